@@ -1,0 +1,38 @@
+"""What the Array API lacks, behind one interface with an adapter for NumPy, CuPy and JAX."""
+
+from ordination_xp_backends.base import Array, Backend, BackendError
+from ordination_xp_backends.dispatch import (
+    BACKEND_NAMES,
+    backend_of,
+    compiled,
+    is_array,
+    is_traced,
+    like,
+    load_backend,
+    namespace,
+    to_numpy,
+)
+from ordination_xp_backends.place import Place, choose_place, place_of
+from ordination_xp_backends.records import Record, leaves, map_leaves, static
+
+__all__ = [
+    "BACKEND_NAMES",
+    "Array",
+    "Backend",
+    "BackendError",
+    "Place",
+    "Record",
+    "backend_of",
+    "choose_place",
+    "compiled",
+    "is_array",
+    "is_traced",
+    "leaves",
+    "like",
+    "load_backend",
+    "map_leaves",
+    "namespace",
+    "place_of",
+    "static",
+    "to_numpy",
+]

@@ -1,0 +1,235 @@
+"""The adapter interface. Its defaults serve any library that follows the Array API."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+import array_api_compat
+import numpy as np
+
+Array: TypeAlias = Any
+State = TypeVar("State")
+
+
+class BackendError(ValueError):
+    """A backend, device or precision that was asked for cannot be used."""
+
+
+class Backend:
+    """An array library, with the operations that the standard leaves out."""
+
+    #: Compiled code is specific to shapes, so a short batch is padded.
+    static_shapes = False
+    #: The largest matrices whose batched eigendecomposition is a single call.
+    largest_batched_eigh = 1 << 30
+
+    def __init__(self, xp: Any, name: str) -> None:
+        self.xp = xp
+        self.name = name
+
+    # Devices
+
+    def devices(self) -> list[Any]:
+        """List the devices that can share a job."""
+        return [self.xp.__array_namespace_info__().default_device()]
+
+    def find_device(self, wanted: Any) -> Any:
+        """Turn a user's `device=` into a device; None is the default one."""
+        if wanted is None:
+            return self.devices()[0]
+        return self._numbered(self.devices(), wanted) if isinstance(wanted, int) else wanted
+
+    def _numbered(self, devices: list[Any], number: int) -> Any:
+        if not 0 <= number < len(devices):
+            raise BackendError(
+                f"There is no device {number}: {self.name} has {len(devices)}, numbered from 0."
+            )
+        return devices[number]
+
+    def device_of(self, array: Array) -> Any:
+        """Return the device that holds an array, or None while it is traced."""
+        return array_api_compat.device(array)
+
+    def is_gpu(self, device: Any) -> bool:
+        """Say whether a device is an accelerator."""
+        return False
+
+    def has_float64(self, device: Any) -> bool:
+        """Say whether a device computes in double precision."""
+        return "float64" in self.xp.__array_namespace_info__().dtypes(device=device)
+
+    def index_dtype(self, device: Any) -> Any:
+        """Return the integer type of positions."""
+        return self.xp.__array_namespace_info__().default_dtypes(device=device)["indexing"]
+
+    def scope(self, device: Any, dtype: str) -> contextlib.AbstractContextManager[Any]:
+        """Make a device current, with matrix products at full precision."""
+        return contextlib.nullcontext()
+
+    # Transfers
+
+    def asarray(self, values: np.ndarray, device: Any) -> Array:
+        """Put a NumPy array on a device."""
+        return self.xp.asarray(values, device=device)
+
+    def move(self, array: Array, device: Any) -> Array:
+        """Put one of this backend's arrays on a device."""
+        return array_api_compat.to_device(array, device)
+
+    def to_numpy(self, array: Array) -> np.ndarray:
+        """Bring an array to the host."""
+        return np.from_dlpack(self.move(array, self.devices()[0]))
+
+    # Sparse tables
+
+    def is_sparse(self, table: Any) -> bool:
+        """Say whether a table is one of this backend's sparse matrices."""
+        return False
+
+    def from_scipy(self, table: Any, device: Any) -> Any:
+        """Put a SciPy CSR table on a device, still sparse."""
+        raise BackendError(f'{self.name} has no sparse tables; use backend="numpy".')
+
+    def to_scipy(self, table: Any) -> Any:
+        """Bring a sparse table to the host, still sparse."""
+        raise BackendError(f"{self.name} has no sparse tables.")
+
+    def product(self, rows: Array, table: Any) -> Array:
+        """Return `rows @ table` for dense rows and a dense or sparse table."""
+        return rows @ table
+
+    def squared_product(self, rows: Array, table: Any) -> Array:
+        """Return `rows @ table**2` for dense rows and a dense or sparse table."""
+        return self.product(rows, table * table)
+
+    # Compiling and derivatives
+
+    def is_traced(self, array: Array) -> bool:
+        """Say whether values computed from an array cannot be read on the host."""
+        return False
+
+    def compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Compile a function of arrays and floats; its other arguments are constants."""
+        return function
+
+    def variable(self, count: int) -> Any:
+        """Wrap a count that may change from call to call without compiling anew."""
+        return count
+
+    def loop(self, count: Any, step: Callable[[State], State], state: State) -> State:
+        """Apply a step `count` times."""
+        for _ in range(int(count)):
+            state = step(state)
+        return state
+
+    def scan(
+        self, count: int, step: Callable[[State], tuple[State, Any]], state: State
+    ) -> tuple[Array, ...]:
+        """Apply a step `count` times, and stack each of the outputs that it gives on the way.
+
+        The state's arrays may shrink. Where shapes are static they are padded again, with zeros
+        at the end, so a step must not depend on their length.
+        """
+        outputs = []
+        for _ in range(count):
+            state, output = step(state)
+            outputs.append(output)
+        return tuple(self.xp.stack(arrays) for arrays in zip(*outputs, strict=True))
+
+    def map(self, function: Callable[[Array], Array], batches: Array) -> Array:
+        """Apply a function along the first axis, holding one call's work at a time."""
+        return self.xp.stack([function(batch) for batch in self.xp.unstack(batches)])
+
+    def constant(self, array: Array) -> Array:
+        """Return an array through which no derivative flows."""
+        return array
+
+    # Factorisations
+
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        """Return the thin singular value decomposition U, s, Vᵀ of one matrix."""
+        left, values, right = self.xp.linalg.svd(matrix, full_matrices=False)
+        return left, values, right
+
+    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+        """Return ascending eigenvalues, and eigenvectors as columns."""
+        values, vectors = self.xp.linalg.eigh(matrices)
+        return values, vectors
+
+    def orthonormal_factor(self, matrices: Array) -> Array:
+        """Return Q of the thin QR factorisation."""
+        return self.xp.linalg.qr(matrices)[0]
+
+    def triangular_factor(self, matrix: Array) -> Array:
+        """Return R of the thin QR factorisation."""
+        return self.xp.linalg.qr(matrix)[1]
+
+    # Gathering
+
+    def take_rows(self, table: Array, positions: Array) -> Array:
+        """Return `table[positions]` for valid positions of any shape."""
+        if self.is_sparse(table):
+            return self.from_scipy(
+                self.to_scipy(table).tocsr()[self.to_numpy(positions)], self.device_of(table)
+            )
+        taken = self.xp.take(table, self.xp.reshape(positions, (-1,)), axis=0)
+        return self.xp.reshape(taken, positions.shape + table.shape[1:])
+
+    def reorder(self, rows: Array, orders: Array) -> Array:
+        """Reorder the last axis of (batch, k, n), for each of the batch by its own order."""
+        orders = self.xp.broadcast_to(orders[:, None, :], rows.shape)
+        return self.xp.take_along_axis(rows, orders, axis=2)
+
+    def invert(self, permutations: Array) -> Array:
+        """Invert each row of a matrix of permutations."""
+        return self.xp.argsort(permutations, axis=-1, stable=False)
+
+    def sets_up_on_host(self, device: Any) -> bool:
+        """Say whether NumPy should prepare the jobs of a device, and draw their permutations."""
+        return False
+
+    # Memory and threads
+
+    def free_memory(self, device: Any) -> int:
+        """Return the bytes that can still be allocated."""
+        import psutil
+
+        free = int(psutil.virtual_memory().available)
+        # A container or a batch job sees the whole node's memory, and is killed at its own limit.
+        with contextlib.suppress(OSError, ValueError):
+            group = Path("/proc/self/cgroup").read_text().strip().rpartition("::/")[2]
+            for folder in (Path(group), *Path(group).parents):
+                limit = Path("/sys/fs/cgroup", folder, "memory.max")
+                if limit.exists() and limit.read_text().strip() != "max":
+                    used = psutil.Process().memory_info().rss
+                    free = min(free, int(limit.read_text()) - used)
+        return free
+
+    def memory_budget(self, device: Any) -> int:
+        """Return the bytes that the batches of a job may take together, by default."""
+        return min(512 << 20, self.free_memory(device) // 2)
+
+    def cache_bytes(self, device: Any) -> int:
+        """Return the size at which a batch runs fastest."""
+        return 12 << 20
+
+    def is_out_of_memory(self, error: BaseException) -> bool:
+        """Say whether an error would go away with a smaller batch."""
+        return isinstance(error, MemoryError)
+
+    def threads(self, device: Any) -> int:
+        """Return how many batches should run at once on a device."""
+        return 1
+
+    def single_threaded(self) -> contextlib.AbstractContextManager[Any]:
+        """Keep the library's own threads out of the way of batches that run side by side."""
+        return contextlib.nullcontext()
+
+
+def usable_cores() -> int:
+    """Count the cores that this process may use, within `OMP_NUM_THREADS` if that is set."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    wanted = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(cores or 1, int(wanted) if wanted.isdigit() else 1 << 30))

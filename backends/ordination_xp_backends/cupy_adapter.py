@@ -1,0 +1,147 @@
+"""CuPy. Written against CuPy 14's source and documentation; it has not run on a GPU."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import array_api_compat.cupy
+import cupy
+import cupyx
+import cupyx.scipy.sparse
+import numpy as np
+
+from ordination_xp_backends.base import Array, Backend, BackendError
+
+
+class CupyBackend(Backend):
+    """Keeps all work on one CUDA device, in batches sized to its free memory."""
+
+    # cuSOLVER's batched Jacobi kernels are made for matrices up to this size.
+    largest_batched_eigh = 32
+
+    def __init__(self) -> None:
+        super().__init__(array_api_compat.cupy, "cupy")
+        try:
+            count = cupy.cuda.runtime.getDeviceCount()
+        except cupy.cuda.runtime.CUDARuntimeError as error:
+            raise BackendError(
+                f"CuPy is installed, but no CUDA driver and GPU answer ({error}). Install the "
+                'NVIDIA driver that matches your CuPy wheel, or use backend="auto".'
+            ) from None
+        if count == 0:
+            raise BackendError("CuPy finds no GPU; check CUDA_VISIBLE_DEVICES.")
+
+    def devices(self) -> list[Any]:
+        return [cupy.cuda.Device(number) for number in range(cupy.cuda.runtime.getDeviceCount())]
+
+    def find_device(self, wanted: Any) -> Any:
+        if isinstance(wanted, cupy.cuda.Device):
+            return wanted
+        if wanted in (None, "gpu", "cuda"):
+            return cupy.cuda.Device()
+        match = re.fullmatch(r"(?:gpu:|cuda:)?(\d+)", str(wanted))
+        if match is None:
+            raise BackendError(f'CuPy has no device {wanted!r}; give a number, or "cuda:0".')
+        return self._numbered(self.devices(), int(match[1]))
+
+    def device_of(self, array: Array) -> Any:
+        return array.data.device if self.is_sparse(array) else array.device
+
+    def is_gpu(self, device: Any) -> bool:
+        return True
+
+    def has_float64(self, device: Any) -> bool:
+        return True
+
+    def index_dtype(self, device: Any) -> Any:
+        return cupy.int64
+
+    @contextlib.contextmanager
+    def scope(self, device: Any, dtype: str) -> Iterator[None]:
+        # CUPY_TF32=1 selects this compute type, which keeps 10 bits of a float32's 23.
+        types = cupy._core._routines_linalg
+        reduced = cupy._core.get_compute_type(cupy.float32) == types.COMPUTE_TYPE_TF32
+        # A Device object keeps a stack of the devices before it, so threads must not share one.
+        with cupy.cuda.Device(device.id):
+            if reduced:
+                cupy._core.set_compute_type(cupy.float32, types.COMPUTE_TYPE_DEFAULT)
+            try:
+                yield
+            finally:
+                if reduced:
+                    cupy._core.set_compute_type(cupy.float32, types.COMPUTE_TYPE_TF32)
+
+    def asarray(self, values: np.ndarray, device: Any) -> Array:
+        with cupy.cuda.Device(device.id):
+            return cupy.asarray(values)
+
+    def move(self, array: Array, device: Any) -> Array:
+        if self.device_of(array) == device:
+            return array
+        if self.is_sparse(array):
+            return self.from_scipy(self.to_scipy(array), device)
+        # Through the host, since two GPUs need not have access to each other.
+        return self.asarray(self.to_numpy(array), device)
+
+    def to_numpy(self, array: Array) -> np.ndarray:
+        return np.asarray(cupy.asnumpy(array))
+
+    def is_sparse(self, table: Any) -> bool:
+        return bool(cupyx.scipy.sparse.issparse(table))
+
+    def from_scipy(self, table: Any, device: Any) -> Any:
+        with cupy.cuda.Device(device.id):
+            return cupyx.scipy.sparse.csr_matrix(table)
+
+    def to_scipy(self, table: Any) -> Any:
+        return table.get()
+
+    def product(self, rows: Array, table: Any) -> Array:
+        # cuSPARSE multiplies sparse by dense, in that order.
+        return (table.T @ rows.T).T if self.is_sparse(table) else rows @ table
+
+    def squared_product(self, rows: Array, table: Any) -> Array:
+        return self.product(rows, table.power(2) if self.is_sparse(table) else table * table)
+
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        with _checked():
+            return super().svd(matrix)
+
+    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+        # The check waits for the device, so a batch's results are checked once on the host instead.
+        with _checked() if matrices.ndim == 2 else contextlib.nullcontext():
+            return super().eigh(matrices)
+
+    def orthonormal_factor(self, matrices: Array) -> Array:
+        with _checked():
+            return super().orthonormal_factor(matrices)
+
+    def triangular_factor(self, matrix: Array) -> Array:
+        with _checked():
+            return cupy.linalg.qr(matrix, mode="r")
+
+    def free_memory(self, device: Any) -> int:
+        with cupy.cuda.Device(device.id):
+            pool = cupy.get_default_memory_pool()
+            free = int(cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes())
+            limit = pool.get_limit()
+            return min(free, int(limit - pool.used_bytes())) if limit else free
+
+    def memory_budget(self, device: Any) -> int:
+        return self.free_memory(device) // 2
+
+    def cache_bytes(self, device: Any) -> int:
+        return 4 << 30
+
+
+@contextlib.contextmanager
+def _checked() -> Iterator[None]:
+    """Raise on a failed factorisation, for which CuPy would return invalid numbers."""
+    try:
+        with cupyx.errstate(linalg="raise"):
+            yield
+    except np.linalg.LinAlgError as error:
+        raise BackendError(
+            'The GPU could not decompose this table. Try dtype="float64", or backend="numpy".'
+        ) from error

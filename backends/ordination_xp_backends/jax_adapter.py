@@ -1,0 +1,194 @@
+"""JAX, on any of its devices and under any of its transformations."""
+
+import contextlib
+import functools
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.sparse import BCOO, JAXSparse
+
+from ordination_xp_backends import jax_derivatives
+from ordination_xp_backends.base import Array, Backend, BackendError, State, usable_cores
+from ordination_xp_backends.jax_pytrees import register_records
+
+
+class JaxBackend(Backend):
+    """Compiles each step once for each shape, and leaves the caller's settings as they are."""
+
+    static_shapes = True
+    # On a GPU, JAX batches cuSOLVER's Jacobi kernel up to this size.
+    largest_batched_eigh = 32
+
+    def __init__(self) -> None:
+        super().__init__(jnp, "jax")
+        register_records()
+
+    def devices(self) -> list[Any]:
+        return list(jax.local_devices())
+
+    def find_device(self, wanted: Any) -> Any:
+        if wanted is None or isinstance(wanted, jax.Device):
+            return wanted
+        match = re.fullmatch(r"([a-z]*):?(\d*)", str(wanted))
+        try:
+            devices = jax.local_devices(backend=(match[1] or None) if match else str(wanted))
+        except RuntimeError:
+            raise BackendError(
+                f"JAX has no device {wanted!r}, only {', '.join(map(str, self.devices()))}. "
+                'For a GPU install JAX with CUDA: pip install "jax[cuda12]".'
+            ) from None
+        return self._numbered(devices, int(match[2] or 0) if match else 0)
+
+    def device_of(self, array: Array) -> Any:
+        array = array.data if self.is_sparse(array) else array
+        if isinstance(array, jax.core.Tracer) or not array.committed:
+            return None
+        devices = array.devices()
+        return next(iter(devices)) if len(devices) == 1 else None
+
+    def is_gpu(self, device: Any) -> bool:
+        return bool((device or self.devices()[0]).platform != "cpu")
+
+    def has_float64(self, device: Any) -> bool:
+        return bool(jax.dtypes.canonicalize_dtype(np.float64) == np.float64)
+
+    def index_dtype(self, device: Any) -> Any:
+        return jnp.int32
+
+    @contextlib.contextmanager
+    def scope(self, device: Any, dtype: str) -> Iterator[None]:
+        # Settings are local to a thread, and a worker's may differ from those of the fit's maker.
+        wide = dtype == "float64" and not self.has_float64(device)
+        with (
+            jax.enable_x64(True) if wide else contextlib.nullcontext(),
+            jax.default_matmul_precision("highest"),
+        ):
+            yield
+
+    def asarray(self, values: np.ndarray, device: Any) -> Array:
+        return jax.device_put(values, device)
+
+    def move(self, array: Array, device: Any) -> Array:
+        return array if device is None else jax.device_put(array, device)
+
+    def to_numpy(self, array: Array) -> np.ndarray:
+        return np.asarray(array)
+
+    def is_sparse(self, table: Any) -> bool:
+        return isinstance(table, JAXSparse)
+
+    def from_scipy(self, table: Any, device: Any) -> Any:
+        return self.move(BCOO.from_scipy_sparse(table), device)
+
+    def to_scipy(self, table: Any) -> Any:
+        import scipy.sparse
+
+        table = table if isinstance(table, BCOO) else table.to_bcoo()
+        rows, columns = np.asarray(table.indices).T
+        stored = (rows < table.shape[0]) & (columns < table.shape[1])  # the rest is padding
+        entries = np.asarray(table.data)[stored], (rows[stored], columns[stored])
+        return scipy.sparse.csr_array(entries, shape=table.shape)
+
+    def squared_product(self, rows: Array, table: Any) -> Array:
+        if not self.is_sparse(table):
+            return rows @ (table * table)
+        table = table if table.unique_indices else table.sum_duplicates(nse=table.nse)
+        return rows @ BCOO((table.data**2, table.indices), shape=table.shape)
+
+    def is_traced(self, array: Array) -> bool:
+        array = array.data if self.is_sparse(array) else array
+        # Under jit even a new constant is a tracer, and so is whatever comes of a concrete array.
+        return any(isinstance(x, jax.core.Tracer) for x in (array, jax.device_put(0)))
+
+    def compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return _compile(function)
+
+    def variable(self, count: int) -> Any:
+        return np.int32(count)
+
+    def loop(self, count: Any, step: Callable[[State], State], state: State) -> State:
+        return jax.lax.fori_loop(0, count, lambda _, state: step(state), state)
+
+    def scan(
+        self, count: int, step: Callable[[State], tuple[State, Any]], state: State
+    ) -> tuple[Array, ...]:
+        def padded(old: Array, new: Array) -> Array:
+            return jnp.pad(new, [(0, a - b) for a, b in zip(old.shape, new.shape, strict=True)])
+
+        def body(state: State, _: None) -> tuple[State, Any]:
+            following, output = step(state)
+            return jax.tree.map(padded, state, following), output
+
+        return tuple(jax.lax.scan(body, state, length=count)[1])
+
+    def map(self, function: Callable[[Array], Array], batches: Array) -> Array:
+        return jax.lax.map(jax.checkpoint(function), batches)
+
+    def constant(self, array: Array) -> Array:
+        return jax.lax.stop_gradient(array)
+
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        return jax_derivatives.svd(matrix)
+
+    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+        return jax_derivatives.eigh(matrices)
+
+    def take_rows(self, table: Array, positions: Array) -> Array:
+        if self.is_sparse(table):
+            return super().take_rows(table, positions)
+        return table.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def invert(self, permutations: Array) -> Array:
+        positions = jnp.arange(permutations.shape[1], dtype=permutations.dtype)
+        return jax.vmap(lambda row: jnp.zeros_like(row).at[row].set(positions))(permutations)
+
+    def sets_up_on_host(self, device: Any) -> bool:
+        # On the CPU the memory is the same, XLA sorts many times more slowly than NumPy, and
+        # compiling a step that runs once costs far more than the step.
+        return not self.is_gpu(device)
+
+    def free_memory(self, device: Any) -> int:
+        memory = (device or self.devices()[0]).memory_stats() or {}
+        if "bytes_limit" not in memory:
+            return super().free_memory(device)
+        return int(memory["bytes_limit"] - memory["bytes_in_use"])
+
+    def memory_budget(self, device: Any) -> int:
+        if not self.is_gpu(device):
+            return super().memory_budget(device)
+        # A power of two, so that a small change in free memory does not compile anew.
+        return 1 << max(self.free_memory(device).bit_length() - 2, 0)
+
+    def cache_bytes(self, device: Any) -> int:
+        return 4 << 30 if self.is_gpu(device) else super().cache_bytes(device)
+
+    def is_out_of_memory(self, error: BaseException) -> bool:
+        exhausted = isinstance(error, jax.errors.JaxRuntimeError) and "EXHAUSTED" in str(error)
+        return exhausted or super().is_out_of_memory(error)
+
+    def threads(self, device: Any) -> int:
+        return 1 if self.is_gpu(device) else usable_cores()
+
+
+@functools.cache
+def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
+    def restored(arrays: list[Any], constants: tuple[Any, ...], structure: Any) -> Any:
+        merged = [c if a is None else a for a, c in zip(arrays, constants, strict=True)]
+        args, kwargs = jax.tree.unflatten(structure, merged)
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    restored.__name__ = function.__name__
+    jitted = jax.jit(restored, static_argnums=(1, 2))
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        flat, structure = jax.tree.flatten((args, kwargs))
+        arrays = [x if hasattr(x, "dtype") or isinstance(x, float) else None for x in flat]
+        constants = tuple(x if a is None else None for x, a in zip(flat, arrays, strict=True))
+        return jitted(arrays, constants, structure)
+
+    return call

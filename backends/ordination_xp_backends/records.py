@@ -1,0 +1,75 @@
+"""Immutable bundles of arrays that can be pickled, moved between devices and traced."""
+
+import dataclasses
+import functools
+import importlib
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, Self, TypeVar, dataclass_transform
+
+T = TypeVar("T")
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field that holds no array: hashable, and part of a record's structure."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Record:
+    """A frozen dataclass that is also a JAX pytree as soon as JAX is in use."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        UNREGISTERED.append(cls)
+        _register_with_jax()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Unpickling may be what first imports JAX.
+        _register_with_jax()
+        self.__dict__.update(state)
+
+    def __repr__(self) -> str:
+        values = (f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({', '.join(values)})"
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+UNREGISTERED: list[type[Record]] = []
+
+
+def _register_with_jax() -> None:
+    if UNREGISTERED and sys.modules.get("jax") is not None:
+        importlib.import_module("ordination_xp_backends.jax_pytrees").register_records()
+
+
+@functools.cache
+def field_names(cls: type, *, is_static: bool) -> list[str]:
+    """List either the static fields of a record class or the others."""
+    fields = dataclasses.fields(cls)
+    return [field.name for field in fields if field.metadata.get("static", False) == is_static]
+
+
+def leaves(tree: Any) -> Iterator[Any]:
+    """Yield everything held in nested records, tuples and lists, static fields aside."""
+    if isinstance(tree, Record):
+        for name in field_names(type(tree), is_static=False):
+            yield from leaves(getattr(tree, name))
+    elif isinstance(tree, tuple | list):
+        for item in tree:
+            yield from leaves(item)
+    elif tree is not None:
+        yield tree
+
+
+def map_leaves(function: Callable[[Any], Any], tree: T) -> T:
+    """Rebuild nested records, tuples and lists with a function applied to each leaf."""
+    if isinstance(tree, Record):
+        names = field_names(type(tree), is_static=False)
+        return tree.replace(**{name: map_leaves(function, getattr(tree, name)) for name in names})
+    if isinstance(tree, tuple | list):
+        return type(tree)(map_leaves(function, item) for item in tree)
+    return tree if tree is None else function(tree)
