@@ -1,0 +1,171 @@
+"""Orthonormal bases for the covariates and the predictors of one side of a table."""
+
+from ordination_xp.core.arrays import epsilon, identity, power, sum_squares, take_columns
+from ordination_xp.core.weighting import Scale, standardise
+from ordination_xp_backends import Array, Record, backend_of, compiled, namespace, static
+
+_WIDEST_LOOP = 24
+
+
+def remove(columns: Array, basis: Array) -> Array:
+    """Return the residuals of columns after regression on an orthonormal basis."""
+    return columns - basis @ (basis.mT @ columns)
+
+
+@compiled
+def orthonormalise(columns: Array) -> Array:
+    """Orthonormalise columns of length 1 or less, in order (Gram-Schmidt).
+
+    A column that depends on the earlier ones becomes zero. Unlike an SVD, this tells which
+    columns are aliased, and is smooth where two singular values meet.
+    """
+    xp = namespace(columns)
+    tolerance = epsilon(columns) ** 0.45  # 1e-7 in float64, as in R's linear models
+
+    def one_by_one(block: Array) -> Array:
+        def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            basis, chosen = state
+            column = remove(remove(block @ chosen, basis), basis)
+            column = column * power(sum_squares(column, -1), -0.5, floor=tolerance**2)
+            return basis + column[:, None] * chosen, xp.roll(chosen, 1)
+
+        state = xp.zeros_like(block), identity(block.shape[1], block)[0, :]
+        return backend_of(block).loop(block.shape[1], step, state)[0]
+
+    def halves(block: Array) -> Array:
+        if block.shape[1] <= _WIDEST_LOOP:
+            return one_by_one(block)
+        middle = block.shape[1] // 2
+        first = halves(block[:, :middle])
+        second = halves(remove(remove(block[:, middle:], first), first))
+        return xp.concat([first, second], axis=1)
+
+    basis = halves(columns)
+    # One Newton step restores the orthogonality that nearly collinear columns lose.
+    gram, eye = basis.mT @ basis, identity(columns.shape[1], columns)
+    return basis - basis @ (xp.triu(gram, k=1) + (gram - 1) * eye / 2)
+
+
+def extension(known: Array, columns: Array) -> Array:
+    """Return an orthonormal basis for what columns add to a known one, column for column."""
+    both = namespace(known).concat([known, columns], axis=1)
+    return orthonormalise(both)[:, known.shape[1] :]
+
+
+class Metric(Record):
+    """A full metric Q in place of weights: `root @ root.T` is Q, and `inverse` undoes `root.T`."""
+
+    root: Array
+    inverse: Array
+
+
+class Side(Record):
+    """The weights and the linear constraints on the rows, or on the columns, of a table.
+
+    Attributes
+    ----------
+    weights : (n,)
+    variables : (n, variables)
+        Standardised with the weights. Not all need be in the model.
+    covariate_basis : (n, 1 + covariates)
+        Orthonormal, after multiplying rows by √weight. The first column is the constant.
+    basis : (n, predictors) or None
+        The same for the predictors, with the covariates removed; None means no constraint.
+    coefficients : (1 + covariates + predictors,) * 2
+        Takes the constant and the standardised model columns to the two bases.
+    """
+
+    weights: Array
+    variables: Array
+    scale: Scale
+    covariate_basis: Array
+    basis: Array | None
+    coefficients: Array
+    covariate_columns: tuple[int, ...] = static()
+    predictor_columns: tuple[int, ...] = static()
+    metric: Metric | None = None
+
+    @property
+    def root_weights(self) -> Array:
+        """√weights, as a column."""
+        return power(self.weights, 0.5)[:, None]
+
+    @property
+    def n_covariates(self) -> Array:
+        """The number of independent covariates, the constant aside."""
+        return namespace(self.weights).round(sum_squares(self.covariate_basis)) - 1
+
+    @property
+    def rank(self) -> Array:
+        """The number of independent predictors."""
+        return namespace(self.weights).round(0 * self.weights[0] + _squares(self.basis))
+
+    @property
+    def residual_df(self) -> Array:
+        """The degrees of freedom that the covariates and the predictors leave."""
+        count = namespace(self.weights).sum(power(self.weights, 0))
+        return count - 1 - self.n_covariates - self.rank
+
+    def unweighted(self, vectors: Array) -> Array:
+        """Divide rows by √weight, which turns orthonormal vectors into standardised scores."""
+        if self.metric is not None:
+            return self.metric.inverse @ vectors
+        return vectors * power(self.weights, -0.5)[:, None]
+
+    def weighted(self, vectors: Array) -> Array:
+        """Multiply rows by √weight."""
+        return self.root_weights * vectors if self.metric is None else self.metric.root @ vectors
+
+    def new_bases(self, variables: Array) -> tuple[Array, Array]:
+        """Return the unweighted rows that new values of the variables would have in both bases."""
+        columns = self.covariate_columns + self.predictor_columns
+        design = take_columns(self.scale.apply(variables), columns)
+        bases = self.coefficients[0, :] + design @ self.coefficients[1:, :]
+        known = self.covariate_basis.shape[1]
+        return bases[:, :known], bases[:, known:]
+
+    def partial_variables(self) -> Array:
+        """Return the variables times √weight, with the covariates removed, at length 1."""
+        residuals = remove(self.root_weights * self.variables, self.covariate_basis)
+        floor = epsilon(residuals) ** 0.9
+        return residuals * power(sum_squares(residuals, 0), -0.5, floor=floor)
+
+
+def _squares(basis: Array | None) -> Array:
+    return 0.0 if basis is None else sum_squares(basis)
+
+
+@compiled
+def constrain(
+    weights: Array,
+    variables: Array | None = None,
+    covariate_columns: tuple[int, ...] = (),
+    predictor_columns: tuple[int, ...] = (),
+) -> Side:
+    """Build one side of a diagram from its weights and variables."""
+    xp = namespace(weights)
+    root_weights = power(weights, 0.5)[:, None]
+    standardised, scale = standardise(
+        root_weights[:, :0] if variables is None else variables, weights
+    )
+    model = take_columns(standardised, covariate_columns + predictor_columns)
+    design = xp.concat([root_weights, root_weights * model], axis=1)
+    bases = orthonormalise(design)
+
+    independent = xp.round(sum_squares(bases, 0))
+    triangle = xp.triu(bases.mT @ design) * independent
+    eye = identity(design.shape[1], design)
+    coefficients = xp.linalg.inv(triangle + eye * (1 - independent)) * independent
+
+    known = 1 + len(covariate_columns)
+    basis = bases[:, known:] if predictor_columns else None
+    return Side(
+        weights,
+        standardised,
+        scale,
+        bases[:, :known],
+        basis,
+        coefficients,
+        covariate_columns,
+        predictor_columns,
+    )

@@ -1,0 +1,129 @@
+"""SIMPLS without centring (de Jong 1993), for one pair of tables or a batch of folds."""
+
+from ordination_xp.core.arrays import (
+    identity,
+    irregular,
+    negligible,
+    ones,
+    power,
+    sum_squares,
+    unit_rows,
+)
+from ordination_xp.core.batched import leading_eigenpairs
+from ordination_xp.core.decomposition import row_space, signs
+from ordination_xp.core.lanczos import lanczos
+from ordination_xp.core.table import Operator, stacked_product
+from ordination_xp_backends import Array, Record, backend_of, namespace
+
+_NARROW = 32
+
+
+class Components(Record):
+    """The axes of a batch of PLS regressions; each array is (batch, axes, length).
+
+    Attributes
+    ----------
+    eigenvalues : (batch, axes)
+        Squared covariances: 0 for an axis that the data lack, NaN if it has not converged.
+    weights
+        ρ, such that the site scores are t = X ρ.
+    scores
+        t, of length 1 over the training sites, and extended to the others.
+    response_loadings, predictor_loadings
+        Yᵀ t and Xᵀ t over the training sites.
+    """
+
+    eigenvalues: Array
+    weights: Array
+    scores: Array
+    response_loadings: Array
+    predictor_loadings: Array
+
+
+def is_small(predictor: Operator, response: Operator) -> bool:
+    """Say whether one table is so narrow that a direct decomposition beats iteration."""
+    return min(predictor.shape[1], response.shape[1]) <= _NARROW
+
+
+def simpls(
+    predictor: Operator, response: Operator, training: Array, n_axes: int, cycles: Array | None
+) -> Components:
+    """Fit one regression for each row of `training` (batch, 1, sites), which is 1 or 0.
+
+    `cycles` is the effort of the Lanczos iteration. With None, each axis comes from a direct
+    decomposition instead, which can be differentiated.
+    """
+    xp = namespace(training)
+
+    def next_axis(state: tuple[Array, Array]) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+        used, largest = state
+        cross = Cross(predictor, response, training, used)
+        value, weights = cross.leading(cycles, largest)
+        largest = xp.maximum(largest, value)
+        value = power(value, 1, floor=negligible(value) ** 2 * largest)
+
+        scores = predictor.T.premultiply(weights)
+        length = sum_squares(scores * training, -1) * power(value, 0)[:, None]
+        weights, scores = (part * power(length, -0.5)[..., None] for part in (weights, scores))
+        response_loadings = response.premultiply(scores * training)
+        loadings = predictor.premultiply(scores * training)
+        newest = unit_rows(cross.deflate(cross.deflate(loadings)))
+        used = xp.concat([newest, used], axis=1)[:, : n_axes - 1, :]
+
+        sign = signs(response_loadings[:, 0, :].mT)[:, None]
+        oriented = (sign * part[:, 0, :] for part in (weights, scores, response_loadings, loadings))
+        return (used, largest), (value, *oriented)
+
+    used = 0 * ones((training.shape[0], n_axes - 1, predictor.shape[1]), training)
+    axes = backend_of(training).scan(n_axes, next_axis, (used, 0 * training[:, 0, 0]))
+    return Components(*(xp.moveaxis(part, 0, 1) for part in axes))
+
+
+class Cross(Record):
+    """Xᵀ Y over the training sites, with the loadings of the earlier axes removed."""
+
+    predictor: Operator
+    response: Operator
+    training: Array | None = None
+    used: Array | None = None
+
+    def deflate(self, rows: Array) -> Array:
+        """Remove the earlier axes' loadings from predictor weights."""
+        if self.used is None or not self.used.shape[1]:
+            return rows
+        return rows - stacked_product(rows @ self.used.mT, self.used)
+
+    def _trained(self, sites: Array) -> Array:
+        return sites if self.training is None else sites * self.training
+
+    def _to_predictor(self, rows: Array) -> Array:
+        sites = self._trained(self.response.T.premultiply(rows))
+        return self.deflate(self.predictor.premultiply(sites))
+
+    def _to_response(self, rows: Array) -> Array:
+        return self.response.premultiply(self._trained(self.predictor.T.premultiply(rows)))
+
+    def leading(self, cycles: Array | None, scale: Array) -> tuple[Array, Array]:
+        """Return the largest squared singular value, and its left vector at any length."""
+        if cycles is not None:
+            shape = (1, 1, self.response.shape[1])
+            start = irregular(shape, scale) * ones((scale.shape[0], 1, 1), scale)
+            value, vector = lanczos(
+                lambda rows: self._to_response(self._to_predictor(rows)), start, cycles, scale
+            )
+            return value, self.deflate(self._to_predictor(vector))
+
+        # Work in the smallest of the three spaces: predictors, responses or sites.
+        batch = ones((scale.shape[0], 1, 1), scale)
+        (n_sites, n_predictors), n_responses = self.predictor.shape, self.response.shape[1]
+        if min(n_predictors, n_responses) > max(n_sites, _NARROW):
+            basis = row_space(self.response, scale)
+        elif n_responses <= n_predictors:
+            basis = identity(n_responses, scale)
+        else:
+            cross = self._to_response(self.deflate(batch * identity(n_predictors, scale)))
+            value, vector = leading_eigenpairs(cross @ cross.mT)
+            return value, self.deflate(vector)
+        cross = self._to_predictor(batch * basis)
+        value, vector = leading_eigenpairs(cross @ cross.mT)
+        return value, self.deflate(vector @ cross)

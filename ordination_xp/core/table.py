@@ -1,0 +1,197 @@
+"""A weighted, centred table that is never formed: only its products with thin matrices are."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from ordination_xp.core.arrays import identity, ones, power, require_memory, sum_squares
+from ordination_xp_backends import Array, Record, backend_of, like, namespace
+
+
+class Table(Record):
+    """The matrix `diag(row_scale) @ values @ diag(column_scale) - left @ right.T`.
+
+    Weighting changes the scales. Centring and removing covariates add columns to `left` and
+    `right`. So `values` (rows × columns) is never touched, and may be sparse.
+
+    A batch of tables, such as the folds of a cross-validation, can share their `values`: a scale
+    is then (batch, 1, length) and a factor (batch, length, rank).
+    """
+
+    values: Any
+    row_scale: Array
+    column_scale: Array
+    left: Array
+    right: Array
+
+    @staticmethod
+    def of(values: Any) -> "Table":
+        """Wrap a dense or sparse matrix as it is."""
+        xp, beside = namespace(values), like(values)
+        *_, n_rows, n_columns = values.shape
+        scales = xp.ones(n_rows, **beside), xp.ones(n_columns, **beside)
+        factors = xp.zeros((n_rows, 0), **beside), xp.zeros((n_columns, 0), **beside)
+        return Table(values, *scales, *factors)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns."""
+        return self.values.shape[-2], self.values.shape[-1]
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the values are a sparse matrix."""
+        return backend_of(self.values).is_sparse(self.values)
+
+    @property
+    def T(self) -> "Table":  # noqa: N802
+        """The transposed table."""
+        values = self.values.T if self.values.ndim == 2 else self.values.mT
+        return Table(values, self.column_scale, self.row_scale, self.right, self.left)
+
+    def premultiply(self, rows: Array) -> Array:
+        """Return `rows @ table`, with one large product however many batch axes `rows` has."""
+        product = self._product(rows * self.row_scale) * self.column_scale
+        return product - stacked_product(stacked_product(rows, self.left), self.right.mT)
+
+    def times(self, columns: Array) -> Array:
+        """Return `table @ columns`."""
+        return self.T.premultiply(columns.mT).mT
+
+    def dense(self) -> Array:
+        """Form the table."""
+        task = f"Forming a table of {self.shape[0]:,} × {self.shape[1]:,}"
+        require_memory(3 * self.shape[0] * self.shape[1], self.left, task, "Use fewer species.")
+        if self.is_sparse or self.row_scale.ndim > 1 or self.column_scale.ndim > 1:
+            if self.shape[0] <= self.shape[1]:
+                return self.premultiply(identity(self.shape[0], self.left))
+            return self.times(identity(self.shape[1], self.left))
+        return self.row_scale[:, None] * self.values * self.column_scale - self.left @ self.right.mT
+
+    def column_squares(self) -> Array:
+        """Return each column's sum of squares, in the shape of `column_scale`."""
+        xp, backend = namespace(self.left), backend_of(self.left)
+        squares = _stacked(backend.squared_product, self.row_scale**2, self.values)
+        mixed = self._product(self.left.mT * self.row_scale) * self.column_scale
+        low_rank = (self.left.mT @ self.left) @ self.right.mT
+        change = xp.sum((low_rank - 2 * mixed) * self.right.mT, axis=-2, keepdims=mixed.ndim > 2)
+        return power(squares * self.column_scale**2 + change, 1)
+
+    def total_squares(self) -> Array:
+        """Return the sum of all squares: the inertia."""
+        return namespace(self.left).sum(self.column_squares())
+
+    def rounding_scale(self) -> Array:
+        """Return the size of what has been subtracted, which sets the rounding error."""
+        return power(sum_squares(self.left), 0.5) * power(sum_squares(self.right), 0.5)
+
+    def scaled(self, rows: Array = None, columns: Array = None) -> "Table":
+        """Multiply each row, each column, or both, by a number of its own."""
+        table = self if columns is None else self.T.scaled(columns).T
+        if rows is None:
+            return table
+        upright = rows[:, None] if rows.ndim == 1 else rows.mT
+        return table.replace(row_scale=table.row_scale * rows, left=table.left * upright)
+
+    def minus(self, left: Array, right: Array) -> "Table":
+        """Subtract `left @ right.T`."""
+        xp = namespace(left)
+        return self.replace(
+            left=xp.concat([self.left, left], axis=1), right=xp.concat([self.right, right], axis=1)
+        )
+
+    def without(self, basis: Array) -> "Table":
+        """Return the residuals of the columns after regression on an orthonormal basis."""
+        return self.minus(basis, self.premultiply(basis.mT).mT)
+
+    def take(self, rows: Array) -> "Table":
+        """Select or reorder rows."""
+        take = backend_of(rows).take_rows
+        return self.replace(
+            values=take(self.values, rows),
+            row_scale=take(self.row_scale, rows),
+            left=take(self.left, rows),
+        )
+
+    def row_sums(self) -> Array:
+        """Return the sum of each row."""
+        return self.times(ones((self.shape[1], 1), self.left))[:, 0]
+
+    def settled(self) -> "Table":
+        """Form a dense table, so that a large subtracted mean costs no precision later on."""
+        return self if self.is_sparse else Table.of(self.dense())
+
+    def _product(self, rows: Array) -> Array:
+        return stacked_product(rows, self.values)
+
+
+def stacked_product(rows: Array, matrix: Any) -> Array:
+    """Return `rows @ matrix`; the rows of a whole batch go through a shared matrix together."""
+    if matrix.shape[-2] == 1 and not backend_of(matrix).is_sparse(matrix):
+        # An outer product, at which BLAS is slow.
+        return rows * (matrix if matrix.ndim > 2 else matrix[0, :])
+    if matrix.ndim > 2:
+        return rows @ matrix
+    return _stacked(backend_of(rows).product, rows, matrix)
+
+
+def _stacked(product: Callable[[Array, Any], Array], rows: Array, matrix: Any) -> Array:
+    xp, count = namespace(rows), math.prod(rows.shape[:-1])
+    result = product(xp.reshape(rows, (count, rows.shape[-1])), matrix)
+    return xp.reshape(result, (*rows.shape[:-1], matrix.shape[1]))
+
+
+class Operator(Protocol):
+    """A matrix that is known through its products."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns."""
+
+    @property
+    def T(self) -> "Operator":  # noqa: N802
+        """The transposed matrix."""
+
+    def premultiply(self, rows: Array) -> Array:
+        """Return `rows @ matrix`."""
+
+
+class Dense(Record):
+    """A plain matrix as an `Operator`."""
+
+    values: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns."""
+        return self.values.shape[0], self.values.shape[1]
+
+    @property
+    def T(self) -> "Dense":  # noqa: N802
+        """The transposed matrix."""
+        return Dense(self.values.mT)
+
+    def premultiply(self, rows: Array) -> Array:
+        """Return `rows @ matrix`."""
+        return stacked_product(rows, self.values)
+
+
+class CrossTable(Record):
+    """The product `first.T @ second` of two tables with the same rows, never formed either."""
+
+    first: Table
+    second: Table
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The columns of the first table, and of the second."""
+        return self.first.shape[1], self.second.shape[1]
+
+    @property
+    def T(self) -> "CrossTable":  # noqa: N802
+        """The transposed product."""
+        return CrossTable(self.second, self.first)
+
+    def premultiply(self, rows: Array) -> Array:
+        """Return `rows @ first.T @ second`."""
+        return self.second.premultiply(self.first.T.premultiply(rows))

@@ -1,0 +1,136 @@
+"""From raw numbers to weighted, centred tables."""
+
+from typing import Any
+
+from ordination_xp.core.arrays import epsilon, ones, power
+from ordination_xp.core.table import Table
+from ordination_xp_backends import Array, Record, backend_of, compiled, namespace, static
+
+
+class WeightedTable(Record):
+    """A duality diagram in its symmetric form, √row_weights × table × √column_weights."""
+
+    table: Table
+    row_weights: Array
+    column_weights: Array
+
+
+@compiled
+def margins(values: Any) -> tuple[Array, Array]:
+    """Return the row and column totals of a dense or sparse table."""
+    table = Table.of(values)
+    return table.row_sums(), table.T.row_sums()
+
+
+def profiles(abundances: Any) -> Table:
+    """Divide each row by its total. Its product with scores gives weighted averages."""
+    table = Table.of(abundances)
+    return table.scaled(power(table.row_sums(), -1))
+
+
+def block_profiles(values: Array, blocks: Array) -> tuple[Array, Array]:
+    """Divide each block of each row by its total; also say, by 1 or 0, where there was any."""
+    totals = (values @ blocks) @ blocks.mT
+    return values * power(totals, -1), power(totals, 0)
+
+
+def shares(totals: Array) -> Array:
+    """Scale totals to sum to 1."""
+    return totals / namespace(totals).sum(totals)
+
+
+@compiled
+def chi_square_residuals(abundances: Any, equal_site_weights: bool = False) -> WeightedTable:
+    """Return S = (P - r kᵀ) / √(r kᵀ) with its margins r and k. Empty rows get weight 0."""
+    table = Table.of(abundances)
+    totals = table.row_sums()
+    site_weights = shares(power(totals, 0) if equal_site_weights else totals)
+    relative = table.scaled(power(totals, -1))
+    species_weights = relative.premultiply(site_weights)
+    rows, columns = power(site_weights, 0.5), power(species_weights, 0.5)
+    ratios = relative.scaled(rows, power(species_weights, -0.5))
+    return WeightedTable(
+        ratios.minus(rows[:, None], columns[:, None]), site_weights, species_weights
+    )
+
+
+@compiled
+def weighted(table: Table, row_weights: Array, column_weights: Array) -> WeightedTable:
+    """Attach weights to a table."""
+    symmetric = table.scaled(power(row_weights, 0.5), power(column_weights, 0.5))
+    return WeightedTable(symmetric, row_weights, column_weights)
+
+
+class Recipe(Record):
+    """How raw rows become rows of a diagram's table: `(row - centre) * factor`.
+
+    Where there are `totals`, each row is first divided by its own. Where there are `blocks`
+    (columns × blocks), so is each block of a row, and an empty one takes the centre. `row_effects` were
+    subtracted afterwards, from a table that is centred both ways. `new_columns` is what
+    supplementary columns become: "centred", "standardised" or contingency "ratios".
+    """
+
+    centre: Array
+    factor: Array
+    totals: Array | None = None
+    blocks: Array | None = None
+    row_effects: Array | None = None
+    new_columns: str = static(default="centred")
+
+    def apply(self, values: Any) -> Table:
+        """Transform dense or sparse rows."""
+        if self.blocks is not None:
+            values, known = block_profiles(values, self.blocks)
+            values = values + (1 - known) * self.centre
+        table = Table.of(values) if self.totals is None else profiles(values)
+        centred = table.minus(ones((table.shape[0], 1), self.centre), self.centre[:, None])
+        return centred.scaled(columns=self.factor)
+
+    def apply_to_columns(self, columns: Table, row_weights: Array) -> Table:
+        """Transform supplementary columns, which are given as rows."""
+        if self.new_columns == "ratios":
+            columns = columns.scaled(columns=power(self.totals, -1))
+        means = columns.times(row_weights[:, None])
+        centred = columns.minus(means, ones((columns.shape[1], 1), means))
+        if self.new_columns == "ratios":
+            return centred.scaled(power(means[:, 0], -1))
+        centred = centred.settled()
+        if self.new_columns == "centred":
+            return centred
+        variances = centred.scaled(columns=power(row_weights, 0.5)).T.column_squares()
+        return centred.scaled(power(variances, -0.5))
+
+    def undo(self, rows: Array) -> Array:
+        """Take transformed rows back to raw ones, or to profiles where there are totals."""
+        return rows * power(self.factor, -1) + self.centre
+
+
+class Scale(Record):
+    """Weighted means and standard deviations; the spread of a constant variable is 0."""
+
+    centre: Array
+    spread: Array
+
+    def apply(self, variables: Array) -> Array:
+        """Standardise variables; constant ones become 0."""
+        return (variables - self.centre) * power(self.spread, -1)
+
+
+@compiled
+def standardise(variables: Array, weights: Array) -> tuple[Array, Scale]:
+    """Give each column weighted mean 0 and variance 1, whatever its unit and offset."""
+    xp, backend = namespace(variables), backend_of(variables)
+    centre = weights @ variables
+    # A second pass removes what rounding left of a large offset.
+    remainder = weights @ (variables - centre)
+    centred = variables - centre - remainder
+    size = backend.constant(xp.max(xp.abs(variables), axis=0))
+    variance = weights @ (centred * power(size, -1)) ** 2
+    spread = power(variance, 0.5, floor=(2 * epsilon(variables)) ** 2) * size
+    return centred * power(spread, -1), Scale(centre + remainder, spread)
+
+
+@compiled
+def correlations(first: Array, second: Array, weights: Array) -> Array:
+    """Return the weighted correlation of each column of one table with each of another."""
+    return (standardise(first, weights)[0].mT * weights) @ standardise(second, weights)[0]

@@ -1,0 +1,83 @@
+"""The errors and the warning that the library raises, and the wording that they share."""
+
+import inspect
+import warnings
+from collections.abc import Collection, Iterable
+from numbers import Integral
+from typing import Any
+
+
+class InputError(ValueError):
+    """The data or an option cannot be used as given."""
+
+
+class InputTypeError(InputError, TypeError):
+    """An argument is of a kind that cannot be used."""
+
+
+class TooLargeError(InputError):
+    """A request needs more memory than there is, or passes a stated limit."""
+
+
+class ConvergenceError(ValueError):
+    """An iterative method did not reach its accuracy."""
+
+
+class OrdinationWarning(UserWarning):
+    """The result is valid, but part of the input was set aside or needs a second look."""
+
+
+def warn(message: str) -> None:
+    """Issue a warning that points at the user's own call."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("ordination_xp"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, OrdinationWarning, stacklevel=level)
+
+
+def a_few(names: Iterable[Any], most: int = 8) -> str:
+    """Quote the first few names, and count the rest."""
+    quoted = [str(name) if isinstance(name, Integral) else f"'{name}'" for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse an option that is not one of its choices."""
+    if not isinstance(value, str | None) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Return an option as a whole number, or refuse it."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputTypeError(f"{name} must be a whole number, not {value!r}.")
+    if int(value) < least:
+        raise InputError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def check_axes(wanted: Any, available: int) -> int:
+    """Return how many axes to use: those asked for, or all that there are."""
+    if wanted is None:
+        return available
+    if check_count("n_axes", wanted) > available:
+        noun = "axis" if available == 1 else "axes"
+        raise InputError(f"n_axes={wanted} is too many: there can be at most {available} {noun}.")
+    return int(wanted)
+
+
+def check_memory(needed: float, free: int, task: str, advice: str) -> None:
+    """Refuse work that cannot fit, before any of it starts."""
+    if needed > free:
+        raise TooLargeError(
+            f"{task} needs about {readable_size(needed)} of memory, "
+            f"and {readable_size(free)} is available. {advice}"
+        )
+
+
+def readable_size(size: float) -> str:
+    """Write a number of bytes in the nearest unit."""
+    units = {"TB": 1e12, "GB": 1e9, "MB": 1e6, "kB": 1e3}
+    unit = next((name for name, scale in units.items() if size >= scale), "kB")
+    return f"{size / units[unit]:.1f} {unit}"

@@ -1,0 +1,1 @@
+"""From files, frames, labels and formulas to checked arrays, and from arrays back to frames."""

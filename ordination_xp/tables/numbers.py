@@ -1,0 +1,98 @@
+"""Checks that a table holds usable numbers, with errors that name the cell."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ordination_xp.errors import InputError, InputTypeError, a_few
+from ordination_xp.tables.intake import Input, is_default_index, looks_like_labels
+from ordination_xp_backends import backend_of, namespace, place_of, to_numpy
+
+
+def as_numbers(table: Input) -> Input:
+    """Turn a frame into a NumPy array, and any sparse matrix into SciPy's CSR; keep the labels."""
+    if table.is_sparse:
+        owner = backend_of(table.data)
+        if owner.is_traced(table.data):
+            return table
+        return Input(table.name, _canonical(owner.to_scipy(table.data)), table.rows, table.columns)
+    if not table.is_frame:
+        return table
+
+    frame, dtypes = table.data, set(table.data.dtypes)
+    if is_default_index(table.rows) and looks_like_labels(frame.iloc[:, 0]):
+        _refuse_label_column(table, frame.columns[0])
+    if all(isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in dtypes):
+        return Input(table.name, _canonical(frame.sparse.to_coo()), table.rows, table.columns)
+    if any(dtype.kind not in "biuf" for dtype in dtypes):
+        frame = frame.apply(lambda column: _numeric_column(table, column))
+    plain = all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes)
+    values = frame.to_numpy(float) if plain else frame.to_numpy(float, na_value=np.nan)
+    return Input(table.name, values, table.rows, table.columns)
+
+
+def _canonical(table: Any) -> Any:
+    import scipy.sparse
+
+    table = scipy.sparse.csr_array(table)
+    if not table.has_canonical_format:
+        table = table.copy()
+        table.sum_duplicates()
+    return table
+
+
+def _numeric_column(table: Input, column: "pd.Series[Any]") -> "pd.Series[Any]":
+    if column.dtype.kind in "biuf":
+        return column
+    numbers = pd.to_numeric(column.astype(object), errors="coerce")
+    text = np.flatnonzero(numbers.isna() & column.notna())
+    if len(text) == column.notna().sum() > 0:
+        _refuse_label_column(table, column.name)
+    if len(text):
+        cell = table.cell(text[0], table.data.columns.get_loc(column.name))
+        raise InputTypeError(f"{table.name} has the text '{column.iloc[text[0]]}' in {cell}.")
+    return numbers
+
+
+def _refuse_label_column(table: Input, column: Any) -> None:
+    raise InputTypeError(
+        f"Column {a_few([column])} of {table.name} holds labels, not measurements. Make it the "
+        f"row labels with .set_index({column!r}), or leave it out."
+    )
+
+
+def check_cells(table: Input, *, non_negative: bool) -> None:
+    """Refuse missing and infinite numbers, and negative ones if they are abundances."""
+    values = table.data.data if table.is_sparse else table.data
+    xp = namespace(values)
+    with place_of(values).scope(), np.errstate(invalid="ignore"):
+        if 0 in values.shape or xp.isdtype(values.dtype, "bool"):
+            return
+        lowest, highest = float(xp.min(values)), float(xp.max(values))
+    if np.isfinite([lowest, highest]).all() and (lowest >= 0 or not non_negative):
+        return
+
+    values = to_numpy(values)
+    faulty = np.argwhere(~np.isfinite(values) | ((values < 0) & non_negative))
+    value = values[tuple(faulty[0])]
+    if table.is_sparse:
+        entry = faulty[0, 0]
+        cell = table.cell(
+            np.searchsorted(table.data.indptr, entry, "right") - 1, table.data.indices[entry]
+        )
+    else:
+        cell = table.cell(*faulty[0])
+    fault = "missing" if np.isnan(value) else "infinite" if np.isinf(value) else "negative"
+    others = f" ({len(faulty) - 1} more cells are unusable)" if len(faulty) > 1 else ""
+    advice = " Abundances must be 0 or more; write 0 for an absence." if non_negative else ""
+    shown = "" if fault == "missing" else f" ({value:g})"
+    raise InputError(f"The value of {table.name} in {cell} is {fault}{shown}{others}.{advice}")
+
+
+def occupied(table: Input, axis: int) -> np.ndarray:
+    """Say which rows (axis 0) or columns (axis 1) of a checked table of abundances have any."""
+    if table.is_sparse:
+        return np.asarray(table.data.sum(axis=1 - axis) > 0)
+    with place_of(table.data).scope():
+        return to_numpy(namespace(table.data).any(table.data, axis=1 - axis))

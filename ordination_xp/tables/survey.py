@@ -1,0 +1,189 @@
+"""Takes in all the tables of one analysis: matched, checked, free of empty rows, and in place."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ordination_xp.errors import InputError, a_few, check_choice, warn
+from ordination_xp.tables import predictors
+from ordination_xp.tables.intake import Input, take_in
+from ordination_xp.tables.labels import Labels
+from ordination_xp.tables.matching import align_all
+from ordination_xp.tables.numbers import as_numbers, check_cells, occupied
+from ordination_xp.tables.predictors import Arguments, Model, Part
+from ordination_xp_backends import Array, Place, choose_place, is_traced
+
+
+@dataclasses.dataclass(frozen=True)
+class Margin:
+    """The sites, or the species, of a survey, with their variables if they have any."""
+
+    labels: Labels
+    model: Model
+    variables: Array | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Survey:
+    """One or two tables on the same sites. `species` has one entry for each table."""
+
+    tables: tuple[Any, ...]
+    sites: Margin
+    species: tuple[Margin, ...]
+    place: Place
+    labelled: bool
+    traced: bool
+
+    def identity(self) -> dict[str, Any]:
+        """Return the fields in which every fit records what it is about."""
+        return {
+            "labelled": self.labelled,
+            "sites": self.sites.labels,
+            "species": self.species[0].labels,
+            "env_model": self.sites.model,
+        }
+
+
+def prepare(
+    tables: dict[str, Any],
+    env: Arguments | None = None,
+    traits: Arguments | None = None,
+    *,
+    abundances: bool = True,
+    keep_empty_sites: bool = False,
+    missing: str = "raise",
+    backend: str | None = None,
+    device: Any = None,
+    dtype: Any = None,
+) -> Survey:
+    """Prepare tables (sites × species) by name, with variables for sites and for species.
+
+    With `abundances`, values must not be negative, and empty rows and columns are dropped.
+    Traced arrays cannot be read, so they are neither checked nor trimmed.
+    """
+    check_choice("missing", missing, ("raise", "drop"))
+    given = [take_in(table, name) for name, table in tables.items()]
+    env_tables, trait_tables = ([] if side is None else side.inputs() for side in (env, traits))
+    everything = given + env_tables + trait_tables
+    place = choose_place([table.sample() for table in everything], backend, device, dtype)
+    traced = is_traced([table.data for table in everything], place.floats(np.zeros(1)))
+
+    first, *others = (as_numbers(table) for table in given)
+    first, matched = align_all(first, others + env_tables, "sites")
+    turned, trait_tables = align_all(first.T, trait_tables, "species")
+    mains = [dataclasses.replace(first, columns=turned.rows), *matched[: len(others)]]
+    env_parts = _parts(env, matched[len(others) :])
+    trait_parts = _parts(traits, trait_tables)
+
+    sites = np.ones(first.shape[0], dtype=bool)
+    species = [np.ones(table.shape[1], dtype=bool) for table in mains]
+    if not traced:
+        for table in mains:
+            check_cells(table, non_negative=abundances)
+        sites, species = _rows_to_keep(
+            mains, env_parts, trait_parts, abundances, missing, keep_empty_sites
+        )
+
+    with place.scope():
+        arrays = tuple(
+            place.floats(table.take(np.flatnonzero(sites)).take(np.flatnonzero(kept), 1).data)
+            for table, kept in zip(mains, species, strict=True)
+        )
+        site_margin = _margin(Labels(first.rows, sites), env_parts, place, traced)
+        species_margins = tuple(
+            _margin(Labels(table.columns, kept), trait_parts if i == 0 else [], place, traced)
+            for i, (table, kept) in enumerate(zip(mains, species, strict=True))
+        )
+    labelled = any(table.is_frame for table in everything) and not traced
+    return Survey(arrays, site_margin, species_margins, place, labelled, traced)
+
+
+def prepare_variables(
+    variables: Arguments,
+    *,
+    missing: str = "raise",
+    backend: str | None = None,
+    device: Any = None,
+    dtype: Any = None,
+) -> Survey:
+    """Prepare a table of variables that is analysed on its own."""
+    check_choice("missing", missing, ("raise", "drop"))
+    (part,) = variables.parts(variables.inputs())
+    table = part.table
+    place = choose_place([table.sample()], backend, device, dtype)
+    traced = is_traced(table.data, place.floats(np.zeros(1)))
+    kept = np.ones(table.shape[0], dtype=bool)
+    if not traced:
+        kept = _rows_to_keep([table], [part], [], abundances=False, missing=missing)[0]
+    with place.scope():
+        rows = _margin(Labels(table.rows, kept), [part], place, traced)
+    return Survey((), rows, (), place, table.is_frame and not traced, traced)
+
+
+def refuse_covariates(margin: Margin, user: str) -> None:
+    """Refuse a `Condition()`, or an empty formula, where there is no partial form."""
+    if margin.model.columns(covariates=True) or not margin.model.columns():
+        raise InputError(f"{user} needs at least one variable, and takes no Condition().")
+
+
+def _parts(side: Arguments | None, tables: Sequence[Input]) -> list[Part]:
+    return [] if side is None else side.parts(tables)
+
+
+def _margin(labels: Labels, parts: list[Part], place: Place, traced: bool) -> Margin:
+    kept = [Part(part.table.take(np.flatnonzero(labels.kept)), part.encoder) for part in parts]
+    return Margin(labels, *predictors.build(kept, place, checked=not traced))
+
+
+def _rows_to_keep(
+    tables: list[Input],
+    env: list[Part],
+    traits: list[Part],
+    abundances: bool,
+    missing: str,
+    keep_empty_sites: bool = False,
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Decide which sites and species stay, and name the others in one warning."""
+    first = tables[0]
+    sites = np.ones(first.shape[0], dtype=bool)
+    species = [np.ones(table.shape[1], dtype=bool) for table in tables]
+    notes: list[str] = []
+
+    def drop(kept: np.ndarray, stays: np.ndarray, labels: Any, reason: str) -> np.ndarray:
+        leaving = np.flatnonzero(kept & ~stays)
+        if len(leaving):
+            notes.append(f"{reason}: {a_few(leaving if labels is None else labels[leaving])}")
+        return np.asarray(kept & stays)
+
+    if missing == "drop":
+        for part in env:
+            complete = ~part.gaps().any(axis=1)
+            sites = drop(sites, complete, first.rows, f"sites with gaps in {part.table.name}")
+        for part in traits:
+            complete = ~part.gaps().any(axis=1)
+            reason = f"species with gaps in {part.table.name}"
+            species[0] = drop(species[0], complete, first.columns, reason)
+    if abundances:
+        where = [f" in {table.name}" if len(tables) > 1 else "" for table in tables]
+        for table, kept, place in zip(tables, species, where, strict=True):
+            has_any = occupied(table.take(np.flatnonzero(kept), 1), 0) | keep_empty_sites
+            sites = drop(sites, has_any, first.rows, f"empty sites{place}")
+        for i, (table, place) in enumerate(zip(tables, where, strict=True)):
+            has_any = occupied(table.take(np.flatnonzero(sites)), 1)
+            species[i] = drop(species[i], has_any, table.columns, f"absent species{place}")
+
+    advice = ' Fill it in, or pass missing="drop" to leave out such rows.'
+    for parts, kept in ((env, sites), (traits, species[0])):
+        for part in parts:
+            part.refuse_gaps(kept, advice)
+    for table, kept in zip(tables, species, strict=True):
+        if sites.sum() < 2 or kept.sum() < (2 if abundances else 1):
+            raise InputError(
+                f"An ordination needs at least 2 sites and 2 species, and {table.name} has "
+                f"{sites.sum()} usable sites and {kept.sum()} usable species."
+            )
+    if notes:
+        warn(f"Dropped {'; '.join(notes)}.")
+    return sites, species
