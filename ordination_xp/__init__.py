@@ -1,0 +1,98 @@
+"""Correspondence analysis and its family, on NumPy, CuPy and JAX."""
+
+import importlib
+from typing import Any
+
+from ordination_xp import datasets
+from ordination_xp.errors import (
+    ConvergenceError,
+    InputError,
+    InputTypeError,
+    OrdinationWarning,
+    TooLargeError,
+)
+from ordination_xp.inference.cross_validation import cross_validate
+from ordination_xp.inference.designs import Design
+from ordination_xp.inference.permutation import permutation_test
+from ordination_xp.inference.results import PermutationTest
+from ordination_xp.inference.sampling import draw_permutations
+from ordination_xp.inference.selection import Selection, forward_selection
+from ordination_xp.inference.validation import CrossValidation
+from ordination_xp.methods.ca import ca
+from ordination_xp.methods.ca_variants import decentred_ca, nonsymmetric_ca
+from ordination_xp.methods.cca import cca
+from ordination_xp.methods.cca_pls import cca_pls
+from ordination_xp.methods.coca import coca
+from ordination_xp.methods.coinertia import coinertia
+from ordination_xp.methods.dc_ca import dc_ca
+from ordination_xp.methods.dc_pca import dc_pca
+from ordination_xp.methods.dca import dca
+from ordination_xp.methods.duality_diagram import duality_diagram
+from ordination_xp.methods.fits.base import Fit
+from ordination_xp.methods.fuzzy import fuzzy_ca, fuzzy_pca
+from ordination_xp.methods.groups import between, discriminant, within
+from ordination_xp.methods.hill_smith import hill_smith, mca, mixed
+from ordination_xp.methods.omi import omi
+from ordination_xp.methods.pca import pca
+from ordination_xp.methods.pcoa import dpcoa, pcoa
+from ordination_xp.methods.rda import cwm_rda, rda, snc_rda
+from ordination_xp.methods.rlq import rlq
+from ordination_xp.methods.wa import wa, wa_pls
+from ordination_xp_backends import BackendError
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BackendError",
+    "ConvergenceError",
+    "CrossValidation",
+    "Design",
+    "Fit",
+    "InputError",
+    "InputTypeError",
+    "OrdinationWarning",
+    "PermutationTest",
+    "Selection",
+    "TooLargeError",
+    "between",
+    "ca",
+    "cca",
+    "cca_pls",
+    "coca",
+    "coinertia",
+    "cross_validate",
+    "cwm_rda",
+    "datasets",
+    "dc_ca",
+    "dc_pca",
+    "dca",
+    "decentred_ca",
+    "discriminant",
+    "dpcoa",
+    "draw_permutations",
+    "duality_diagram",
+    "forward_selection",
+    "fuzzy_ca",
+    "fuzzy_pca",
+    "hill_smith",
+    "mca",
+    "mixed",
+    "nonsymmetric_ca",
+    "omi",
+    "pca",
+    "pcoa",
+    "permutation_test",
+    "rda",
+    "rlq",
+    "snc_rda",
+    "wa",
+    "wa_pls",
+    "within",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # matplotlib is slow to import, so `ox.plots` loads on first use.
+    if name == "plots":
+        return importlib.import_module("ordination_xp.plots")
+    raise AttributeError(f"module 'ordination_xp' has no attribute '{name}'")

@@ -1,0 +1,122 @@
+"""The permutation test of CO-CA axes (ter Braak & Schaffers 2004), for a batch of permutations."""
+
+from ordination_xp.core.arrays import power, sum_squares, unit_rows
+from ordination_xp.core.decomposition import shrink
+from ordination_xp.core.lanczos import STEPS
+from ordination_xp.core.simpls import Cross, is_small
+from ordination_xp.core.table import Dense, Operator, Table
+from ordination_xp.inference.jobs import Kernel
+from ordination_xp.methods.fits.pls import Pair, converged_components
+from ordination_xp_backends import Array, Record, backend_of, namespace, static
+
+
+class Permuted(Record):
+    """A batch of tables that differ in the order, and perhaps the scale, of their rows.
+
+    `forward` and `backward` are the permutation and its inverse, (batch, rows).
+    """
+
+    table: Operator
+    forward: Array
+    backward: Array
+    rescaling: Array | None
+    is_transposed: bool = static(default=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns."""
+        return self.table.T.shape if self.is_transposed else self.table.shape
+
+    @property
+    def T(self) -> "Permuted":  # noqa: N802
+        """The transposed tables."""
+        return Permuted(
+            self.table, self.forward, self.backward, self.rescaling, not self.is_transposed
+        )
+
+    def premultiply(self, rows: Array) -> Array:
+        """Return `rows @ table` for rows (batch, k, length)."""
+        reorder = backend_of(rows).reorder
+        if self.is_transposed:
+            return self._rescaled(reorder(self.table.T.premultiply(rows), self.forward))
+        return self.table.premultiply(reorder(self._rescaled(rows), self.backward))
+
+    def _rescaled(self, sites: Array) -> Array:
+        return sites if self.rescaling is None else sites * self.rescaling
+
+
+class AxisTest(Record):
+    """The two tables once the `earlier` site scores (sites × axes) have left both."""
+
+    predictor: Operator
+    response: Operator
+    earlier: Array
+    total: Array
+
+
+class CocaStatistics(Kernel):
+    """For each axis, the inertia that it fits over what is then left.
+
+    With `root_weights`, the predictor's profiles move and each site keeps its weight. Without,
+    the weighted rows move, as in the paper.
+    """
+
+    axes: tuple[AxisTest, ...]
+    root_weights: Array | None
+
+    @property
+    def is_iterative(self) -> bool:
+        """Whether a result may be NaN for want of cycles."""
+        return not is_small(self.axes[0].predictor, self.axes[0].response)
+
+    def __call__(self, items: Array, cycles: Array) -> Array:
+        xp, backend = namespace(items), backend_of(items)
+        forward, rescaling = backend.invert(items), None
+        if self.root_weights is not None:
+            rescaling = (self.root_weights / backend.take_rows(self.root_weights, forward))[
+                :, None, :
+            ]
+        ratios = []
+        for axis in self.axes:
+            predictor = Permuted(axis.predictor, forward, items, rescaling)
+            zeros = 0 * xp.astype(items[:, 0], axis.total.dtype)
+            value, weights = Cross(predictor, axis.response).leading(
+                cycles if self.is_iterative else None, zeros
+            )
+            earlier = backend.take_rows(axis.earlier, forward).mT
+            earlier = earlier if rescaling is None else earlier * rescaling
+            scores = unit_rows(xp.concat([predictor.T.premultiply(weights), earlier], axis=1))
+            fits = sum_squares(axis.response.premultiply(scores), -1)
+            left = xp.maximum(axis.total - xp.sum(fits, axis=1), 1e-12 * axis.total)
+            ratios.append(fits[:, 0] * power(left, -1) + 0 * value)
+        return xp.stack(ratios, axis=1)
+
+    def cells(self) -> int:
+        predictor, response = self.axes[0].predictor, self.axes[0].response
+        widths = predictor.shape[0] + predictor.shape[1] + response.shape[1]
+        if self.is_iterative:
+            return 2 * STEPS * (response.shape[1] + 2 * STEPS) + (3 + len(self.axes)) * widths
+        return 3 * min(predictor.shape[1], response.shape[1]) * widths
+
+
+def coca_statistics(
+    pair: Pair, n_axes: int, *, reweight: bool
+) -> tuple[CocaStatistics, list[float]]:
+    """Prepare the test of the first axes; also return the inertia that each of them fits."""
+    xp, root_weights = namespace(pair.site_weights), power(pair.site_weights, 0.5)
+    tables = [_as_table(shrink(table)) for table in pair.tables()]
+    earlier, axes, inertias = root_weights[:, None][:, :0], [], []
+    while len(axes) < n_axes:
+        predictor, response = (
+            table if table.is_sparse else Dense(table.dense()) for table in tables
+        )
+        axes.append(AxisTest(predictor, response, earlier, tables[1].total_squares()))
+        component = converged_components(predictor, response, 1, root_weights)
+        inertias.append(float(sum_squares(component.response_loadings)))
+        tables = [table.without(component.scores.mT) for table in tables]
+        earlier = xp.concat([earlier, component.scores.mT], axis=1)
+    return CocaStatistics(tuple(axes), root_weights if reweight else None), inertias
+
+
+def _as_table(table: Dense | Table) -> Table:
+    return Table.of(table.values) if isinstance(table, Dense) else table

@@ -1,0 +1,208 @@
+"""Sampling designs: which rows may change places."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ordination_xp.errors import InputError, check_choice, check_count
+from ordination_xp.inference.shuffling import Level, Shuffler, mix
+from ordination_xp.tables.labels import Labels
+from ordination_xp.tables.matching import column_for
+
+KINDS = ("free", "series", "grid", "none")
+MAX_PERMUTATIONS = 2_000_000_000
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Design:
+    """How the rows were sampled, and so how they may be permuted. It follows R's `permute`.
+
+    `blocks`, `plots` and `order` are each the name of a column of the fit's `env` (for species,
+    `traits`), a series, or a sequence with one value for each row.
+
+    Parameters
+    ----------
+    blocks : optional
+        Rows never leave their block.
+    plots : optional
+        Groups of rows, within the blocks, that stay together.
+    within : {"free", "series", "grid", "none"}
+        How rows move within their plot, or their block: freely, by cyclic shifts, by toroidal
+        shifts, or not at all.
+    between : {"none", "free", "series", "grid"}
+        How whole plots move within their block. They must then be of one size.
+    grid, plot_grid : (rows, columns)
+        The shape of a grid of rows, or of plots, listed row after row.
+    order : optional
+        What to sort the rows by, such as time. By default they are in the table's order, and
+        plots are in the order in which they first appear.
+    mirror : bool
+        Let series and grids be reversed too.
+    constant : bool
+        Move the rows alike in all plots of a block.
+
+    Examples
+    --------
+    >>> river = ox.datasets.ardeche()
+    >>> fit = ox.cca(river.mayflies, river.env, "station + Condition(date)")
+    >>> ox.permutation_test(fit, 999, design=ox.Design(blocks="date"), seed=1).p_value.shape
+    (1,)
+    """
+
+    blocks: Any = None
+    plots: Any = None
+    within: str = "free"
+    between: str = "none"
+    grid: tuple[int, int] | None = None
+    plot_grid: tuple[int, int] | None = None
+    order: Any = None
+    mirror: bool = False
+    constant: bool = False
+
+    def __post_init__(self) -> None:
+        for name, kind, shape_name in (
+            ("within", self.within, "grid"),
+            ("between", self.between, "plot_grid"),
+        ):
+            check_choice(name, kind, KINDS)
+            shape = getattr(self, shape_name)
+            if (
+                (kind == "grid") != (shape is not None)
+                or np.shape(shape) not in ((), (2,))
+                or np.isscalar(shape)
+            ):
+                raise InputError(f'{name}="grid" and {shape_name}=(rows, columns) go together.')
+            for size in () if shape is None else shape:
+                check_count(f"Each side of {shape_name}", size)
+        if self.plots is None and (self.between != "none" or self.constant):
+            raise InputError("between= and constant= are about plots: give plots= too.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """A design applied to the rows of a fit, which are sorted by block, plot and order."""
+
+    design: Design
+    sorting: np.ndarray
+    plot_sizes: np.ndarray
+    plot_blocks: np.ndarray
+
+    @staticmethod
+    def of(design: Design | None, labels: Labels, frame: pd.DataFrame | None) -> "Layout":
+        """Read the design's columns, and check that the rows fit it."""
+        design = Design() if design is None else design
+        if not isinstance(design, Design):
+            raise InputError(f"A design must be an ox.Design(...), not {type(design).__name__}.")
+
+        def codes(name: str, *, sort: bool = False) -> np.ndarray:
+            value = getattr(design, name)
+            if value is None:
+                return np.zeros(len(labels), dtype=np.int64)
+            return pd.factorize(column_for(value, labels, frame, name), sort=sort)[0]
+
+        blocks, plots = codes("blocks"), codes("plots")
+        by_order = np.argsort(codes("order", sort=True), kind="stable")
+        plots[by_order] = pd.factorize((blocks * len(labels) + plots)[by_order])[0]
+        sorting = by_order[np.lexsort((plots[by_order], blocks[by_order]))]
+        starts = np.flatnonzero(np.diff(plots[sorting], prepend=-1))
+        layout = Layout(
+            design, sorting, np.diff(starts, append=len(labels)), blocks[sorting][starts]
+        )
+        layout._check(" (Some rows were dropped from the fit.)" if labels.dropped else "")
+        return layout
+
+    def _check(self, note: str) -> None:
+        design, plots_a_block = self.design, np.bincount(self.plot_blocks)
+        first_size = self.plot_sizes[np.searchsorted(self.plot_blocks, self.plot_blocks)]
+        if (design.between != "none" or design.constant) and (first_size != self.plot_sizes).any():
+            raise InputError(
+                "The plots of a block must be of one size to be permuted whole or alike, but have "
+                f"from {self.plot_sizes.min()} to {self.plot_sizes.max()} rows.{note}"
+            )
+        for name, shape, sizes in (
+            ("grid", design.grid, self.plot_sizes),
+            ("plot_grid", design.plot_grid, plots_a_block),
+        ):
+            if shape is not None and (wrong := sizes[sizes != math.prod(shape)]).size:
+                raise InputError(
+                    f"{name}={shape} has {math.prod(shape)} cells, but a group has {wrong[0]}.{note}"
+                )
+
+    def shuffler(self, seed: int, stream: int, wanted: int) -> tuple[Shuffler, int, bool]:
+        """Return the shuffler, how many permutations to draw, and whether those are all there are."""
+        design, count = self.design, len(self.sorting)
+        state = np.random.SeedSequence(seed, spawn_key=(stream,)).generate_state(3)
+        owners = self.plot_blocks if design.constant else np.arange(len(self.plot_sizes))
+        plots_a_block = np.bincount(self.plot_blocks)
+        levels = [
+            _level(design.within, self.plot_sizes, owners, design.grid, design.mirror),
+            _level(
+                design.between,
+                plots_a_block,
+                np.arange(len(plots_a_block)),
+                design.plot_grid,
+                design.mirror,
+            ),
+        ]
+        # Each level numbers its digits in `salt`; put all of them in one sequence.
+        radices = np.empty(0, dtype=np.int64)
+        for i, level in enumerate(levels):
+            if level is not None:
+                _, first, digit = np.unique(level.salt, return_index=True, return_inverse=True)
+                levels[i] = level.replace(salt=digit + len(radices))
+                radices = np.concat([radices, level.radix[first]])
+        is_few = np.log(radices).sum() < 30
+        total = int(radices.prod()) if is_few else math.inf
+        if total == 1:
+            raise InputError("The design allows no permutation: nothing can change places.")
+        is_exact = total <= wanted + 1
+        strides = np.cumprod(radices) // radices if is_exact else None
+
+        def finish(level: Level | None) -> Level | None:
+            return level and level.replace(
+                radix=level.radix.astype(np.uint32),
+                salt=mix(level.salt.astype(np.uint32) + state[2:]),
+                stride=None if strides is None else strides[level.salt].astype(np.uint32),
+            )
+
+        plot = np.repeat(np.arange(len(self.plot_sizes)), self.plot_sizes)
+        plot_start = np.cumsum(self.plot_sizes) - self.plot_sizes
+        is_sorted = np.array_equal(self.sorting, np.arange(count))
+        sorting = (None, None) if is_sorted else (self.sorting, np.argsort(self.sorting))
+        place = np.arange(count) - plot_start[plot]
+        shuffler = Shuffler(
+            state[:2],
+            finish(levels[0]),
+            finish(levels[1]),
+            plot,
+            plot_start,
+            place,
+            *sorting,
+            int(is_exact),
+        )
+        return shuffler, int(total - 1) if is_exact else wanted, is_exact
+
+
+def _level(
+    kind: str, sizes: np.ndarray, owners: np.ndarray, grid: tuple[int, int] | None, mirror: bool
+) -> Level | None:
+    """Describe how units move in groups of given sizes; groups with one owner move alike."""
+    if kind == "none":
+        return None
+    start, size, owner = (
+        np.repeat(part, sizes) for part in (np.cumsum(sizes) - sizes, sizes, owners)
+    )
+    position = np.arange(len(size)) - start
+    columns = np.full_like(size, 1 if grid is None else grid[1])
+    rows = size // columns
+    if kind == "free":
+        radix, digit = size - position, owner * sizes.max() + position
+    else:
+        radix, digit = size * (1 + (mirror & (rows > 2))) * (1 + (mirror & (columns > 2))), owner
+    longest = int(sizes.max())
+    return Level(
+        kind, bool(mirror), len(sizes), longest, start, position, rows, columns, radix, digit, None
+    )

@@ -1,0 +1,179 @@
+"""Runs a job in batches, within a memory budget, on threads, devices or a cluster."""
+
+import collections
+import contextlib
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from ordination_xp.errors import InputError, check_count, check_memory
+from ordination_xp.inference.jobs import Job
+from ordination_xp.inference.progress import progress_bar
+from ordination_xp_backends import Place, choose_place
+
+# Fewer items than this make the shared product too thin to be fast, even within the cache.
+_SMALLEST_EFFICIENT_BATCH = 32
+_CELLS_TO_DRAW_A_ROW = 3
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Execution:
+    """How a test or a cross-validation is run. No option here changes its result.
+
+    Attributes
+    ----------
+    memory : bytes for all batches that run at once. By default 512 MB, or half a GPU's free memory.
+    batch_size : items in a batch, instead of the size that the memory and the cache suggest.
+    backend : where to run, if not where the fit is; with a client, where each worker runs.
+    devices : "all", or a list of the backend's devices, to share the work.
+    client : a `dask.distributed.Client`.
+    progress : show a bar; by default on a terminal or in a notebook, after the first second.
+    """
+
+    memory: int | None = None
+    batch_size: int | None = None
+    backend: str | None = None
+    devices: Any = None
+    client: Any = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.memory, float) and math.isfinite(self.memory):
+            object.__setattr__(self, "memory", int(self.memory))
+        for name in ("memory", "batch_size"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+        if not (
+            self.devices is None
+            or self.devices == "all"
+            or (isinstance(self.devices, list | tuple) and self.devices)
+        ):
+            raise InputError(f'devices must be "all" or a list of devices, not {self.devices!r}.')
+        if self.client is not None and not hasattr(self.client, "submit"):
+            raise InputError(f"client must be a dask.distributed.Client, not {self.client!r}.")
+        if self.client is not None and self.devices is not None:
+            raise InputError("With a client each worker uses its own device; leave out devices=.")
+
+    def places(self, own: Place) -> list[Place]:
+        """Return where to run the work of a fit."""
+        if self.backend is not None and self.client is None and self.backend != own.backend.name:
+            own = choose_place([], self.backend, None, own.dtype)
+        if self.devices is None:
+            return [own]
+        wanted = own.backend.devices() if self.devices == "all" else self.devices
+        return [Place(own.backend, own.backend.find_device(one), own.dtype) for one in wanted]
+
+
+class Runner:
+    """One job of `total` items, each `length` long, laid out on the devices that will run it."""
+
+    def __init__(self, job: Job, total: int, length: int, execution: Execution) -> None:
+        self.job, self.total, self.execution = job, total, execution
+        placed = [job.on(place) for place in execution.places(job.place)]
+        place = placed[0].place
+        threads = place.backend.threads(place.device) if len(placed) == 1 else 1
+        self.item_bytes = (job.kernel.cells() + _CELLS_TO_DRAW_A_ROW * length) * np.dtype(
+            place.dtype
+        ).itemsize
+        plans = [
+            plan(one.place, self.item_bytes, total, threads, len(placed), execution)
+            for one in placed
+        ]
+        self.size, threads = min(plans)
+        self.lanes = placed * threads
+
+    def single(self, item: np.ndarray) -> np.ndarray:
+        """Return the results for one given item, as a batch of the run would compute them."""
+        job = self.lanes[0]
+        size = min(self.size, job.limit) if job.place.backend.static_shapes else 1
+        with job.place.scope():
+            return job.results(np.tile(item, (size, 1)), 1)[0]
+
+    def run(self, start: int, noun: str) -> Generator[tuple[int, np.ndarray], None, None]:
+        """Yield, in order, how many items are done and the results of the latest ones."""
+        if self.execution.client is None:
+            batches = self._locally(start)
+        else:
+            from ordination_xp.inference.cluster import on_cluster
+
+            batches = on_cluster(self, start)
+        with (
+            contextlib.closing(batches),
+            progress_bar(start, self.total, noun, self.execution.progress) as advance,
+        ):
+            for done, results in batches:
+                yield done, results
+                advance(done)
+
+    def ranges(self, start: int, step: int) -> Iterator[tuple[int, int]]:
+        """Divide the items from `start` on."""
+        return ((first, min(first + step, self.total)) for first in range(start, self.total, step))
+
+    def _locally(self, start: int) -> Generator[tuple[int, np.ndarray], None, None]:
+        ranges, backend = self.ranges(start, self.size), self.lanes[0].place.backend
+        is_serial = len(self.lanes) == 1 or self.total - start <= self.size
+        # A first batch on its own keeps two threads from compiling the same code.
+        for first, stop in ranges if is_serial else itertools.islice(ranges, backend.static_shapes):
+            yield stop, self.lanes[0].evaluate(first, stop, self.size)
+        if is_serial:
+            return
+        with backend.single_threaded(), contextlib.ExitStack() as stack:
+            lanes = itertools.cycle(self.lanes)
+            # Each device has a pool of its own, so that none runs more batches than were planned.
+            pools = {
+                id(job): stack.enter_context(ThreadPoolExecutor(count))
+                for job in {id(job): job for job in self.lanes}.values()
+                for count in [sum(lane is job for lane in self.lanes)]
+            }
+
+            def submit(first: int, stop: int) -> Any:
+                job = next(lanes)
+                return pools[id(job)].submit(job.evaluate, first, stop, self.size)
+
+            yield from in_order(submit, ranges, 3 * len(self.lanes))
+
+
+def plan(
+    place: Place, item_bytes: int, total: int, threads: int, sharers: int, execution: Execution
+) -> tuple[int, int]:
+    """Return the size of a batch, and how many batches a device runs at once."""
+    backend = place.backend
+    if execution.batch_size is not None:
+        return min(execution.batch_size, total), threads
+    budget = execution.memory or backend.memory_budget(place.device)
+    if item_bytes > budget:
+        advice = 'Allow more with memory=, or use fewer predictors or dtype="float32".'
+        check_memory(
+            item_bytes,
+            execution.memory or backend.free_memory(place.device),
+            "One permutation or fold",
+            advice,
+        )
+    threads = max(1, min(threads, budget // item_bytes))
+    fastest = max(backend.cache_bytes(place.device) // item_bytes, _SMALLEST_EFFICIENT_BATCH)
+    size = max(1, min(fastest, budget // (threads * item_bytes)))
+    # Equal batches, as many for each thread: the last one is then hardly padded, and none waits.
+    lanes = threads * sharers if total > size / 2 else sharers
+    return math.ceil(total / (lanes * math.ceil(total / (lanes * size)))), threads
+
+
+def in_order(
+    submit: Callable[[int, int], Any], ranges: Iterable[tuple[int, int]], window: int
+) -> Generator[tuple[int, np.ndarray], None, None]:
+    """Keep a few ranges under way, and yield their results in order."""
+    pending: collections.deque[tuple[int, Any]] = collections.deque()
+    try:
+        for first, stop in ranges:
+            pending.append((stop, submit(first, stop)))
+            if len(pending) >= window:
+                yield pending[0][0], pending.popleft()[1].result()
+        while pending:
+            yield pending[0][0], pending.popleft()[1].result()
+    finally:
+        for _, future in pending:
+            future.cancel()

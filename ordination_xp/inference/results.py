@@ -1,0 +1,198 @@
+"""What a permutation test returns."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ordination_xp.errors import InputError
+from ordination_xp.inference.tally import false_discovery_rates
+from ordination_xp.methods.fits.display import Displayed, plots
+
+_LONGEST_SUMMARY = 20
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PermutationTest(Displayed):
+    """The result of `permutation_test`. Arrays are NumPy's, with one value for each row.
+
+    Attributes
+    ----------
+    rows : pandas.Index
+    statistic, inertia, df, f : arrays
+        The last three are None where they do not apply. In a max test, `df`, `f`, `residual_df`
+        and `null` come, row by row, from the level with the larger p-value.
+    null : (permutations, rows) or None
+    permutations : int
+        How many were run: fewer than asked for if those were all, or if the test stopped early.
+    exact : bool
+        Whether every arrangement was listed.
+    seed : int or None
+        Given or drawn; None if the permutations were supplied.
+    sites, species : PermutationTest or None
+        The two levels of a max test.
+    """
+
+    title: str
+    level: str
+    by: str | None
+    rows: pd.Index
+    statistic: np.ndarray
+    inertia: np.ndarray | None
+    df: np.ndarray | None
+    residual_df: np.ndarray | None
+    f: np.ndarray | None
+    null: np.ndarray | None
+    permutations: int
+    exact: bool
+    seed: int | None
+    #: Rows: the p-values, and the two ends of their intervals.
+    estimates: np.ndarray
+    fwer_estimates: np.ndarray | None
+    #: Further columns of the table.
+    extra: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    sites: "PermutationTest | None" = None
+    species: "PermutationTest | None" = None
+
+    @property
+    def p_value(self) -> np.ndarray:
+        """(rows,): (1 + permutations that reach the statistic) / (1 + permutations)."""
+        return self.estimates[0].copy()
+
+    @property
+    def p_interval(self) -> np.ndarray:
+        """(rows, 2): a 95 % interval for the p-value that all permutations would give."""
+        return self.estimates[1:].T.copy()
+
+    @property
+    def p_fwer(self) -> np.ndarray:
+        """(rows,): adjusted by step-down max-T, which holds the family-wise error rate."""
+        return self._adjusted()["p_fwer"][0].copy()
+
+    @property
+    def p_fdr(self) -> np.ndarray:
+        """(rows,): adjusted as Benjamini & Hochberg do, which holds the false-discovery rate."""
+        return self._adjusted()["p_fdr"][0].copy()
+
+    @property
+    def adjusted_r_squared(self) -> float:
+        """R² adjusted by what the permutations fit (Peres-Neto et al. 2006); overall tests only."""
+        if self.sites is not None:
+            return self.sites.adjusted_r_squared
+        if "adjusted_r2" not in self.extra:
+            raise InputError("Only the overall test of a constrained fit has an adjusted R².")
+        return float(self.extra["adjusted_r2"][0])
+
+    def _adjusted(self) -> dict[str, np.ndarray]:
+        if self.fwer_estimates is None:
+            raise InputError('Adjusted p-values come with by="species" and by="fourth_corner".')
+        return {"p_fwer": self.fwer_estimates, "p_fdr": false_discovery_rates(self.estimates)}
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the table: df, inertia, F and p where they apply, and each p-value's interval."""
+        columns = {
+            "df": self.df,
+            "residual_df": self.residual_df,
+            "inertia": self.inertia,
+            "F": self.f,
+        }
+        table = {
+            name: values for name, values in columns.items() if values is not None
+        } | self.extra
+        estimates = {"p": self.estimates} | (
+            {} if self.fwer_estimates is None else self._adjusted()
+        )
+        for name, values in estimates.items():
+            table |= dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))
+        return pd.DataFrame(table, index=self.rows)
+
+    def plot(self, **options: Any) -> Any:
+        """Draw the null distribution; the options are those of `ox.plots.null_distribution`."""
+        return plots().null_distribution(self, **options)
+
+    def heading(self) -> list[str]:
+        """Return a title, then lines of detail."""
+        levels = (
+            [self] if self.sites is None or self.species is None else [self.sites, self.species]
+        )
+        counts = [
+            f"all {t.permutations + 1:,} arrangements of {t.level}"
+            if t.exact
+            else f"{t.permutations:,} permutations of {t.level}"
+            for t in levels
+        ]
+        detail = ", ".join(counts) + ("" if self.seed is None else f"; seed {self.seed}")
+        return [self.title, detail[0].upper() + detail[1:]]
+
+    def summary(self) -> dict[str, pd.DataFrame]:
+        """Return the main tables, by caption."""
+        table = self.to_frame()
+        if self.sites is not None:
+            table = table.drop(columns=["df", "residual_df", "F"], errors="ignore")
+        if self.fwer_estimates is None:
+            return {"Tests (p_low to p_high: 95 % Monte Carlo interval)": table}
+        table = table.loc[:, ~table.columns.str.endswith(("_low", "_high"))].sort_values(
+            ["p_fwer", "p"]
+        )
+        shown = min(len(table), _LONGEST_SUMMARY)
+        return {f"The {shown} strongest of {len(table):,} (to_frame() has all)": table.head(shown)}
+
+    def select(self, rows: np.ndarray) -> "PermutationTest":
+        """Return the test of some of the rows, given as a mask or by position."""
+        by_row = (
+            "statistic",
+            "inertia",
+            "df",
+            "residual_df",
+            "f",
+            "null",
+            "estimates",
+            "fwer_estimates",
+        )
+        changes = {
+            name: value[..., rows] for name in by_row if (value := getattr(self, name)) is not None
+        }
+        extra = {name: values[rows] for name, values in self.extra.items()}
+        return dataclasses.replace(self, rows=self.rows[rows], extra=extra, **changes)
+
+
+def max_test(sites: PermutationTest, species: PermutationTest, title: str) -> PermutationTest:
+    """Combine two levels' tests of the same rows: a relation needs both, so take the larger p."""
+    by_sites = sites.p_value >= species.p_value
+
+    def deciding(name: str) -> Any:
+        first, second = getattr(sites, name), getattr(species, name)
+        return None if first is None or second is None else np.where(by_sites, first, second)
+
+    null = None
+    if sites.null is not None and species.null is not None:
+        null = np.full(
+            (max(len(sites.null), len(species.null)), len(by_sites)), np.nan, sites.null.dtype
+        )
+        null[: len(sites.null), by_sites] = sites.null[:, by_sites]
+        null[: len(species.null), ~by_sites] = species.null[:, ~by_sites]
+    extra = {name: values for name, values in sites.extra.items() if name != "adjusted_r2"}
+    for test in (sites, species):
+        extra |= ({} if test.f is None else {f"F_{test.level}": test.f}) | {
+            f"p_{test.level}": test.p_value
+        }
+    fwer = sites.fwer_estimates
+    return dataclasses.replace(
+        sites,
+        title=title,
+        level="max",
+        df=deciding("df"),
+        residual_df=deciding("residual_df"),
+        f=deciding("f"),
+        null=null,
+        permutations=max(sites.permutations, species.permutations),
+        exact=sites.exact and species.exact,
+        estimates=np.maximum(sites.estimates, species.estimates),
+        fwer_estimates=None
+        if fwer is None or species.fwer_estimates is None
+        else np.maximum(fwer, species.fwer_estimates),
+        extra=extra,
+        sites=sites,
+        species=species,
+    )

@@ -1,0 +1,1 @@
+"""One short module for each method, and the fits that the methods return."""

@@ -1,0 +1,38 @@
+"""Correspondence analysis."""
+
+from typing import Any
+
+from ordination_xp.methods.fits.diagram import DiagramFit
+from ordination_xp.methods.pipeline import correspondence, ordinate
+from ordination_xp.tables.survey import prepare
+
+
+def ca(
+    community: Any,
+    *,
+    n_axes: int | None = None,
+    backend: str | None = None,
+    device: Any = None,
+    dtype: Any = None,
+) -> DiagramFit:
+    """Find the gradients along which species replace each other.
+
+    Parameters
+    ----------
+    community : frame, array or sparse matrix (sites, species)
+        Abundances, 0 or more. Empty sites and absent species are dropped, with a warning.
+    n_axes : int, optional
+        How many axes to compute; all by default. A few are much faster on a large table.
+    backend : {"numpy", "cupy", "jax", "auto"}, optional
+        By default the work stays where the arrays are, and frames go to NumPy.
+    device, dtype : optional
+        Where to compute, and in "float32" or "float64".
+
+    Examples
+    --------
+    >>> ox.ca(ox.datasets.dune().community, n_axes=3).eigenvalues.round(3)
+    array([0.532, 0.396, 0.247])
+    """
+    survey = prepare({"community": community}, backend=backend, device=device, dtype=dtype)
+    with survey.place.scope():
+        return ordinate(DiagramFit, "ca", "Correspondence analysis", correspondence(survey), n_axes)

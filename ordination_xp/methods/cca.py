@@ -1,0 +1,55 @@
+"""Canonical correspondence analysis (ter Braak 1986)."""
+
+from typing import Any
+
+from ordination_xp.methods.fits.constrained import ConstrainedFit
+from ordination_xp.methods.pipeline import correspondence, ordinate
+from ordination_xp.tables.predictors import Arguments
+from ordination_xp.tables.survey import prepare
+
+
+def cca(
+    community: Any,
+    env: Any,
+    formula: str | None = None,
+    *,
+    covariates: Any = None,
+    n_axes: int | None = None,
+    missing: str = "raise",
+    backend: str | None = None,
+    device: Any = None,
+    dtype: Any = None,
+) -> ConstrainedFit:
+    """Find the combinations of environmental variables that best separate the species' niches.
+
+    Parameters
+    ----------
+    community : frame, array or sparse matrix (sites, species)
+    env : frame or array (sites, variables)
+        Matched to the sites by label, or by position if it has none. Text columns are factors.
+    formula : str, optional
+        As in R, such as "A1 + log(Snow) * Form + Condition(block)". None takes every column.
+    covariates : frame, array (sites, variables) or names of columns of `env`, optional
+        Variables whose effect is removed first.
+    missing : {"raise", "drop"}
+        What to do with a site that lacks a value that the model uses.
+    n_axes, backend, device, dtype
+        As in `ca`.
+
+    Examples
+    --------
+    >>> dune = ox.datasets.dune()
+    >>> ox.cca(dune.community, dune.env, "A1 + moisture + manure").eigenvalues.round(3)
+    array([0.426, 0.236, 0.104])
+    """
+    survey = prepare(
+        {"community": community},
+        Arguments("env", env, formula, "covariates", covariates),
+        missing=missing,
+        backend=backend,
+        device=device,
+        dtype=dtype,
+    )
+    with survey.place.scope():
+        title = "Canonical correspondence analysis"
+        return ordinate(ConstrainedFit, "cca", title, correspondence(survey), n_axes)

@@ -1,0 +1,91 @@
+"""Co-correspondence analysis (ter Braak & Schaffers 2004)."""
+
+from typing import Any
+
+from ordination_xp.core.arrays import power, sum_squares
+from ordination_xp.core.decomposition import decompose_cross
+from ordination_xp.core.folds import Community
+from ordination_xp.core.solution import Inertia
+from ordination_xp.core.weighting import margins, shares
+from ordination_xp.errors import check_axes, check_choice
+from ordination_xp.methods.fits.coca import CocaFit, PredictiveCocaFit, SymmetricCocaFit
+from ordination_xp.methods.fits.pls import DEFAULT_AXES, Pair, regress
+from ordination_xp.methods.fits.rank import trim
+from ordination_xp.tables.predictors import Model
+from ordination_xp.tables.survey import prepare
+from ordination_xp.tables.weights import given_weights
+
+
+def coca(
+    response: Any,
+    predictor: Any,
+    *,
+    method: str = "predictive",
+    n_axes: int | None = None,
+    site_weights: Any = "response",
+    backend: str | None = None,
+    device: Any = None,
+    dtype: Any = None,
+) -> CocaFit:
+    """Find the gradients that two communities at the same sites have in common.
+
+    Parameters
+    ----------
+    response, predictor : frames, arrays or sparse matrices (sites, species)
+        A site that is empty in either leaves both.
+    method : {"predictive", "symmetric"}
+        Regress the response on the predictor by SIMPLS, or describe both alike.
+    n_axes : int, optional
+        By default 6, or as many as the data hold if that is fewer.
+    site_weights : "response", "mean" or positive numbers (sites,)
+        The response's relative site totals, the mean of both tables', or your own.
+    backend, device, dtype
+        As in `ca`.
+
+    Examples
+    --------
+    >>> river = ox.datasets.ardeche()
+    >>> ox.coca(river.caddisflies, river.mayflies, n_axes=2).explained_response.round(3)
+    array([0.084, 0.049])
+    """
+    check_choice("method", method, ("predictive", "symmetric"))
+    tables = {"response": response, "predictor": predictor}
+    survey = prepare(tables, backend=backend, device=device, dtype=dtype)
+    with survey.place.scope():
+        own = [shares(margins(table)[0]) for table in survey.tables]
+        if isinstance(site_weights, str):
+            check_choice("site_weights", site_weights, ("response", "mean"))
+            weights = own[0] if site_weights == "response" else own[0] + own[1]
+        else:
+            weights = given_weights(site_weights, survey.sites.labels, survey.place, "site_weights")
+        # Under tracing empty sites are still here, and leave both tables by their weight.
+        present = power(own[0], 0) * power(own[1], 0)
+        pair = Pair(
+            Community(survey.tables[1], present),
+            Community(survey.tables[0], present),
+            shares(weights * present),
+        )
+        fields = survey.identity() | {
+            "method": "coca",
+            "title": f"{method.capitalize()} co-correspondence analysis",
+            "env_model": Model(),
+            "predictor_species": survey.species[1].labels,
+        }
+        if method == "predictive":
+            return PredictiveCocaFit(**fields, **regress(pair, n_axes))
+        return SymmetricCocaFit(**fields, **_symmetric(pair, n_axes))
+
+
+def _symmetric(pair: Pair, n_axes: int | None) -> dict[str, Any]:
+    predictor, response = pair.tables()
+    limit = min(pair.most_axes, response.shape[1] - 1)
+    wanted = min(DEFAULT_AXES, limit) if n_axes is None else check_axes(n_axes, limit)
+    axes, total = decompose_cross(predictor, response, wanted)
+    axes = trim(axes.first(wanted), n_axes)
+    shown = sum_squares(axes.values)
+    return {
+        "pair": pair,
+        "cross_axes": axes,
+        "singular_values": axes.values,
+        "inertia": Inertia(total, shown, 0 * total, power(total - shown, 1)),
+    }

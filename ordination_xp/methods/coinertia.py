@@ -1,0 +1,97 @@
+"""Co-inertia analysis (Dolédec & Chessel 1994)."""
+
+from typing import Any
+
+import numpy as np
+
+from ordination_xp.core.arrays import negligible, power, sum_squares
+from ordination_xp.core.decomposition import cross_squares, decompose_cross
+from ordination_xp.core.relation import Relation
+from ordination_xp.core.solution import Inertia
+from ordination_xp.core.table import CrossTable, Table
+from ordination_xp.errors import InputError
+from ordination_xp.methods.fits.coupled import CoinertiaFit, Scores
+from ordination_xp.methods.fits.diagram import DiagramFit
+from ordination_xp.methods.fits.rank import trim
+from ordination_xp.methods.groups import as_fit
+from ordination_xp.tables.intake import Input
+from ordination_xp.tables.matching import align
+from ordination_xp_backends import Array, is_traced
+
+
+def coinertia(
+    first: Any, second: Any, *, n_axes: int | None = None, **options: Any
+) -> CoinertiaFit:
+    """Find the pairs of axes, one in each table, whose row scores covary most.
+
+    Parameters
+    ----------
+    first, second : fits of one table each, or tables
+        With the same rows and the same row weights. A table gets a standardised `pca`.
+    n_axes : int, optional
+
+    Examples
+    --------
+    >>> dune = ox.datasets.dune()
+    >>> soil = ox.pca(dune.env[["A1", "moisture", "manure"]])
+    >>> round(float(ox.coinertia(soil, ox.pca(dune.community, scale=False)).rv), 3)
+    0.61
+    """
+    first, second = as_fit(first, **options), as_fit(second, **options)
+    if first.place != second.place and not is_traced(first, second):
+        raise InputError("The two fits must have the same backend, device and dtype.")
+    with first.place.scope():
+        rows, one = first.solution.rows, first.solution.table
+        other, weights = _in_order_of(first, second)
+        if not is_traced(first, second) and not _are_close(rows.weights, weights):
+            raise InputError(
+                "The two fits must have the same row weights. Pass row_weights=fit.site_weights "
+                "to one of them; for two communities, use coca."
+            )
+        axes, total = decompose_cross(one, other, n_axes)
+        axes = trim(axes.first(one.shape[0] - (first.recipe is not None)), n_axes)
+        sizes = cross_squares(CrossTable(one, one)) * cross_squares(CrossTable(other, other))
+        narrow, wide = sorted((one, other), key=lambda table: table.shape[1])
+        constant = rows.covariate_basis
+        return CoinertiaFit(
+            "coinertia",
+            "Co-inertia analysis",
+            first.labelled or second.labelled,
+            first.sites,
+            second.species,
+            first.env_model,
+            Inertia.undivided(total),
+            axes.values,
+            tables=(
+                Scores("first_rows", first.sites, rows.unweighted(one.times(axes.rows))),
+                Scores("second_rows", first.sites, rows.unweighted(other.times(axes.columns))),
+                Scores(
+                    "first_columns", first.species, first.solution.columns.unweighted(axes.rows), 1
+                ),
+                Scores(
+                    "second_columns",
+                    second.species,
+                    second.solution.columns.unweighted(axes.columns),
+                    1,
+                ),
+            ),
+            tested=(Relation(wide, narrow, constant, groups=()),),
+            rv=total * power(sizes, -0.5),
+        )
+
+
+def _in_order_of(first: DiagramFit, second: DiagramFit) -> tuple[Table, Array]:
+    """Return the second table, and its weights, with the rows in the first one's order."""
+    positions = Input("second", np.arange(len(second.sites))[:, None], second.sites.index)
+    order = align(
+        positions, Input("first", np.empty((len(first.sites), 0)), first.sites.index), "rows"
+    )
+    order = first.place.indices(order.data[:, 0])
+    backend, solution = first.place.backend, second.solution
+    return solution.table.take(order), backend.take_rows(solution.rows.weights, order)
+
+
+def _are_close(first: Array, second: Array) -> bool:
+    return bool(
+        sum_squares(first - second) <= max(negligible(first), 1e-8) ** 2 * sum_squares(first)
+    )

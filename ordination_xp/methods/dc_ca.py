@@ -1,0 +1,84 @@
+"""Double constrained correspondence analysis (ter Braak, Šmilauer & Dray 2018)."""
+
+from typing import Any
+
+from ordination_xp.core.transition import by_cca_then_rda, by_transition
+from ordination_xp.errors import InputError, check_choice
+from ordination_xp.methods.fits.double import DoubleConstrainedFit
+from ordination_xp.methods.pipeline import Algorithm, correspondence, ordinate
+from ordination_xp.tables.predictors import Arguments
+from ordination_xp.tables.survey import Survey, prepare
+
+ALGORITHMS: dict[str, Algorithm | None] = {
+    "svd": None,
+    "transition": by_transition,
+    "cca_rda": by_cca_then_rda,
+}
+
+
+def dc_ca(
+    community: Any,
+    env: Any,
+    traits: Any,
+    *,
+    env_formula: str | None = None,
+    trait_formula: str | None = None,
+    env_covariates: Any = None,
+    trait_covariates: Any = None,
+    equal_site_weights: bool = False,
+    n_axes: int | None = None,
+    algorithm: str = "svd",
+    missing: str = "raise",
+    backend: str | None = None,
+    device: Any = None,
+    dtype: Any = None,
+) -> DoubleConstrainedFit:
+    """Find the combinations of traits and of variables with the highest fourth-corner correlation.
+
+    Parameters
+    ----------
+    community : frame, array or sparse matrix (sites, species)
+    env : frame or array (sites, variables)
+    traits : frame or array (species, traits)
+    env_formula, trait_formula, env_covariates, trait_covariates : optional
+        For each side, as `formula` and `covariates` in `cca`.
+    equal_site_weights : bool
+        Divide each site's abundances by its total first, as douconca does by default.
+    algorithm : {"svd", "transition", "cca_rda"}
+        The paper's three, which give the same result. Only "svd" is meant to be differentiated.
+    n_axes, missing, backend, device, dtype
+        As in `cca`.
+
+    Examples
+    --------
+    >>> aravo = ox.datasets.aravo()
+    >>> fit = ox.dc_ca(aravo.community, aravo.env, aravo.traits)
+    >>> float(fit.fourth_corner.loc["Snow", "SLA"].round(3))
+    0.481
+    """
+    check_choice("algorithm", algorithm, ALGORITHMS)
+    survey = prepare(
+        {"community": community},
+        Arguments("env", env, env_formula, "env_covariates", env_covariates),
+        Arguments("traits", traits, trait_formula, "trait_covariates", trait_covariates),
+        missing=missing,
+        backend=backend,
+        device=device,
+        dtype=dtype,
+    )
+    require_both_sides(survey)
+    if survey.traced and algorithm == "transition":
+        raise InputError('algorithm="transition" checks convergence, so it cannot be traced.')
+    with survey.place.scope():
+        diagram = correspondence(survey, bool(equal_site_weights))
+        title = "Double constrained correspondence analysis"
+        return ordinate(
+            DoubleConstrainedFit, "dc_ca", title, diagram, n_axes, ALGORITHMS[algorithm]
+        )
+
+
+def require_both_sides(survey: Survey) -> None:
+    """Refuse a formula that leaves one side without predictors."""
+    for name, margin in (("env_formula", survey.sites), ("trait_formula", survey.species[0])):
+        if not margin.model.columns():
+            raise InputError(f"{name} has no predictors; both sides need at least one.")

@@ -1,0 +1,104 @@
+"""Double constrained PCA (Eq. 25 of ter Braak, Šmilauer & Dray 2018), and its log-ratio form."""
+
+from typing import Any
+
+import numpy as np
+
+from ordination_xp.core.arrays import ones
+from ordination_xp.core.table import Table
+from ordination_xp.core.weighting import Recipe, margins, shares, weighted
+from ordination_xp.errors import InputError
+from ordination_xp.methods.dc_ca import require_both_sides
+from ordination_xp.methods.fits.double import DoubleConstrainedFit
+from ordination_xp.methods.pipeline import Diagram, ordinate
+from ordination_xp.tables.intake import Input
+from ordination_xp.tables.predictors import Arguments
+from ordination_xp.tables.survey import Survey, prepare
+from ordination_xp.tables.weights import given_weights
+from ordination_xp_backends import Array, to_numpy
+
+
+def dc_pca(
+    table: Any,
+    env: Any,
+    traits: Any,
+    *,
+    env_formula: str | None = None,
+    trait_formula: str | None = None,
+    env_covariates: Any = None,
+    trait_covariates: Any = None,
+    row_weights: Any = None,
+    column_weights: Any = None,
+    log_ratio: bool = False,
+    pseudocount: float = 0.0,
+    n_axes: int | None = None,
+    **options: Any,
+) -> DoubleConstrainedFit:
+    """Relate variables to traits through a table that is centred by rows and by columns.
+
+    Parameters
+    ----------
+    table : frame, array or sparse matrix (sites, species)
+    row_weights, column_weights : (sites,) and (species,), optional
+        Scaled to sum to 1. By default equal, or with `log_ratio` the table's totals.
+    log_ratio : bool
+        Analyse `log(table + pseudocount)`: weighted log-ratio analysis (Greenacre & Lewi 2009).
+        Fitted values and supplementary rows are then logarithms too.
+    pseudocount : float
+        Needed if `log_ratio` meets zeros.
+
+    The other arguments are those of `dc_ca`.
+
+    Examples
+    --------
+    >>> aravo = ox.datasets.aravo()
+    >>> ox.dc_pca(aravo.community, aravo.env, aravo.traits, log_ratio=True, pseudocount=1).n_axes
+    8
+    """
+    survey = prepare(
+        {"table": table},
+        Arguments("env", env, env_formula, "env_covariates", env_covariates),
+        Arguments("traits", traits, trait_formula, "trait_covariates", trait_covariates),
+        abundances=log_ratio,
+        **options,
+    )
+    require_both_sides(survey)
+    with survey.place.scope():
+        (values,), weights = survey.tables, []
+        sides = (
+            (survey.sites, row_weights, "row_weights"),
+            (survey.species[0], column_weights, "column_weights"),
+        )
+        for (margin, given, name), totals in zip(sides, margins(values), strict=True):
+            if given is not None:
+                totals = given_weights(given, margin.labels, survey.place, name)
+            weights.append(
+                shares(totals if log_ratio or given is not None else ones(totals.shape, totals))
+            )
+        values = _logarithms(survey, pseudocount) if log_ratio else values
+
+        unit = ones(values.shape[1], weights[0])
+        recipe = Recipe(Table.of(values).premultiply(weights[0]), unit)
+        by_columns = recipe.apply(values).settled()
+        row_effects = by_columns.times(weights[1][:, None])
+        diagram = Diagram(
+            weighted(by_columns.minus(row_effects, unit[:, None]).settled(), *weights),
+            survey.sites,
+            survey.species[0],
+            survey.labelled,
+            recipe.replace(row_effects=row_effects[:, 0]),
+        )
+        title = f"Double constrained {'log-ratio' if log_ratio else 'principal component'} analysis"
+        return ordinate(DoubleConstrainedFit, "dc_pca", title, diagram, n_axes)
+
+
+def _logarithms(survey: Survey, pseudocount: float) -> Array:
+    (values,), backend = survey.tables, survey.place.backend
+    if backend.is_sparse(values):
+        raise InputError("The logarithms of a sparse table are dense. Use dc_ca, which needs none.")
+    shifted = values + pseudocount
+    if not survey.traced and not float(backend.xp.min(shifted)) > 0:
+        table = Input("table", values, survey.sites.labels.index, survey.species[0].labels.index)
+        cell = table.cell(*np.argwhere(~(to_numpy(shifted) > 0))[0])
+        raise InputError(f"The table has no logarithm in {cell}. Give a pseudocount, or use dc_ca.")
+    return backend.xp.log(shifted)

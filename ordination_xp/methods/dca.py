@@ -1,0 +1,108 @@
+"""Detrended correspondence analysis (Hill & Gauch 1980)."""
+
+from typing import Any
+
+import numpy as np
+
+from ordination_xp.core.arrays import irregular, negligible
+from ordination_xp.core.lanczos import EFFORTS, lanczos
+from ordination_xp.core.solution import Inertia
+from ordination_xp.core.weighting import WeightedTable, chi_square_residuals, profiles
+from ordination_xp.errors import ConvergenceError, InputError, check_axes, check_count
+from ordination_xp.methods.detrending import detrend, rescale, segments_of
+from ordination_xp.methods.fits.coupled import DcaFit, Scores
+from ordination_xp.methods.fits.rank import count_axes
+from ordination_xp.tables.survey import prepare
+
+
+def dca(
+    community: Any,
+    *,
+    n_axes: int | None = None,
+    segments: int = 26,
+    rescaling_cycles: int = 4,
+    backend: str | None = None,
+    device: Any = None,
+    dtype: Any = None,
+) -> DcaFit:
+    """Run a CA without the arch, with axes in units of species turnover.
+
+    Each axis depends on a binning of the ones before it, so DCA always computes on NumPy in
+    float64 and cannot be traced. `backend`, `device` and `dtype` say where the result goes.
+
+    Parameters
+    ----------
+    community : frame, array or sparse matrix (sites, species)
+    n_axes : int, optional
+        By default 4, or as many as the data hold.
+    segments : int
+        The number of segments for detrending.
+    rescaling_cycles : int
+
+    Examples
+    --------
+    >>> ox.dca(ox.datasets.dune().community).axis_lengths.round(2)
+    array([3.71, 2.78, 1.56, 1.31])
+    """
+    check_count("segments", segments, least=2)
+    check_count("rescaling_cycles", rescaling_cycles)
+    survey = prepare({"community": community}, backend=backend, device=device, dtype=dtype)
+    if survey.traced:
+        raise InputError("dca bins the sites by their scores, so it cannot be traced.")
+    abundances = survey.place.on_host("float64").floats(survey.tables[0])
+    residuals, relative = chi_square_residuals(abundances), profiles(abundances)
+    limit = min(abundances.shape) - 1
+
+    binnings: list[np.ndarray] = []
+    axes = []
+    for _ in range(min(4, limit) if n_axes is None else check_axes(n_axes, limit)):
+        value, species = _next_axis(residuals, binnings)
+        if value < negligible(species):
+            break
+        if value > 1 - 1e-9:
+            raise InputError(
+                "The sites fall into groups that share no species, so a gradient has no length. "
+                "Analyse each group on its own; the first axis of ca shows them."
+            )
+        species = rescale(relative, species, rescaling_cycles)
+        sites = relative.T.premultiply(species)
+        binnings.append(segments_of(sites, segments))
+        axes.append((value, sites - sites.min(), species - sites.min()))
+    count_axes(np.array([value for value, _, _ in axes]), n_axes)
+
+    values, sites, species = (np.stack(part, axis=-1) for part in zip(*axes, strict=True))
+    floats = survey.place.floats
+    return DcaFit(
+        "dca",
+        "Detrended correspondence analysis",
+        inertia=Inertia.undivided(floats(residuals.table.total_squares())),
+        singular_values=floats(np.sqrt(values)),
+        tables=(
+            Scores("sites", survey.sites.labels, floats(sites)),
+            Scores("species", survey.species[0].labels, floats(species)),
+        ),
+        tested=(),
+        axis_lengths=floats(sites.max(axis=0)),
+        **survey.identity(),
+    )
+
+
+def _next_axis(residuals: WeightedTable, binnings: list[np.ndarray]) -> tuple[float, np.ndarray]:
+    """Find where reciprocal averaging ends if the sites are detrended on the way."""
+    table, weights = residuals.table, residuals.row_weights
+
+    def average_twice(species: np.ndarray) -> np.ndarray:
+        sites = table.T.premultiply(species[0, 0]) / np.sqrt(weights)
+        # There and back again keeps the operator symmetric.
+        for segments in binnings + binnings[-2::-1]:
+            sites = detrend(sites, weights, segments)
+        return table.premultiply(sites * np.sqrt(weights))[None, None]
+
+    for cycles in EFFORTS:
+        values, vectors = lanczos(
+            average_twice, irregular((1, 1, table.shape[1]), weights), cycles, 1.0
+        )
+        if np.isfinite(values[0]):
+            species = vectors[0, 0] / np.sqrt(residuals.column_weights)
+            return float(values[0]), species if species.max() >= -species.min() else -species
+    raise ConvergenceError("An axis of the DCA did not converge: two are nearly equally strong.")

@@ -1,0 +1,97 @@
+"""The duality diagram (Dray & Dufour 2007): a table, and a metric on each of its sides."""
+
+from typing import Any
+
+import numpy as np
+
+from ordination_xp.core.arrays import negligible, ones, power
+from ordination_xp.core.projection import Metric
+from ordination_xp.core.table import Table
+from ordination_xp.core.weighting import WeightedTable, weighted
+from ordination_xp.errors import InputError
+from ordination_xp.methods.fits.diagram import DiagramFit
+from ordination_xp.methods.pipeline import Diagram, ordinate
+from ordination_xp.tables.labels import Labels
+from ordination_xp.tables.survey import prepare
+from ordination_xp.tables.weights import given_weights, square_matrix
+from ordination_xp_backends import Array, Place, is_traced, to_numpy
+
+
+def duality_diagram(
+    table: Any,
+    row_weights: Any = None,
+    column_weights: Any = None,
+    *,
+    n_axes: int | None = None,
+    backend: str | None = None,
+    device: Any = None,
+    dtype: Any = None,
+) -> DiagramFit:
+    """Decompose a table as it is, neither centred nor scaled, under two metrics.
+
+    Parameters
+    ----------
+    table : frame, array or sparse matrix (rows, columns)
+    row_weights : (rows,) or (rows, rows), optional
+        Positive weights or a positive definite matrix, used as given. By default 1 / rows.
+    column_weights : (columns,) or (columns, columns), optional
+        The same; by default 1.
+    n_axes, backend, device, dtype
+        As in `ca`.
+
+    Examples
+    --------
+    >>> ox.duality_diagram([[3.0, 0.0], [0.0, 1.0]], [1, 1], [1, 4]).eigenvalues
+    array([9., 4.])
+    """
+    survey = prepare(
+        {"table": table}, abundances=False, backend=backend, device=device, dtype=dtype
+    )
+    with survey.place.scope():
+        values, rows, columns = Table.of(survey.tables[0]), survey.sites, survey.species[0]
+        place, n_rows = survey.place, values.shape[0]
+        row_weights, row_metric = _metric(
+            row_weights, rows.labels, place, "row_weights", 1 / n_rows
+        )
+        column_weights, column_metric = _metric(
+            column_weights, columns.labels, place, "column_weights", 1
+        )
+        symmetric = weighted(
+            values,
+            row_weights if row_metric is None else ones(n_rows, row_weights),
+            column_weights if column_metric is None else ones(values.shape[1], row_weights),
+        ).table
+        if row_metric is not None:
+            symmetric = Table.of(symmetric.premultiply(row_metric.root.mT))
+        if column_metric is not None:
+            symmetric = Table.of(symmetric.times(column_metric.root))
+        diagram = Diagram(
+            WeightedTable(symmetric, row_weights, column_weights),
+            rows,
+            columns,
+            survey.labelled,
+            metrics=(row_metric, column_metric),
+        )
+        return ordinate(DiagramFit, "duality_diagram", "Duality diagram", diagram, n_axes)
+
+
+def _metric(
+    given: Any, labels: Labels, place: Place, name: str, default: float
+) -> tuple[Array, Metric | None]:
+    """Return the weights, or the diagonal and the Cholesky root of a full metric."""
+    if given is None:
+        return place.floats(np.full(len(labels), float(default))), None
+    shape = given.shape if hasattr(given, "shape") else np.shape(given)
+    if len(shape) == 1 or shape[1:] == (1,):
+        return given_weights(given, labels, place, name), None
+    xp = place.backend.xp
+    matrix = place.floats(given if is_traced(given) else square_matrix(given, name, labels).data)
+    if not is_traced(matrix):
+        scale = power(xp.linalg.diagonal(matrix), -0.5)
+        spectrum = to_numpy(xp.linalg.eigvalsh(matrix * scale * scale[:, None]))
+        if spectrum[0] <= negligible(matrix) * spectrum[-1]:
+            raise InputError(
+                f"{name} must be positive definite: some direction has no positive length."
+            )
+    root = xp.linalg.cholesky(matrix)
+    return xp.linalg.diagonal(matrix), Metric(root, xp.linalg.inv(root).mT)

@@ -1,0 +1,1 @@
+"""What the methods return: immutable results that label their tables and print a summary."""

@@ -1,0 +1,202 @@
+"""What every fit has."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ordination_xp.core.relation import Relation
+from ordination_xp.core.solution import Inertia
+from ordination_xp.errors import InputError, a_few, check_axes, check_choice
+from ordination_xp.methods.fits.display import Displayed, plots
+from ordination_xp.tables.labels import Labels, Names, axis_names, present
+from ordination_xp.tables.predictors import Model
+from ordination_xp_backends import Array, Place, Record, is_traced, place_of, static, to_numpy
+
+SCALINGS = {"sites": 1.0, "species": 0.0, "symmetric": 0.5}
+SHOWN_AXES = 8
+
+
+def choose_alpha(scaling: str, alpha: float | None) -> float:
+    """Return the power of the singular values that goes to the sites."""
+    check_choice("scaling", scaling, SCALINGS)
+    if alpha is None:
+        return SCALINGS[scaling]
+    if not isinstance(alpha, int | float | np.number) or not 0 <= alpha <= 1:
+        raise InputError(f"alpha must be a number from 0 to 1, not {alpha!r}.")
+    return float(alpha)
+
+
+def _in_place(method: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(method)
+    def call(fit: "Fit", *args: Any, **kwargs: Any) -> Any:
+        with fit.place.scope():
+            return method(fit, *args, **kwargs)
+
+    return call
+
+
+class Fit(Displayed, Record):
+    """The result of an ordination: immutable, picklable, and a JAX pytree.
+
+    Attributes
+    ----------
+    method : str
+        The function that made it, such as "cca".
+    inertia : Inertia
+        `total`, `constrained`, `conditional` and `residual`.
+    """
+
+    method: str = static()
+    title: str = static()
+    labelled: bool = static()
+    sites: Labels = static()
+    species: Labels = static()
+    env_model: Model = static()
+    inertia: Inertia
+    singular_values: Array
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # Every public method runs with the fit's device current and products at full precision.
+        for name, member in list(vars(cls).items()):
+            if isinstance(member, property) and member.fget and not name.startswith("_"):
+                setattr(cls, name, property(_in_place(member.fget)))
+            elif inspect.isfunction(member) and not name.startswith("_"):
+                setattr(cls, name, _in_place(member))
+
+    @property
+    def place(self) -> Place:
+        """The backend, device and precision of the fit's arrays."""
+        return place_of(self.singular_values)
+
+    @property
+    def backend(self) -> str:
+        """The name of the backend that holds the fit."""
+        return self.place.backend.name
+
+    @property
+    def device(self) -> Any:
+        """The device that holds the fit."""
+        return self.place.device or self.place.backend.devices()[0]
+
+    @property
+    def dtype(self) -> Any:
+        """The type of the fit's numbers."""
+        return self.singular_values.dtype
+
+    @property
+    def eigenvalues(self) -> Array:
+        """(axes,), descending; those of the constrained axes, where there are constraints."""
+        with self.place.scope():
+            return self.singular_values**2
+
+    @property
+    def n_axes(self) -> int:
+        """The number of axes."""
+        return int(self.singular_values.shape[-1])
+
+    @property
+    def explained(self) -> Array:
+        """(axes,): the share of the total inertia on each axis."""
+        with self.place.scope():
+            return self.eigenvalues / self.inertia.total
+
+    @property
+    def dropped_sites(self) -> list[Any]:
+        """The labels, or positions, of the sites that were left out."""
+        return self.sites.dropped
+
+    @property
+    def dropped_species(self) -> list[Any]:
+        """The labels, or positions, of the species that were left out."""
+        return self.species.dropped
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """The kinds of score that `scores` offers for this fit."""
+        raise NotImplementedError
+
+    def scores(
+        self,
+        kind: str,
+        scaling: str = "sites",
+        *,
+        alpha: float | None = None,
+        n_axes: int | None = None,
+    ) -> Any:
+        """Return one kind of score, with a column for each axis.
+
+        Parameters
+        ----------
+        kind : str
+            One of `fit.kinds`.
+        scaling : {"sites", "species", "symmetric"}
+            Whose distances the scores preserve: α = 1, 0 or ½.
+        alpha : float, optional
+            Any α from 0 to 1, in place of `scaling`.
+        n_axes : int, optional
+            Return only the first axes.
+        """
+        check_choice("kind", kind, self.kinds)
+        with self.place.scope():
+            values, names = self._scores(kind, choose_alpha(scaling, alpha))
+            return self._by_axis(values[:, : check_axes(n_axes, self.n_axes)], names)
+
+    def plot(self, **options: Any) -> Any:
+        """Draw the ordination diagram; the options are those of `ox.plots.ordination`."""
+        return plots().ordination(self, **options)
+
+    def relations(self) -> dict[str, Relation]:
+        """Return, by level, what a permutation test of the whole fit shuffles."""
+        return {}
+
+    def heading(self) -> list[str]:
+        """Return a title, then lines of detail."""
+        lines = [
+            f"{self.title}: {self._size()} ({self.backend}, {self.place.dtype})",
+            *self._details(),
+        ]
+        dropped = {"sites": self.dropped_sites, "species": self.dropped_species}
+        return lines + [f"Dropped {noun}: {a_few(them)}" for noun, them in dropped.items() if them]
+
+    def summary(self) -> dict[str, pd.DataFrame]:
+        """Return the main tables, by caption."""
+        parts = {name: float(part) for name, part in vars(self.inertia).items() if part is not None}
+        if parts["constrained"] == parts["conditional"] == 0:
+            parts = {"total": parts["total"]}
+        elif parts["conditional"] == 0:
+            del parts["conditional"]
+        inertia = pd.DataFrame({"inertia": parts})
+        inertia["percent"] = 100 * inertia["inertia"] / parts["total"]
+        axes = pd.DataFrame(
+            {name: to_numpy(values) for name, values in self._axis_columns().items()},
+            index=axis_names(self.n_axes),
+        )
+        caption = "Axes" if len(axes) <= SHOWN_AXES else f"First {SHOWN_AXES} of {len(axes)} axes"
+        return {"Inertia": inertia, caption: axes.head(SHOWN_AXES)}
+
+    def _scores(self, kind: str, alpha: float) -> tuple[Array, Names]:
+        raise NotImplementedError
+
+    def _size(self) -> str:
+        return f"{len(self.sites):,} sites, {len(self.species):,} species"
+
+    def _details(self) -> list[str]:
+        return []
+
+    def _axis_columns(self) -> dict[str, Array]:
+        percent = 100 * to_numpy(self.explained)
+        return {"eigenvalue": self.eigenvalues, "percent": percent, "cumulative": percent.cumsum()}
+
+    def _is_readable(self) -> bool:
+        return getattr(self.singular_values, "ndim", 0) == 1 and not is_traced(self)
+
+    def _present(self, values: Array, rows: Names = None, columns: Names = None) -> Any:
+        return present(values, self.labelled, rows, columns)
+
+    def _by_axis(self, values: Array, rows: Names) -> Any:
+        return self._present(values, rows, axis_names(values.shape[1]))

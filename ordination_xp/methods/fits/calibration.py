@@ -1,0 +1,113 @@
+"""The fits that infer environmental variables from a community: WA and WA-PLS."""
+
+from typing import Any
+
+import pandas as pd
+
+from ordination_xp.core.arrays import power, sum_squares
+from ordination_xp.core.weighting import Scale, profiles
+from ordination_xp.errors import check_axes
+from ordination_xp.methods.fits.base import Fit
+from ordination_xp.methods.fits.pls import Pair, PlsFit
+from ordination_xp.tables.labels import Names, frame
+from ordination_xp.tables.new_rows import new_table
+from ordination_xp_backends import Array, namespace, static
+
+
+class CalibrationFit(Fit):
+    """An estimate of each variable as an abundance-weighted mean of species coefficients."""
+
+    pair: Pair
+    scale: Scale
+
+    def coefficients(self, n_axes: int | None = None) -> Any:
+        """Return the values (species × variables) whose weighted mean is a site's estimate."""
+        values = self.in_units(self._coefficients(n_axes))
+        return self._present(values, self.species, self.env_model.names)
+
+    def fitted(self, n_axes: int | None = None) -> Any:
+        """Return the estimates (sites × variables) for the training sites."""
+        values = self._estimates(self.pair.predictor.values, n_axes)
+        return self._present(self.in_units(values), self.sites, self.env_model.names)
+
+    def predict(self, community: Any, *, n_axes: int | None = None) -> Any:
+        """Infer the variables (sites × variables) at new sites; species are matched by name."""
+        abundances, given = new_table(community, self.species, self.place, "community")
+        values = self.in_units(self._estimates(abundances, n_axes))
+        return self._present(values, given.rows, self.env_model.names)
+
+    def in_units(self, standardised: Array) -> Array:
+        """Take standardised values (..., variables) back to the variables' own units."""
+        offsets = self.place.floats(self.env_model.offsets)
+        return standardised * self.scale.spread + self.scale.centre + offsets
+
+    def _coefficients(self, n_axes: int | None) -> Array:
+        raise NotImplementedError
+
+    def _estimates(self, abundances: Any, n_axes: int | None) -> Array:
+        return profiles(abundances).times(self._coefficients(n_axes))
+
+
+class WaPlsFit(CalibrationFit, PlsFit):
+    """A WA-PLS."""
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """The kinds of score that `scores` offers for this fit."""
+        return ("sites", "species", "env")
+
+    def _coefficients(self, n_axes: int | None) -> Array:
+        return self._deviations(self._predictor_species(), n_axes)
+
+    def _scores(self, kind: str, alpha: float) -> tuple[Array, Names]:
+        if kind == "env":
+            return self.components.response_loadings.mT, self.env_model.names
+        if kind == "sites":
+            return self._site_scores() * power(self.singular_values, alpha - 1), self.sites
+        return self._predictor_species() * power(self.singular_values, 1 - alpha), self.species
+
+
+class WaFit(CalibrationFit):
+    """Weighted averaging. Each variable is an axis, whose eigenvalue is the optima's variance."""
+
+    standardised_optima: Array
+    slopes: Array
+    deshrinking: str | None = static()
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """The kinds of score that `scores` offers for this fit."""
+        return ("sites", "species")
+
+    @property
+    def optima(self) -> Any:
+        """(species, variables): each species' abundance-weighted mean of each variable."""
+        values = self.in_units(self.standardised_optima)
+        return self._present(values, self.species, self.env_model.names)
+
+    @property
+    def tolerances(self) -> Any:
+        """(species, variables): the weighted standard deviations around the optima."""
+        by_species = profiles(self.pair.predictor.values.T)
+        variance = by_species.times(self.pair.response.values**2) - self.standardised_optima**2
+        values = power(variance, 0.5) * self.scale.spread
+        return self._present(values, self.species, self.env_model.names)
+
+    def summary(self) -> dict[str, pd.DataFrame]:
+        """Return the main tables, by caption."""
+        errors = self._estimates(self.pair.predictor.values, None) - self.pair.response.values
+        rmse = power(sum_squares(errors, 0) / errors.shape[0], 0.5) * self.scale.spread
+        columns = namespace(rmse).stack([self.eigenvalues, self.slopes, rmse], axis=1)
+        names = ["eigenvalue", "deshrinking slope", "apparent RMSE"]
+        return {"Variables": frame(columns, self.env_model.names, names)}
+
+    def _coefficients(self, n_axes: int | None) -> Array:
+        check_axes(n_axes, 1)
+        return self.standardised_optima * self.slopes
+
+    def _scores(self, kind: str, alpha: float) -> tuple[Array, Names]:
+        species = self.standardised_optima * power(self.singular_values, -alpha)
+        if kind == "species":
+            return species, self.species
+        averages = profiles(self.pair.predictor.values).times(species)
+        return averages * power(self.singular_values, 2 * alpha - 2), self.sites

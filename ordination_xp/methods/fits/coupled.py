@@ -1,0 +1,135 @@
+"""Fits whose scores are a fixed set of named tables."""
+
+from typing import Any
+
+import pandas as pd
+
+from ordination_xp.core.arrays import power
+from ordination_xp.core.relation import Relation
+from ordination_xp.methods.fits.base import Fit
+from ordination_xp.tables.labels import Labels, Names, frame
+from ordination_xp_backends import Array, Record, static
+
+
+class Scores(Record):
+    """One table of scores in the default scaling.
+
+    Another scaling multiplies it by the singular values to the power `direction * (1 - α)`.
+    """
+
+    kind: str = static()
+    names: Labels = static()
+    values: Array
+    direction: int = static(default=0)
+
+
+class ScoredFit(Fit):
+    """A fit that lists its scores."""
+
+    tables: tuple[Scores, ...]
+    #: What a test shuffles: the sites, and for RLQ also the species.
+    tested: tuple[Relation, ...]
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """The kinds of score that `scores` offers for this fit."""
+        return tuple(table.kind for table in self.tables)
+
+    def relations(self) -> dict[str, Relation]:
+        """Return, by level, what a permutation test of the whole fit shuffles."""
+        return dict(zip(("sites", "species"), self.tested, strict=False))
+
+    def _scores(self, kind: str, alpha: float) -> tuple[Array, Names]:
+        table = self.tables[self.kinds.index(kind)]
+        return table.values * power(
+            self.singular_values, table.direction * (1 - alpha)
+        ), table.names
+
+
+class SitesAndSpeciesFit(ScoredFit):
+    """A fit with points for both sites and species."""
+
+    @property
+    def site_scores(self) -> Any:
+        """(sites, axes)."""
+        return self.scores("sites")
+
+    @property
+    def species_scores(self) -> Any:
+        """(species, axes)."""
+        return self.scores("species")
+
+
+class CoinertiaFit(ScoredFit):
+    """A co-inertia analysis. `rv` is the correlation between the two tables, from 0 to 1."""
+
+    rv: Array
+
+    @property
+    def first_row_scores(self) -> Any:
+        """(rows, axes): the rows of the first table, projected on its co-inertia axes."""
+        return self.scores("first_rows")
+
+    @property
+    def second_row_scores(self) -> Any:
+        """(rows, axes): the same for the second table."""
+        return self.scores("second_rows")
+
+    def _size(self) -> str:
+        return f"{len(self.sites):,} rows, RV = {float(self.rv):.3f}"
+
+
+class RlqFit(SitesAndSpeciesFit):
+    """An RLQ analysis. `axis_correlations` are the fourth-corner correlations of its axes."""
+
+    axis_correlations: Array
+
+    def _axis_columns(self) -> dict[str, Array]:
+        return super()._axis_columns() | {"correlation": self.axis_correlations}
+
+
+class OmiFit(SitesAndSpeciesFit):
+    """An outlying mean index analysis, whose diagram has species as rows and variables as columns."""
+
+    niche_parameters: Array
+
+    @property
+    def niche(self) -> Any:
+        """(species, 4): inertia, and its parts OMI, tolerance and residual tolerance."""
+        columns = ["inertia", "omi", "tolerance", "residual_tolerance"]
+        return self._present(self.niche_parameters, self.species, columns)
+
+    @property
+    def row_scores(self) -> Any:
+        """(species, axes): the species' mean positions."""
+        return self.scores("species")
+
+    @property
+    def column_scores(self) -> Any:
+        """(variables, axes), with the eigenvalues as weighted sums of squares."""
+        return self.scores("env", "species")
+
+
+class DpcoaFit(SitesAndSpeciesFit):
+    """A DPCoA. Its inertia is Rao's quadratic entropy: `constrained` between sites, `residual` within."""
+
+    site_diversities: Array
+
+    @property
+    def diversity(self) -> Any:
+        """(sites,): Rao's quadratic entropy within each site."""
+        return self._present(self.site_diversities, self.sites)
+
+
+class DcaFit(SitesAndSpeciesFit):
+    """A DCA. Its eigenvalues are those of the detrended iteration: vegan's "decorana values"."""
+
+    axis_lengths: Array
+
+    def summary(self) -> dict[str, pd.DataFrame]:
+        """Return the main tables, by caption."""
+        tables = super().summary()
+        tables["Axes"] = tables["Axes"][["eigenvalue"]].assign(
+            length=frame(self.axis_lengths).to_numpy()
+        )
+        return tables

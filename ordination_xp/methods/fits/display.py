@@ -1,0 +1,52 @@
+"""How every result shows itself: as text in a terminal and as tables in a notebook."""
+
+import html
+import importlib
+from typing import Any
+
+import pandas as pd
+
+
+def number(value: float) -> str:
+    """Write a number to four significant digits, without an exponent where that is short."""
+    return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def plots() -> Any:
+    """Return `ordination_xp.plots`: the one import that points up the layers, made when asked."""
+    return importlib.import_module("ordination_xp.plots")
+
+
+class Displayed:
+    """A result with a heading and a few tables."""
+
+    def heading(self) -> list[str]:
+        """Return a title, then lines of detail."""
+        raise NotImplementedError
+
+    def summary(self) -> dict[str, pd.DataFrame]:
+        """Return the main tables, by caption."""
+        raise NotImplementedError
+
+    def _is_readable(self) -> bool:
+        return True
+
+    def __repr__(self) -> str:
+        if not self._is_readable():
+            return f"<{type(self).__name__}, traced or batched>"
+        tables = [
+            f"{caption}\n{table.to_string(float_format=number, max_rows=40, na_rep='')}"
+            for caption, table in self.summary().items()
+        ]
+        return "\n\n".join(["\n".join(self.heading()), *tables])
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_readable():
+            return None
+        title, *details = (html.escape(line) for line in self.heading())
+        parts = [f"<p><strong>{title}</strong><br>{'<br>'.join(details)}</p>"]
+        for caption, table in self.summary().items():
+            cells = table.to_html(float_format=number, max_rows=40, na_rep="", border=0)
+            parts.append(f"<p><em>{html.escape(caption)}</em></p>{cells}")
+        # The classes keep a notebook from reading dollar signs in labels as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

@@ -1,0 +1,22 @@
+"""Turns the core's masked axes into as many axes as the data hold, where values can be read."""
+
+from ordination_xp.core.decomposition import Axes
+from ordination_xp.errors import InputError, check_axes
+from ordination_xp_backends import Array, is_traced, to_numpy
+
+
+def count_axes(values: Array, n_axes: int | None, *, allow_none: bool = False) -> int:
+    """Return how many axes to keep. Traced axes all stay, the absent ones as zeros."""
+    if is_traced(values):
+        return check_axes(n_axes, values.shape[0])
+    present = int((to_numpy(values) > 0).sum())
+    if present == 0 and not allow_none:
+        raise InputError(
+            "There is no axis to extract: the rows do not differ in anything the model can use."
+        )
+    return check_axes(n_axes, present)
+
+
+def trim(axes: Axes, n_axes: int | None, *, allow_none: bool = False) -> Axes:
+    """Keep the axes that were asked for, or all that the data hold."""
+    return axes.first(count_axes(axes.values, n_axes, allow_none=allow_none))

@@ -1,0 +1,105 @@
+"""Tables of fuzzy-coded variables (Chevenet, Dolédec & Chessel 1994)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ordination_xp.core.arrays import ones, power
+from ordination_xp.core.weighting import Recipe, block_profiles, weighted
+from ordination_xp.errors import InputError, check_count
+from ordination_xp.methods.fits.diagram import DiagramFit
+from ordination_xp.methods.pca import weights_of_rows
+from ordination_xp.methods.pipeline import Diagram, ordinate
+from ordination_xp.tables.intake import Input
+from ordination_xp.tables.numbers import check_cells
+from ordination_xp.tables.survey import prepare
+
+
+def fuzzy_ca(
+    table: Any,
+    blocks: Sequence[int],
+    *,
+    row_weights: Any = None,
+    n_axes: int | None = None,
+    **options: Any,
+) -> DiagramFit:
+    """Run a correspondence analysis of affinities for the categories of several variables.
+
+    Parameters
+    ----------
+    table : frame or array (rows, categories)
+        Affinities, 0 or more. A row's block of zeros takes that block's mean profile.
+    blocks : sequence of int
+        How many consecutive columns belong to each variable.
+    row_weights, n_axes, backend, device, dtype
+        As in `pca`.
+
+    Examples
+    --------
+    >>> ox.fuzzy_ca([[3, 1, 0, 2], [0, 2, 1, 1], [1, 1, 3, 0]], [2, 2]).n_axes
+    2
+    """
+    return _fuzzy("ca", table, blocks, row_weights, n_axes, options)
+
+
+def fuzzy_pca(
+    table: Any,
+    blocks: Sequence[int],
+    *,
+    row_weights: Any = None,
+    n_axes: int | None = None,
+    **options: Any,
+) -> DiagramFit:
+    """Run a centred PCA of the same profiles; each column has weight 1 / its block's size.
+
+    Examples
+    --------
+    >>> ox.fuzzy_pca([[3, 1, 0, 2], [0, 2, 1, 1], [1, 1, 3, 0]], [2, 2]).n_axes
+    2
+    """
+    return _fuzzy("pca", table, blocks, row_weights, n_axes, options)
+
+
+def _fuzzy(
+    form: str,
+    table: Any,
+    blocks: Sequence[int],
+    row_weights: Any,
+    n_axes: int | None,
+    options: dict[str, Any],
+) -> DiagramFit:
+    survey = prepare({"table": table}, abundances=False, **options)
+    (values,), place, columns = survey.tables, survey.place, survey.species[0]
+    sizes = [
+        check_count("Each of blocks", size) for size in np.atleast_1d(np.asarray(blocks, object))
+    ]
+    if sum(sizes) != values.shape[1]:
+        raise InputError(
+            f"blocks add up to {sum(sizes)} columns, but the table has {values.shape[1]}."
+        )
+    if place.backend.is_sparse(values):
+        raise InputError("A fuzzy table must be dense: its empty blocks are filled in.")
+    if not survey.traced:
+        check_cells(
+            Input("table", values, survey.sites.labels.given, columns.labels.given),
+            non_negative=True,
+        )
+
+    with place.scope():
+        weights = weights_of_rows(survey, row_weights)
+        membership = place.floats(np.repeat(np.eye(len(sizes)), sizes, axis=0))
+        profiles, known = block_profiles(values, membership)
+        mean = (weights @ profiles) * power(weights @ known, -1)
+        if form == "ca":
+            factor, column_weights = power(mean, -1), mean / len(sizes)
+        else:
+            factor, column_weights = (
+                ones(mean.shape, mean),
+                place.floats(1 / np.repeat(sizes, sizes)),
+            )
+        recipe = Recipe(mean, factor, blocks=membership)
+        weighted_table = weighted(recipe.apply(values), weights, column_weights)
+        diagram = Diagram(weighted_table, survey.sites, columns, survey.labelled, recipe)
+        title = f"Fuzzy {'correspondence' if form == 'ca' else 'principal component'} analysis"
+        return ordinate(DiagramFit, f"fuzzy_{form}", title, diagram, n_axes)

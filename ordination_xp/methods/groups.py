@@ -1,0 +1,150 @@
+"""Between-group, within-group and discriminant analysis (Dolédec & Chessel 1987)."""
+
+import dataclasses
+from typing import Any
+
+import pandas as pd
+
+from ordination_xp.core.arrays import ones, power, sum_squares
+from ordination_xp.core.projection import Metric, constrain
+from ordination_xp.core.table import Table
+from ordination_xp.core.weighting import WeightedTable
+from ordination_xp.errors import InputError, a_few, warn
+from ordination_xp.methods.fits.constrained import ConstrainedFit
+from ordination_xp.methods.fits.diagram import DiagramFit
+from ordination_xp.methods.pca import pca
+from ordination_xp.methods.pipeline import Diagram, diagram_of, ordinate
+from ordination_xp.tables.encoding import Encoder
+from ordination_xp.tables.intake import take_in
+from ordination_xp.tables.matching import column_for
+from ordination_xp.tables.predictors import Part, build
+from ordination_xp.tables.survey import Margin
+from ordination_xp_backends import is_traced, to_numpy
+
+
+class BetweenFit(ConstrainedFit):
+    """A between-group analysis. `r_squared` is the share of the inertia between the groups."""
+
+    @property
+    def row_scores(self) -> Any:
+        """(groups, axes): the groups' centres. `scores("sites")` has the rows themselves."""
+        (block,) = self.env_model.blocks
+        groups = [name.removeprefix(f"{block.term.name}.") for name in block.names]
+        return self._by_axis(self._scores("env_centroids", 1)[0], groups)
+
+
+class DiscriminantFit(ConstrainedFit):
+    """A discriminant analysis.
+
+    Each eigenvalue is the share of its axis' variance that lies between the groups. `factors` are
+    the discriminant coefficients, and `axes` the correlations of the columns with the scores.
+    """
+
+    @property
+    def row_scores(self) -> Any:
+        """(rows, axes): the discriminant scores, each with total variance 1."""
+        return self.scores("sites")
+
+
+def between(base: Any, groups: Any, *, n_axes: int | None = None, **options: Any) -> BetweenFit:
+    """Ordinate the differences between groups of rows.
+
+    Parameters
+    ----------
+    base : fit of one table, or a table
+        Such as `ox.ca(community)`. A table gets a standardised `pca` with `options`.
+    groups : series or sequence (rows,)
+    n_axes : int, optional
+
+    Examples
+    --------
+    >>> dune = ox.datasets.dune()
+    >>> base = ox.pca(dune.community, scale=False)
+    >>> ox.between(base, dune.env["management"]).eigenvalues.round(2)
+    array([13.99, 10.04,  3.54])
+    """
+    fit = as_fit(base, **options)
+    with fit.place.scope():
+        diagram = _grouped(fit, groups, as_covariates=False)
+        return ordinate(BetweenFit, "between", "Between-group analysis", diagram, n_axes)
+
+
+def within(base: Any, groups: Any, *, n_axes: int | None = None, **options: Any) -> ConstrainedFit:
+    """Ordinate what is left when each group is centred. Arguments are those of `between`.
+
+    Examples
+    --------
+    >>> dune = ox.datasets.dune()
+    >>> ox.within(ox.pca(dune.community, scale=False), dune.env["management"]).n_axes
+    16
+    """
+    fit = as_fit(base, **options)
+    with fit.place.scope():
+        diagram = _grouped(fit, groups, as_covariates=True)
+        return ordinate(ConstrainedFit, "within", "Within-group analysis", diagram, n_axes)
+
+
+def discriminant(
+    base: Any, groups: Any, *, n_axes: int | None = None, **options: Any
+) -> DiscriminantFit:
+    """Find the combinations of columns that best separate groups, for their total variance.
+
+    Arguments are those of `between`.
+
+    Examples
+    --------
+    >>> env = ox.datasets.dune().env
+    >>> ox.discriminant(env[["A1", "moisture", "manure"]], env["management"]).eigenvalues.round(3)
+    array([0.848, 0.261, 0.   ])
+    """
+    fit = as_fit(base, **options)
+    with fit.place.scope():
+        diagram, solution = _grouped(fit, groups, as_covariates=False), fit.solution
+        table = solution.rows.unweighted(solution.columns.unweighted(solution.table.dense().mT).mT)
+        columns = constrain(solution.rows.weights, table, (), tuple(range(table.shape[1])))
+        _review(fit, columns, len(diagram.rows.model.columns()))
+        # The metric is the inverse of the columns' covariance matrix.
+        root = columns.coefficients[1:, 1:] * power(columns.scale.spread, -1)[:, None]
+        covariances = (columns.root_weights * table).mT @ columns.basis
+        whitened = WeightedTable(
+            Table.of(columns.basis), columns.weights, ones(table.shape[1], table)
+        )
+        diagram = dataclasses.replace(
+            diagram, weighted=whitened, metrics=(None, Metric(root, covariances))
+        )
+        return ordinate(DiscriminantFit, "discriminant", "Discriminant analysis", diagram, n_axes)
+
+
+def as_fit(base: Any, **options: Any) -> DiagramFit:
+    """Return the fit of one table as it is, and a table's standardised PCA."""
+    if not isinstance(base, DiagramFit):
+        return pca(base, n_axes=1, **options)
+    if isinstance(base, ConstrainedFit) or base.solution.rows.metric is not None:
+        raise InputError("Give the fit of one table with plain row weights, such as a pca or a ca.")
+    if options:
+        raise InputError(f"A fit stays as it is: pass {a_few(options)} when making it.")
+    return base
+
+
+def _grouped(fit: DiagramFit, groups: Any, *, as_covariates: bool) -> Diagram:
+    name = getattr(groups, "name", None) or "group"
+    levels = pd.Categorical(column_for(groups, fit.sites, None, "groups"))
+    if not 1 < len(levels.categories) < len(levels):
+        raise InputError(
+            f"groups must have from 2 to {len(levels) - 1} levels, not {len(levels.categories)}."
+        )
+    table = take_in(pd.DataFrame({name: levels}, index=fit.sites.index), "groups")
+    part = Part(table, Encoder.of(table, None, as_covariates=as_covariates))
+    rows = Margin(fit.sites, *build([part], fit.place, checked=False))
+    return dataclasses.replace(diagram_of(fit), rows=rows)
+
+
+def _review(fit: DiagramFit, columns: Any, n_contrasts: int) -> None:
+    if is_traced(columns):
+        return
+    if float(columns.residual_df) < n_contrasts:
+        warn("With this many columns any groups separate perfectly. Use between, or fewer columns.")
+    elif fit.method == "pca" and (aliased := to_numpy(sum_squares(columns.basis, 0)) == 0).any():
+        warn(
+            f"Left out {a_few(fit.species.index[aliased])}: constant, or collinear with earlier columns."
+        )

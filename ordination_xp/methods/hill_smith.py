@@ -1,0 +1,120 @@
+"""Tables with factors: multiple correspondence analysis, and its mixtures with PCA."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ordination_xp.core.arrays import power
+from ordination_xp.core.table import Table
+from ordination_xp.core.weighting import Recipe, standardise, weighted
+from ordination_xp.errors import InputError, a_few
+from ordination_xp.methods.fits.diagram import DiagramFit
+from ordination_xp.methods.pca import weights_of_rows
+from ordination_xp.methods.pipeline import Diagram, ordinate
+from ordination_xp.tables.labels import Labels
+from ordination_xp.tables.predictors import Arguments, Model
+from ordination_xp.tables.survey import Margin, prepare_variables
+from ordination_xp_backends import Array, place_of
+
+
+def hill_smith(
+    table: Any, *, row_weights: Any = None, n_axes: int | None = None, **options: Any
+) -> DiagramFit:
+    """Ordinate numbers and factors together (Hill & Smith 1976).
+
+    Parameters
+    ----------
+    table : frame (rows, variables)
+        Text and categorical columns are factors; ordered ones are treated as unordered.
+    row_weights : (rows,), optional
+    n_axes, missing, backend, device, dtype
+        As in `cca`.
+
+    Examples
+    --------
+    >>> ox.hill_smith(ox.datasets.dune().env, n_axes=3).eigenvalues.round(3)
+    array([2.542, 1.858, 1.231])
+    """
+    diagram = _diagram(Arguments("table", table), row_weights, options)
+    return _ordinate("hill_smith", "Hill–Smith analysis", diagram, n_axes)
+
+
+def mixed(
+    table: Any, *, row_weights: Any = None, n_axes: int | None = None, **options: Any
+) -> DiagramFit:
+    """Do as `hill_smith`, but give an ordered categorical a linear and a quadratic trend.
+
+    Examples
+    --------
+    >>> env = ox.datasets.dune().env
+    >>> env["use"] = pd.Categorical(env["use"], ["hayfield", "both", "grazing"], ordered=True)
+    >>> list(ox.mixed(env).column_scores.index[3:5])
+    ['use.L', 'use.Q']
+    """
+    diagram = _diagram(Arguments("table", table, ordered_as_trends=True), row_weights, options)
+    return _ordinate("mixed", "Mixed analysis", diagram, n_axes)
+
+
+def mca(
+    table: Any, *, row_weights: Any = None, n_axes: int | None = None, **options: Any
+) -> DiagramFit:
+    """Ordinate a frame of factors; the eigenvalues are mean correlation ratios.
+
+    Arguments are those of `hill_smith`.
+
+    Examples
+    --------
+    >>> ox.mca(ox.datasets.dune().env[["use", "management"]], n_axes=2).eigenvalues.round(3)
+    array([0.813, 0.615])
+    """
+    diagram = _diagram(Arguments("table", table), row_weights, options, only_factors=True)
+    return _ordinate("mca", "Multiple correspondence analysis", diagram, n_axes)
+
+
+def mixed_diagram(rows: Margin, row_weights: Array, labelled: bool, share: float = 1.0) -> Diagram:
+    """Return the diagram in which each variable has inertia `share` for each degree of freedom.
+
+    Numbers are standardised. The indicator of a level is divided by the level's frequency, which
+    is also its weight.
+    """
+    model, place = rows.model, place_of(row_weights)
+    standardised, scale = standardise(rows.variables, row_weights)
+    levels = np.concat([np.full(len(block.names), block.is_factor) for block in model.blocks])
+    is_level = place.floats(levels)
+    frequencies = is_level * (scale.centre + place.floats(model.offsets))
+    # ade4 standardises the trends of an ordered factor, and nothing else, with divisor n - 1.
+    trends = np.concat([np.full(len(block.names), block.is_trend) for block in model.blocks])
+    spreads = place.floats(~levels * np.sqrt(1 - trends / len(rows.labels)))
+    factor = power(frequencies, -1) + spreads * power(scale.spread, -1)
+    table = Table.of(standardised * (scale.spread * factor))
+    return Diagram(
+        weighted(table, row_weights, share * (frequencies + 1 - is_level)),
+        dataclasses.replace(rows, model=Model(), variables=None),
+        Margin(Labels.of(model.names, len(levels)), Model(), None),
+        labelled,
+        Recipe(scale.centre, factor, new_columns="standardised"),
+        encoding=model,
+    )
+
+
+def _diagram(
+    arguments: Arguments, row_weights: Any, options: dict[str, Any], only_factors: bool = False
+) -> Diagram:
+    survey = prepare_variables(arguments, **options)
+    blocks = survey.sites.model.blocks
+    if only_factors and (numeric := [b.term.name for b in blocks if not b.is_factor]):
+        raise InputError(
+            f"mca takes factors, but {a_few(numeric)} hold numbers. Convert them with "
+            '.astype("category"), or use hill_smith.'
+        )
+    with survey.place.scope():
+        weights = weights_of_rows(survey, row_weights)
+        return mixed_diagram(
+            survey.sites, weights, survey.labelled, 1 / len(blocks) if only_factors else 1
+        )
+
+
+def _ordinate(method: str, title: str, diagram: Diagram, n_axes: int | None) -> DiagramFit:
+    with place_of(diagram.weighted.row_weights).scope():
+        return ordinate(DiagramFit, method, title, diagram, n_axes)

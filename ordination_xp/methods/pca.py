@@ -1,0 +1,76 @@
+"""Principal component analysis."""
+
+from typing import Any
+
+from ordination_xp.core.arrays import ones, power
+from ordination_xp.core.table import Table
+from ordination_xp.core.weighting import Recipe, shares, standardise, weighted
+from ordination_xp.methods.fits.diagram import DiagramFit
+from ordination_xp.methods.pipeline import Diagram, ordinate
+from ordination_xp.tables.survey import Survey, prepare
+from ordination_xp.tables.weights import given_weights
+from ordination_xp_backends import Array
+
+
+def pca(
+    table: Any,
+    *,
+    scale: bool = True,
+    row_weights: Any = None,
+    n_axes: int | None = None,
+    backend: str | None = None,
+    device: Any = None,
+    dtype: Any = None,
+) -> DiagramFit:
+    """Find the directions of greatest variance. Variances have divisor n, as in ade4.
+
+    Parameters
+    ----------
+    table : frame, array or sparse matrix (rows, columns)
+    scale : bool
+        Standardise the columns; otherwise only centre them.
+    row_weights : (rows,), optional
+    n_axes, backend, device, dtype
+        As in `ca`.
+
+    Examples
+    --------
+    >>> ox.pca(ox.datasets.dune().env[["A1", "moisture", "manure"]]).eigenvalues.round(3)
+    array([1.69 , 0.791, 0.519])
+    """
+    survey = prepare(
+        {"table": table}, abundances=False, backend=backend, device=device, dtype=dtype
+    )
+    with survey.place.scope():
+        diagram = centred(survey, survey.tables[0], weights_of_rows(survey, row_weights), scale)
+        return ordinate(DiagramFit, "pca", "Principal component analysis", diagram, n_axes)
+
+
+def weights_of_rows(survey: Survey, row_weights: Any) -> Array:
+    """Return a user's row weights, or equal ones, summing to 1."""
+    labels = survey.sites.labels
+    given = [1.0] * len(labels) if row_weights is None else row_weights
+    return shares(given_weights(given, labels, survey.place, "row_weights"))
+
+
+def centred(survey: Survey, values: Any, row_weights: Array, scale: bool) -> Diagram:
+    """Return the diagram of centred or standardised columns, each of weight 1."""
+    table = Table.of(values)
+    unit = ones(table.shape[1], row_weights)
+    if table.is_sparse:
+        centre = table.premultiply(row_weights)
+        deviations = Recipe(centre, unit).apply(values)
+        spread = power(weighted(deviations, row_weights, unit).table.column_squares(), 0.5)
+        table = deviations.scaled(columns=power(spread, -1)) if scale else deviations
+    else:
+        standardised, moments = standardise(values, row_weights)
+        centre, spread = moments.centre, moments.spread
+        table = Table.of(standardised if scale else standardised * spread)
+    factor, form = (power(spread, -1), "standardised") if scale else (unit, "centred")
+    return Diagram(
+        weighted(table, row_weights, unit),
+        survey.sites,
+        survey.species[0],
+        survey.labelled,
+        Recipe(centre, factor, new_columns=form),
+    )

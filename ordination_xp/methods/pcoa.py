@@ -1,0 +1,139 @@
+"""Principal coordinates (Gower 1966), and their double form (Pavoine, Dufour & Chessel 2004)."""
+
+from typing import Any
+
+import numpy as np
+
+from ordination_xp.core.arrays import negligible, ones, power, require_memory, sum_squares
+from ordination_xp.core.decomposition import decompose, signs
+from ordination_xp.core.solution import Inertia
+from ordination_xp.core.table import Table
+from ordination_xp.core.weighting import margins, profiles, shares, weighted
+from ordination_xp.errors import InputError, warn
+from ordination_xp.methods.fits.coupled import DpcoaFit, Scores
+from ordination_xp.methods.fits.diagram import DiagramFit
+from ordination_xp.methods.fits.rank import count_axes, trim
+from ordination_xp.methods.pca import weights_of_rows
+from ordination_xp.methods.pipeline import Diagram, ordinate
+from ordination_xp.tables.intake import Input
+from ordination_xp.tables.labels import Labels, axis_names
+from ordination_xp.tables.numbers import check_cells
+from ordination_xp.tables.predictors import Model
+from ordination_xp.tables.survey import Margin, Survey, prepare
+from ordination_xp.tables.weights import square_matrix
+from ordination_xp_backends import Array, backend_of, choose_place, is_array, is_traced, to_numpy
+
+
+def pcoa(
+    distances: Any, *, row_weights: Any = None, n_axes: int | None = None, **options: Any
+) -> DiagramFit:
+    """Place objects so that their Euclidean distances match given ones.
+
+    Parameters
+    ----------
+    distances : frame or array (objects, objects), or SciPy's condensed vector
+        If they are not Euclidean, the negative eigenvalues are left out, with a warning.
+    row_weights, n_axes, backend, device, dtype
+        As in `pca`. Eigenvalues are variances: those of R's `cmdscale` over n.
+
+    Examples
+    --------
+    >>> ox.pcoa([[0, 3, 4], [3, 0, 5], [4, 5, 0]]).eigenvalues.round(2)
+    array([4.32, 1.23])
+    """
+    place = choose_place([distances] if is_array(distances) else [], **options)
+    given = _distances(distances)
+    rows = Margin(Labels.of(given.rows, given.shape[0]), Model(), None)
+    with place.scope():
+        survey = Survey((), rows, (), place, given.rows is not None, is_traced(given.data))
+        weights = weights_of_rows(survey, row_weights)
+        points = _coordinates(place.floats(given.data), weights)
+        count = points.shape[1]
+        columns = Margin(Labels.of(axis_names(count), count), Model(), None)
+        table = weighted(Table.of(points), weights, ones(count, weights))
+        diagram = Diagram(table, rows, columns, survey.labelled)
+        return ordinate(DiagramFit, "pcoa", "Principal coordinate analysis", diagram, n_axes)
+
+
+def dpcoa(community: Any, distances: Any, *, n_axes: int | None = None, **options: Any) -> DpcoaFit:
+    """Ordinate sites by how different their species are, in traits or in phylogeny.
+
+    Parameters
+    ----------
+    community : frame, array or sparse matrix (sites, species)
+    distances : frame or array (species, species), or SciPy's condensed vector
+    n_axes, backend, device, dtype
+        As in `ca`.
+
+    Examples
+    --------
+    >>> fit = ox.dpcoa([[4, 1, 0], [0, 2, 3], [1, 1, 1]], [[0, 3, 4], [3, 0, 5], [4, 5, 0]])
+    >>> fit.site_scores.shape
+    (3, 2)
+    """
+    survey = prepare({"community": community}, **options)
+    given = _distances(distances, survey.species[0].labels)
+    with survey.place.scope():
+        (abundances,) = survey.tables
+        site_weights, species_weights = (shares(totals) for totals in margins(abundances))
+        species = _coordinates(survey.place.floats(given.data), species_weights)
+        relative = profiles(abundances)
+        sites = relative.times(species)
+        table = weighted(Table.of(sites), site_weights, ones(sites.shape[1], sites)).table
+        axes = trim(decompose(table).first(abundances.shape[0] - 1), n_axes)
+        within = relative.times(sum_squares(species, 1)[:, None])[:, 0] - sum_squares(sites, 1)
+        between, residual = table.total_squares(), site_weights @ within
+        return DpcoaFit(
+            "dpcoa",
+            "Double principal coordinate analysis",
+            inertia=Inertia(between + residual, between, 0 * between, residual),
+            singular_values=axes.values,
+            tables=(
+                Scores("sites", survey.sites.labels, sites @ axes.columns),
+                Scores("species", survey.species[0].labels, species @ axes.columns),
+            ),
+            tested=(),
+            site_diversities=power(within, 1),
+            **survey.identity(),
+        )
+
+
+def _distances(distances: Any, labels: Labels | None = None) -> Input:
+    if is_traced(distances):
+        return Input("distances", distances)
+    if getattr(distances, "ndim", 2) == 1:
+        from scipy.spatial.distance import squareform
+
+        try:
+            distances = squareform(
+                to_numpy(distances) if is_array(distances) else np.asarray(distances)
+            )
+        except ValueError:
+            raise InputError(f"{len(distances)} distances cannot be those of all pairs.") from None
+    given = square_matrix(distances, "distances", labels)
+    check_cells(given, non_negative=True)
+    if np.abs(np.diag(given.data)).max() > 1e-6 * given.data.max():
+        raise InputError("distances must be 0 on the diagonal. Are these similarities?")
+    return given
+
+
+def _coordinates(distances: Array, weights: Array) -> Array:
+    """Return centred points (objects × dimensions) at the given distances from each other."""
+    backend, size = backend_of(distances), distances.shape[0]
+    require_memory(7 * size**2, weights, f"A PCoA of {size:,} objects", "Use fewer of them.")
+    products = -0.5 * distances**2
+    products = products - weights @ products
+    products = products - (products @ weights)[:, None]
+    root_weights = power(weights, 0.5)
+    values, vectors = backend.eigh(root_weights[:, None] * products * root_weights)
+    values, vectors = backend.xp.flip(values), backend.xp.flip(vectors, axis=1)
+    floor = max(negligible(values), 1e-9) * values[0]
+    if not is_traced(values) and float(values[-1]) < -float(floor):
+        lost = -to_numpy(values).clip(max=0).sum() / to_numpy(values).clip(min=0).sum()
+        warn(
+            f"The distances are not Euclidean: negative eigenvalues, {lost:.1%} of the positive "
+            "ones, were left out. Their square roots often are Euclidean."
+        )
+    spreads = power(values, 0.5, floor)
+    points = vectors * signs(vectors) * spreads * power(weights, -0.5)[:, None]
+    return points[:, : count_axes(spreads, None)]

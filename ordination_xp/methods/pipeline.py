@@ -1,0 +1,149 @@
+"""The steps that all one-table methods share: constrain each side, decompose, and wrap up."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from ordination_xp.core.arrays import power
+from ordination_xp.core.decomposition import Axes, decompose
+from ordination_xp.core.projection import Metric, Side, constrain
+from ordination_xp.core.solution import Solution, divide_inertia, remove_covariates
+from ordination_xp.core.table import Table
+from ordination_xp.core.weighting import Recipe, WeightedTable, chi_square_residuals, margins
+from ordination_xp.errors import InputError, a_few, check_axes, warn
+from ordination_xp.methods.fits.constrained import ConstrainedFit
+from ordination_xp.methods.fits.diagram import DiagramFit
+from ordination_xp.methods.fits.rank import trim
+from ordination_xp.tables.predictors import Model
+from ordination_xp.tables.survey import Margin, Survey
+from ordination_xp_backends import Array, is_traced, to_numpy
+
+F = TypeVar("F", bound=DiagramFit)
+Algorithm = Callable[[Table, Array, Array], Axes]
+
+
+@dataclasses.dataclass(frozen=True)
+class Diagram:
+    """A weighted table with what is known of its rows and columns, ready to be decomposed."""
+
+    weighted: WeightedTable
+    rows: Margin
+    columns: Margin
+    labelled: bool
+    recipe: Recipe | None = None
+    encoding: Model | None = None
+    metrics: tuple[Metric | None, Metric | None] = (None, None)
+
+
+def correspondence(survey: Survey, equal_site_weights: bool = False) -> Diagram:
+    """Return the diagram of a table of abundances: its contingency ratios and its margins."""
+    (abundances,) = survey.tables
+    residuals = chi_square_residuals(abundances, equal_site_weights)
+    shares = residuals.column_weights
+    recipe = Recipe(shares, power(shares, -1), margins(abundances)[0], new_columns="ratios")
+    return Diagram(residuals, survey.sites, survey.species[0], survey.labelled, recipe)
+
+
+def diagram_of(fit: DiagramFit) -> Diagram:
+    """Return the diagram that a fit without constraints decomposed."""
+    solution = fit.solution
+    return Diagram(
+        WeightedTable(solution.table, solution.rows.weights, solution.columns.weights),
+        Margin(fit.sites, Model(), None),
+        Margin(fit.species, Model(), None),
+        fit.labelled,
+        fit.recipe,
+        fit.encoding,
+        (solution.rows.metric, solution.columns.metric),
+    )
+
+
+def ordinate(
+    cls: type[F],
+    method: str,
+    title: str,
+    diagram: Diagram,
+    n_axes: int | None,
+    algorithm: Algorithm | None = None,
+    **fields: Any,
+) -> F:
+    """Decompose a diagram under whatever constraints its rows and columns have."""
+    table = diagram.weighted.table
+    rows = side_of(diagram.rows, diagram.weighted.row_weights, diagram.metrics[0])
+    columns = side_of(diagram.columns, diagram.weighted.column_weights, diagram.metrics[1])
+    aliased = _review(rows, diagram.rows.model, "sites")
+    aliased += _review(columns, diagram.columns.model, "species")
+
+    limit = _most_axes(diagram, rows, columns)
+    wanted = check_axes(n_axes, limit)
+    partial = remove_covariates(table, rows, columns)
+    if algorithm is None:
+        axes = decompose(partial, rows.basis, columns.basis, n_axes)
+    else:
+        axes = algorithm(partial, rows.basis, columns.basis)
+    axes = trim(axes.first(wanted), n_axes)
+
+    if issubclass(cls, ConstrainedFit):
+        is_truncated = wanted < limit
+        fields |= {
+            "trait_model": diagram.columns.model,
+            "aliased": aliased,
+            "is_truncated": is_truncated,
+        }
+    return cls(
+        method=method,
+        title=title,
+        labelled=diagram.labelled,
+        sites=diagram.rows.labels,
+        species=diagram.columns.labels,
+        env_model=diagram.rows.model,
+        inertia=divide_inertia(table, rows, columns),
+        singular_values=axes.values,
+        solution=Solution(table, rows, columns, axes),
+        recipe=diagram.recipe,
+        encoding=diagram.encoding,
+        **fields,
+    )
+
+
+def side_of(margin: Margin, weights: Array, metric: Metric | None = None) -> Side:
+    """Return the weights and the constraints of the sites, or of the species."""
+    model = margin.model
+    side = constrain(weights, margin.variables, model.columns(covariates=True), model.columns())
+    return side.replace(metric=metric)
+
+
+def _most_axes(diagram: Diagram, rows: Side, columns: Side) -> int:
+    n_rows, n_columns = diagram.weighted.table.shape
+    if diagram.recipe is not None:
+        n_rows -= 1
+        n_columns -= diagram.recipe.totals is not None
+    return min(
+        n_rows,
+        n_columns,
+        len(rows.predictor_columns) or n_rows,
+        len(columns.predictor_columns) or n_columns,
+    )
+
+
+def _review(side: Side, model: Model, noun: str) -> tuple[str, ...]:
+    """Tell the user what is odd about a side's predictors, and return the aliased ones."""
+    if not model.blocks or is_traced(side):
+        return ()
+    names = model.named(side.covariate_columns + side.predictor_columns)
+    independent = to_numpy(side.coefficients).any(axis=0)[1:]
+    aliased = tuple(name for name, kept in zip(names, independent, strict=True) if not kept)
+    if side.basis is not None and not independent[len(side.covariate_columns) :].any():
+        raise InputError(
+            f"Nothing is left to constrain the {noun}: {a_few(model.named(model.columns()))} are "
+            "constant, or follow from the covariates."
+        )
+    if side.basis is not None and independent.sum() >= side.weights.shape[0] - 1:
+        also = f" Left out: {a_few(aliased)}." if aliased else ""
+        warn(
+            f"There are as many predictors as {noun}, so nothing is constrained: they can fit "
+            f"any pattern. Use fewer predictors.{also}"
+        )
+    elif aliased:
+        warn(f"Left out {a_few(aliased)}: constant, or collinear with earlier terms (aliased).")
+    return aliased

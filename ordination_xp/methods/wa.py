@@ -1,0 +1,120 @@
+"""Weighted averaging (ter Braak & van Dam 1989) and WA-PLS (ter Braak & Juggins 1993)."""
+
+from typing import Any
+
+from ordination_xp.core.arrays import ones, power, sum_squares
+from ordination_xp.core.folds import Community, Variables, weighted_averaging
+from ordination_xp.core.solution import Inertia
+from ordination_xp.core.weighting import Scale, margins, shares, standardise
+from ordination_xp.errors import InputError, a_few, check_choice
+from ordination_xp.methods.fits.calibration import WaFit, WaPlsFit
+from ordination_xp.methods.fits.pls import Pair, regress
+from ordination_xp.tables.predictors import Arguments
+from ordination_xp.tables.survey import Survey, prepare, refuse_covariates
+from ordination_xp_backends import to_numpy
+
+
+def wa(
+    community: Any,
+    env: Any,
+    formula: str | None = None,
+    *,
+    deshrinking: str | None = "inverse",
+    missing: str = "raise",
+    backend: str | None = None,
+    device: Any = None,
+    dtype: Any = None,
+) -> WaFit:
+    """Estimate species' optima by weighted averaging, and infer variables from them.
+
+    Parameters
+    ----------
+    community : frame, array or sparse matrix (sites, species)
+    env : series, frame or array (sites, variables)
+        The numeric variables to infer, each on its own; `formula` selects or transforms them.
+    deshrinking : {"inverse", "classical", None}
+        Averaging twice shrinks the estimates. Undo that by regressing the variable on them, or
+        them on the variable, with the site totals as weights; or leave it.
+    missing, backend, device, dtype
+        As in `cca`.
+
+    Examples
+    --------
+    >>> dune = ox.datasets.dune()
+    >>> float(ox.wa(dune.community, dune.env["moisture"]).optima.loc["Ran.fla", "moisture"])
+    5.0
+    """
+    check_choice("deshrinking", deshrinking, ("inverse", "classical", None))
+    survey = _prepare(
+        community, env, formula, missing=missing, backend=backend, device=device, dtype=dtype
+    )
+    with survey.place.scope():
+        pair, scale = _pair(survey)
+        abundances, variables = pair.tables()
+        known = variables.dense().mT
+        optima, slopes = weighted_averaging(abundances, known, ones(1, known), deshrinking)
+        total = sum_squares(known)
+        residual = sum_squares(known - slopes * abundances.T.premultiply(optima))
+        return WaFit(
+            "wa",
+            "Weighted averaging",
+            inertia=Inertia(total, total - residual, 0 * total, residual),
+            singular_values=power(sum_squares(optima, 1), 0.5),
+            pair=pair,
+            scale=scale,
+            standardised_optima=(optima * abundances.column_scale).mT,
+            slopes=slopes[:, 0],
+            deshrinking=deshrinking,
+            **survey.identity(),
+        )
+
+
+def wa_pls(
+    community: Any,
+    env: Any,
+    formula: str | None = None,
+    *,
+    n_axes: int | None = None,
+    missing: str = "raise",
+    backend: str | None = None,
+    device: Any = None,
+    dtype: Any = None,
+) -> WaPlsFit:
+    """Infer variables from a community, improving on weighted averaging axis by axis.
+
+    Arguments are those of `wa`. Several variables are standardised and share their axes. `n_axes`
+    is 6 by default, or as many as the data hold; choose among them with `cross_validate`.
+
+    Examples
+    --------
+    >>> dune = ox.datasets.dune()
+    >>> ox.wa_pls(dune.community, dune.env["A1"], n_axes=2).predict(dune.community).shape
+    (20, 1)
+    """
+    survey = _prepare(
+        community, env, formula, missing=missing, backend=backend, device=device, dtype=dtype
+    )
+    with survey.place.scope():
+        pair, scale = _pair(survey)
+        title = "Weighted averaging partial least squares"
+        return WaPlsFit("wa_pls", title, scale=scale, **survey.identity(), **regress(pair, n_axes))
+
+
+def _prepare(community: Any, env: Any, formula: str | None, **options: Any) -> Survey:
+    survey = prepare({"community": community}, Arguments("env", env, formula), **options)
+    refuse_covariates(survey.sites, "Weighted averaging")
+    if factors := [block.term.name for block in survey.sites.model.blocks if block.is_factor]:
+        raise InputError(
+            f"Weighted averaging infers numbers, not factors such as {a_few(factors)}."
+        )
+    return survey
+
+
+def _pair(survey: Survey) -> tuple[Pair, Scale]:
+    (abundances,) = survey.tables
+    weights = shares(margins(abundances)[0])
+    variables, scale = standardise(survey.sites.variables, weights)
+    if not survey.traced and (constant := (to_numpy(scale.spread) == 0).nonzero()[0]).size:
+        raise InputError(f"{a_few(survey.sites.model.named(tuple(constant)))} does not vary.")
+    community = Community(abundances, known_species_only=True)
+    return Pair(community, Variables(variables, "centred"), weights), scale

@@ -1,0 +1,68 @@
+"""One fixture runs a test on every backend."""
+
+import dataclasses
+
+import array_api_strict
+import numpy as np
+import pytest
+
+import ordination_xp as ox
+from ordination_xp_backends import Place, backend_of, load_backend, place_of
+
+
+@dataclasses.dataclass
+class Target:
+    """A backend and device under test. Calling it puts a NumPy array there."""
+
+    place: Place
+    tolerance: float = 1e-8
+
+    def __call__(self, values):
+        return self.place.floats(np.asarray(values, dtype=float))
+
+    def holds(self, array):
+        return place_of(array) == self.place
+
+
+def _backend(name):
+    try:
+        return load_backend(name)
+    except ox.BackendError as error:
+        return pytest.skip(str(error))
+
+
+GPU = pytest.param("cupy", marks=pytest.mark.gpu)
+
+
+@pytest.fixture(params=["numpy", "jax", GPU])
+def backend(request):
+    """The name of each backend that `backend=` takes."""
+    return _backend(request.param).name
+
+
+@pytest.fixture(params=["numpy", "jax", "strict:device1", "strict:no_float64", GPU])
+def on(request):
+    """Each place that arrays can be. The strict devices catch a stray host array or float64."""
+    name, _, device = request.param.partition(":")
+    if name != "strict":
+        adapter = _backend(name)
+        return Target(Place(adapter, adapter.find_device(None), "float64"))
+    adapter, device = backend_of(array_api_strict.ones(1)), array_api_strict.Device(device)
+    if adapter.has_float64(device):
+        return Target(Place(adapter, device, "float64"))
+    return Target(Place(adapter, device, "float32"), tolerance=1e-3)
+
+
+@pytest.fixture
+def dune():
+    return ox.datasets.dune()
+
+
+@pytest.fixture
+def aravo():
+    return ox.datasets.aravo()
+
+
+@pytest.fixture
+def river():
+    return ox.datasets.ardeche()
