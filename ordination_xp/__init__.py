@@ -38,6 +38,7 @@ from ordination_xp.methods.pcoa import dpcoa, pcoa
 from ordination_xp.methods.rda import cwm_rda, rda, snc_rda
 from ordination_xp.methods.rlq import rlq
 from ordination_xp.methods.wa import wa, wa_pls
+from ordination_xp.tables.files.reader import read_table
 from ordination_xp_backends import BackendError
 
 __version__ = "0.1.0"
@@ -83,6 +84,7 @@ __all__ = [
     "pcoa",
     "permutation_test",
     "rda",
+    "read_table",
     "rlq",
     "snc_rda",
     "wa",

@@ -15,6 +15,10 @@ class InputTypeError(InputError, TypeError):
     """An argument is of a kind that cannot be used."""
 
 
+class MissingFileError(InputError, FileNotFoundError):
+    """A file does not exist."""
+
+
 class TooLargeError(InputError):
     """A request needs more memory than there is, or passes a stated limit."""
 

@@ -1,1 +1,20 @@
-"""Plots."""
+"""Figures in matplotlib. Each function takes `ax=`, and returns the axes that it drew on."""
+
+from ordination_xp.plots.charts import cross_validation, null_distribution, scree
+from ordination_xp.plots.diagram import correlation_circle, ordination
+from ordination_xp.plots.traits import (
+    community_weighted_means,
+    fourth_corner,
+    species_niche_centroids,
+)
+
+__all__ = [
+    "community_weighted_means",
+    "correlation_circle",
+    "cross_validation",
+    "fourth_corner",
+    "null_distribution",
+    "ordination",
+    "scree",
+    "species_niche_centroids",
+]

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -145,6 +145,12 @@ class Fit(Displayed, Record):
         with self.place.scope():
             values, names = self._scores(kind, choose_alpha(scaling, alpha))
             return self._by_axis(values[:, : check_axes(n_axes, self.n_axes)], names)
+
+    def on_host(self) -> Self:
+        """Return the fit in NumPy arrays, giving frames whatever it was given."""
+        if is_traced(self):
+            raise InputError("A traced fit has no values to show; return it from the trace first.")
+        return self.place.on_host().adopt(self).replace(labelled=True)
 
     def plot(self, **options: Any) -> Any:
         """Draw the ordination diagram; the options are those of `ox.plots.ordination`."""

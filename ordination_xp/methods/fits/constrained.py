@@ -145,6 +145,14 @@ class ConstrainedFit(DiagramFit):
         rows = [(round(float(r.df)), float(r.fitted_squares())) for r in relations]
         return pd.DataFrame(rows, index=[term.name for term in terms], columns=["df", "inertia"])
 
+    def variables(self, side: str = "env") -> Any:
+        """Return the predictors as the model has them: transformed, and factors as 0 and 1."""
+        solution, model = self.side(side)
+        rows = self.sites if side == "env" else self.species
+        return self._present(
+            self._in_units(solution.rows.variables, side), rows, model.named(model.shown())
+        )
+
     def species_niche_centroids(self) -> Any:
         """Return each species' abundance-weighted means (species × variables) of the environment."""
         return self._means("env", self.species)

@@ -1,0 +1,104 @@
+"""Writes `--out`: whole or not at all, and over nothing unless asked."""
+
+import contextlib
+import json
+import os
+import re
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ordination_xp.cli.report import render_report, save_figure
+from ordination_xp.cli.results import Results
+from ordination_xp.errors import InputError
+
+_MANIFEST = "results.json"
+
+
+def check_folder(folder: Path, overwrite: bool) -> None:
+    """Refuse, before any work is done, a folder that could not or should not be written."""
+    nearest = next(
+        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
+    )
+    if not nearest.is_dir():
+        raise InputError(f"--out must be a folder, but '{nearest}' is a file.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"--out cannot be written: no permission for '{nearest}'.")
+    if folder.exists() and not overwrite and any(folder.iterdir()):
+        raise InputError(f"'{folder}' is not empty. Choose another folder, or pass --overwrite.")
+
+
+def write_folder(results: Results, folder: Path, overwrite: bool) -> None:
+    """Write everything aside, and then move it into place."""
+    folder = folder.resolve()
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    is_new = not folder.exists()
+    stage = (folder.parent if is_new else folder) / f".ordination-{uuid.uuid4().hex[:8]}"
+    stage.mkdir()
+    try:
+        _write(results, stage)
+        if is_new:
+            stage.rename(folder)
+        else:
+            _merge(stage, folder, overwrite)
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+
+
+def _write(results: Results, folder: Path) -> None:
+    for name, table in results.tables().items():
+        text = as_spreadsheet_text(table).to_csv(lineterminator="\n")
+        # Excel needs the mark to read anything but ASCII as UTF-8.
+        (folder / f"{name}.csv").write_text(text, "utf-8" if text.isascii() else "utf-8-sig")
+    pictures = {name: folder / f"{name}.png" for name in results.figures()}
+    for name, draw in results.figures().items():
+        save_figure(draw, pictures[name], folder / f"{name}.pdf")
+    (folder / "report.html").write_text(render_report(results, pictures), "utf-8")
+    files = sorted(path.name for path in folder.iterdir())
+    (folder / _MANIFEST).write_text(json.dumps(results.as_dict() | {"files": files}, indent=1))
+
+
+def _merge(stage: Path, folder: Path, overwrite: bool) -> None:
+    """Replace an earlier run's files and leave all others; undo everything if a step fails."""
+    new = sorted(path.name for path in stage.iterdir())
+    old = [path for path in folder.iterdir() if path.name in {*new, *_earlier_files(folder)}]
+    if blocking := [path for path in old if path.is_dir() or not overwrite]:
+        raise InputError(f"'{blocking[0]}' is in the way, so nothing was written.")
+    (stage / "old").mkdir()
+    moves = [(path, stage / "old" / path.name) for path in old] + [
+        (stage / name, folder / name) for name in new
+    ]
+    with contextlib.ExitStack() as undo:
+        for source, target in moves:
+            source.replace(target)
+            undo.callback(target.replace, source)
+        undo.pop_all()
+
+
+def _earlier_files(folder: Path) -> list[str]:
+    try:
+        return [
+            name
+            for name in json.loads((folder / _MANIFEST).read_text())["files"]
+            if isinstance(name, str)
+        ]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
+def as_spreadsheet_text(table: pd.DataFrame) -> pd.DataFrame:
+    """Put an apostrophe before each label that a spreadsheet would run as a formula."""
+
+    def safe(label: Any) -> Any:
+        return (
+            f"'{label}"
+            if isinstance(label, str) and re.match(r"\s*[=+\-@]|[\t\r]", label)
+            else label
+        )
+
+    return table.rename(index=safe, columns=safe).rename_axis(
+        [safe(name) for name in table.index.names]
+    )

@@ -1,0 +1,120 @@
+"""The commands that need no files: `demo` and `backends`."""
+
+import itertools
+import tempfile
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import ordination_xp as ox
+from ordination_xp.cli.analysis import Request, analyse
+from ordination_xp.cli.app import command
+from ordination_xp.cli.options import Computing, Output, Running, Testing, option
+from ordination_xp.cli.report import save_figure
+from ordination_xp_backends import BACKEND_NAMES, load_backend, to_numpy
+
+PANEL = "Getting started"
+
+
+@command(PANEL)
+def demo(
+    permutations: Annotated[
+        int, option("Test", "For sites, and again for species.", min=1)
+    ] = 99_999,
+    *,
+    output: Output,
+    computing: Computing,
+    running: Running,
+) -> None:
+    """Run a dc-CA of alpine plants, test it, and save its quadriplot."""
+    aravo = ox.datasets.aravo()
+    request = Request(output, running, Testing(permutations), env=aravo.env)
+    results = analyse(
+        lambda: ox.dc_ca(aravo.community, aravo.env, aravo.traits, **computing.keywords()), request
+    )
+    lines = [
+        f"\nThe fit and 2 × {permutations:,} permutations took {results.seconds:.2f} s.",
+        f"Data: {aravo.citation}",
+    ]
+    if output.out is None:
+        path = _new_file("aravo-quadriplot")
+        save_figure(results.figures()["ordination"], path)
+    else:
+        path = output.out / "ordination.png"
+    typer.echo("\n".join([*lines, f"The quadriplot is in {path}"]), err=output.json)
+
+
+def _new_file(stem: str) -> Path:
+    """Create a PNG file that did not exist: here, or else in a temporary folder."""
+    for number in itertools.count(1):
+        path = Path.cwd() / (f"{stem}.png" if number == 1 else f"{stem}-{number}.png")
+        try:
+            path.touch(exist_ok=False)
+        except FileExistsError:
+            continue
+        except OSError:
+            break
+        return path
+    return Path(tempfile.mkdtemp()) / f"{stem}.png"
+
+
+@command(PANEL)
+def backends(
+    check: Annotated[
+        bool, typer.Option("--check", help="Hold each usable backend against NumPy.")
+    ] = False,
+) -> None:
+    """List the backends that can run here, and why the others cannot."""
+    failed = False
+    for name in BACKEND_NAMES:
+        try:
+            backend = load_backend(name)
+            devices = backend.devices()
+        except (ox.BackendError, RuntimeError) as error:
+            typer.echo(f"{name:6} not usable: {error}")
+            continue
+        dtype = "float64" if backend.has_float64(devices[0]) else "float32 (x64 is off)"
+        typer.echo(f"{name:6} usable: {', '.join(map(str, devices))}; {dtype}")
+        if check and name != "numpy":
+            failed |= not _agrees_with_numpy(name, 1e-8 if dtype == "float64" else 1e-3)
+    if failed:
+        raise typer.Exit(1)
+
+
+def _agrees_with_numpy(name: str, tolerance: float) -> bool:
+    """Run every kind of kernel on a backend, and report its largest difference from NumPy."""
+    began, expected = time.perf_counter(), _sample_results("numpy")
+    try:
+        actual = _sample_results(name)
+    except Exception as error:  # whatever a new device raises is the finding
+        typer.echo(f"       FAILED: {type(error).__name__}: {error}")
+        return False
+    errors = {
+        job: float(np.abs(to_numpy(actual[job]) - values).max() / np.abs(values).max())
+        for job, values in expected.items()
+    }
+    for job, error in errors.items():
+        typer.echo(
+            f"       {'ok    ' if error <= tolerance else 'FAILED'} {job}: differs by {error:.1e}"
+        )
+    typer.echo(f"       checked in {time.perf_counter() - began:.1f} s")
+    return all(error <= tolerance for error in errors.values())
+
+
+def _sample_results(backend: str) -> dict[str, Any]:
+    aravo = ox.datasets.aravo()
+    dc_ca = ox.dc_ca(aravo.community, aravo.env, aravo.traits, backend=backend)
+    cca = ox.cca(aravo.community, aravo.env, backend=backend)
+    coca = ox.coca(
+        aravo.community.iloc[:, ::2], aravo.community.iloc[:, 1::2], n_axes=2, backend=backend
+    )
+    return {
+        "dc-CA eigenvalues": dc_ca.eigenvalues,
+        "dc-CA species test": ox.permutation_test(dc_ca, 99, level="species", seed=1).null,
+        "CCA axis test": ox.permutation_test(cca, 99, by="axis", n_axes=1, seed=1).null,
+        "CO-CA axis test": ox.permutation_test(coca, 99, n_axes=1, seed=1).null,
+        "CO-CA leave-one-out": ox.cross_validate(coca).fit_percent,
+    }

@@ -1,0 +1,187 @@
+"""What an ordination diagram of each kind of fit shows: sets of points and of arrows."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ordination_xp.errors import InputError, check_count
+from ordination_xp.methods.fits.base import Fit
+from ordination_xp.methods.fits.coca import CocaFit, PredictiveCocaFit
+from ordination_xp.methods.fits.constrained import ConstrainedFit
+from ordination_xp.methods.fits.coupled import CoinertiaFit
+from ordination_xp.methods.fits.diagram import DiagramFit
+from ordination_xp.methods.fits.double import DoubleConstrainedFit
+from ordination_xp.tables.predictors import Model
+from ordination_xp_backends import to_numpy
+
+_LINEAR = (
+    "pca",
+    "rda",
+    "cwm_rda",
+    "snc_rda",
+    "discriminant",
+    "duality_diagram",
+    "fuzzy_pca",
+    "dc_pca",
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layer:
+    """Points or arrows, with columns x and y.
+
+    `role` is "sites", "species", "env" or "traits". `merit` ranks them for labelling.
+    """
+
+    role: str
+    name: str
+    positions: pd.DataFrame
+    is_arrow: bool = False
+    is_centroid: bool = False
+    merit: np.ndarray | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Panel:
+    """One diagram."""
+
+    layers: list[Layer]
+    axis_labels: tuple[str, str]
+    title: str = ""
+
+
+class View:
+    """A fit as seen in two of its axes and one scaling."""
+
+    def __init__(
+        self, fit: Fit, axes: tuple[int, int] | None, scaling: str, alpha: float | None
+    ) -> None:
+        self.fit = fit.on_host()
+        self.scaling: dict[str, Any] = {"scaling": scaling, "alpha": alpha}
+        self.axes = (
+            list(range(min(2, fit.n_axes)))
+            if axes is None
+            else [check_count("An axis", a) - 1 for a in axes]
+        )
+        if axes is not None and (
+            len(set(self.axes)) != 2 or len(self.axes) != 2 or max(self.axes) >= fit.n_axes
+        ):
+            raise InputError(
+                f"axes must be two different numbers from 1 to {fit.n_axes}, not {axes}."
+            )
+        self.residual: DiagramFit | None = None
+        fit = self.fit
+        if (
+            len(self.axes) == 1
+            and isinstance(fit, ConstrainedFit)
+            and fit.sides
+            and fit.inertia.residual > 1e-6 * fit.inertia.total
+        ):
+            self.residual = fit.residual(1)
+
+    def positions(self, kind: str, **scaling: Any) -> pd.DataFrame:
+        """Return scores as x and y. A lone constrained axis gets the first residual one for its y."""
+        scores = self.fit.scores(kind, **(scaling or self.scaling)).iloc[:, self.axes]
+        if len(self.axes) == 1:
+            has_residual = self.residual is not None and kind in self.residual.kinds
+            second = (
+                self.residual.scores(kind, **self.scaling).iloc[:, 0]
+                if self.residual and has_residual
+                else 0.0
+            )
+            scores = scores.assign(y=second)
+        return scores.set_axis(["x", "y"], axis=1)
+
+    def axis_labels(self, shares: Any = None) -> tuple[str, str]:
+        """Name the axes, with the share of the inertia that each shows."""
+        shares = to_numpy(self.fit.explained if shares is None else shares)
+        labels = [f"Axis {axis + 1} ({shares[axis]:.1%} of inertia)" for axis in self.axes]
+        if self.residual is not None:
+            labels.append(f"Residual axis 1 ({self.residual.explained[0]:.1%} of inertia)")
+        return labels[0], labels[1] if len(labels) > 1 else ""
+
+    def panels(self, site_scores: str | None) -> list[Panel]:
+        """Return the fit's diagram, or its two."""
+        fit = self.fit
+        if isinstance(fit, CocaFit):
+            return [self._community(fit, role) for role in ("response", "predictor")]
+        if isinstance(fit, CoinertiaFit):
+            return [self._table(side) for side in ("first", "second")]
+        return [Panel(self._points(site_scores) + self._variables(), self.axis_labels())]
+
+    def _points(self, site_scores: str | None) -> list[Layer]:
+        fit, merit = self.fit, None
+        is_double = isinstance(fit, DoubleConstrainedFit)
+        use_lc = "sites_lc" in fit.kinds and (
+            is_double if site_scores is None else site_scores == "lc"
+        )
+        is_table = isinstance(fit, DiagramFit) and not fit.is_correspondence
+        if isinstance(fit, DiagramFit):
+            merit = fit.cos2("species").iloc[:, self.axes].sum(axis=1).to_numpy()
+        sites = Layer(
+            "sites",
+            "rows" if is_table else "sites",
+            self.positions("sites_lc" if use_lc else "sites"),
+        )
+        if fit.method == "pcoa":
+            return [sites]
+        species = self.positions("species_lc" if is_double and use_lc else "species")
+        is_linear = fit.method in _LINEAR or (
+            isinstance(fit, DiagramFit)
+            and is_table
+            and fit.method in ("between", "within")
+            and fit.encoding is None
+        )
+        return [
+            sites,
+            Layer("species", "columns" if is_table else "species", species, is_linear, merit=merit),
+        ]
+
+    def _variables(self) -> list[Layer]:
+        fit, layers = self.fit, []
+        for role in (role for role in ("env", "traits") if role in fit.kinds):
+            name = {"env": "environment", "traits": "traits"}[role]
+            name = "traits" if fit.method == "snc_rda" else name
+            arrows = self.positions(role)
+            if isinstance(fit, ConstrainedFit):
+                model: Model = fit.side(role)[1]
+                levels = model.named(model.shown(levels_only=True))
+                arrows = arrows[~arrows.index.isin([*levels, *fit.aliased])]
+                centroids = self.positions(f"{role.removesuffix('s')}_centroids")
+                layers.append(
+                    Layer(
+                        role,
+                        "factor levels" if role == "env" else "trait levels",
+                        centroids,
+                        is_centroid=True,
+                    )
+                )
+            layers.append(Layer(role, name, arrows, is_arrow=True))
+        return [layer for layer in layers if len(layer.positions)]
+
+    def _community(self, fit: CocaFit, role: str) -> Panel:
+        """Figs. 1 and 3 of ter Braak & Schaffers (2004): the latter shows loadings on shared sites."""
+        is_predictive = isinstance(fit, PredictiveCocaFit)
+        sites = self.positions("predictor_sites" if is_predictive else f"{role}_sites")
+        species = self.positions(f"{role}_loadings" if is_predictive else f"{role}_species")
+        table = fit.pair.tables()[role == "response"]
+        plain = self.positions(
+            f"{role}_sites" if not is_predictive else "predictor_sites", scaling="sites"
+        ).to_numpy()
+        basis = np.linalg.qr(plain[:, : len(self.axes)] * np.sqrt(fit.pair.site_weights)[:, None])[
+            0
+        ]
+        merit = (table.premultiply(basis.T) ** 2).sum(axis=0) / np.maximum(
+            table.column_squares(), 1e-300
+        )
+        layers = [Layer("sites", "sites", sites), Layer("species", "species", species, merit=merit)]
+        return Panel(layers, self.axis_labels(getattr(fit, f"explained_{role}")), role.capitalize())
+
+    def _table(self, side: str) -> Panel:
+        layers = [
+            Layer("sites", "rows", self.positions(f"{side}_rows")),
+            Layer("species", "columns", self.positions(f"{side}_columns"), is_arrow=True),
+        ]
+        return Panel(layers, self.axis_labels(), f"{side.capitalize()} table")

@@ -1,0 +1,37 @@
+"""The cells of a file, before anything is known of their meaning, and the limits on their number."""
+
+import dataclasses
+from typing import Any
+
+from ordination_xp.errors import TooLargeError, readable_size
+
+MAX_BYTES = 1_000_000_000
+MAX_CELLS = 100_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """Rows that are not blank, with their line numbers. A cell is trimmed text, or a float."""
+
+    name: str
+    rows: list[list[Any]]
+    lines: list[int]
+    separator: str | None = None
+
+
+def check_bytes(size: int, name: str) -> None:
+    """Refuse a file, or what it unpacks to, beyond the limit."""
+    if size > MAX_BYTES:
+        raise TooLargeError(
+            f"'{name}' holds {readable_size(size)}, and the limit is {readable_size(MAX_BYTES)}. "
+            "Load it as a SciPy sparse matrix in Python instead."
+        )
+
+
+def check_cell_count(count: int, name: str) -> None:
+    """Refuse a table beyond the limit."""
+    if count > MAX_CELLS:
+        raise TooLargeError(
+            f"'{name}' spans {count:,} cells, and the limit is {MAX_CELLS:,}. Remove stray cells, "
+            "or load it as a SciPy sparse matrix in Python."
+        )

@@ -1,0 +1,122 @@
+"""Delimited text: finds its encoding and its separator."""
+
+import codecs
+import collections
+import csv
+import io
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterator
+
+from ordination_xp.errors import InputError, warn
+from ordination_xp.tables.files.grid import Grid, check_cell_count
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_NOT_TEXT = {
+    b"\x89HDF": "a binary BIOM or HDF5 file. Convert it: biom convert --to-tsv",
+    b"\x1f\x8b": "compressed. Unpack it first",
+    b"%PDF": "a PDF. Save the table as CSV or Excel",
+    b'{"': "JSON. If it is BIOM, convert it: biom convert --to-tsv",
+}
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+_SAMPLED_LINES = 200
+
+
+def read_text(content: bytes, name: str, encoding: str | None, separator: str | None) -> Grid:
+    """Split a file into trimmed cells."""
+    for start, kind in _NOT_TEXT.items():
+        if content.startswith(start):
+            raise InputError(f"'{name}' is {kind}.")
+    text = _decode(content, name, encoding).lstrip("\ufeff").rstrip("\x1a")
+    if "\0" in text:
+        raise InputError(f"'{name}' is not a text table or an Excel workbook.")
+    text = unicodedata.normalize("NFC", text.replace("\u200b", "").replace("\ufeff", ""))
+    if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):  # Excel's first line
+        text, separator = text[declared.end() :], separator or declared[1]
+    separator = _detect(text) if separator is None else _SEPARATOR_NAMES.get(separator, separator)
+    if len(separator) != 1 or separator in '"\r\n':
+        raise InputError(f"separator must be one character, 'tab' or 'space', not {separator!r}.")
+    check_cell_count(text.count(separator) if separator != " " else 0, name)
+
+    rows, lines, last = [], [], 0
+    try:
+        for line, row in _split(text, separator):
+            if any(row):
+                rows.append(row)
+                lines.append(last + 1)
+            last = line
+    except csv.Error:
+        raise InputError(
+            f"A quotation mark from line {last + 1} of '{name}' is never closed."
+        ) from None
+    if text.count('"') % 2 and rows and "\n" in rows[-1][-1]:
+        raise InputError(f"A quotation mark in line {lines[-1]} of '{name}' is never closed.")
+    return Grid(name, rows, lines, separator)
+
+
+def _decode(content: bytes, name: str, encoding: str | None) -> str:
+    marked = next((codec for mark, codec in _MARKS.items() if content.startswith(mark)), None)
+    start = content[:4096]
+    if not (marked or encoding) and start.count(0) > len(start) // 5:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        return content.decode(marked or encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"There is no encoding called {encoding!r}.") from None
+    except UnicodeError as error:
+        position = getattr(error, "start", 0)
+    line = content.count(b"\n", 0, position) + 1
+    text = content.decode("cp1252", errors="replace")
+    if marked or encoding or "\ufffd" in text:
+        if "\0" in text and not (marked or encoding):
+            return text
+        raise InputError(
+            f"Line {line} of '{name}' is not {marked or encoding or 'UTF-8'}. Name the file's "
+            "encoding with encoding=, such as cp1250, cp1251 or mac_roman."
+        )
+    if "\0" not in text:
+        before, after = (
+            re.split(r"[,;\t\r\n]", part)
+            for part in (text[max(0, position - 30) : position], text[position : position + 30])
+        )
+        warn(
+            f"'{name}' is not UTF-8, and was read as Windows-1252: line {line} has "
+            f"'{before[-1]}{after[0]}'. If that is wrong, name its code page with encoding=."
+        )
+    return text
+
+
+def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+    for row in reader:
+        cells = [cell.strip() for cell in row]
+        yield reader.line_num, cells[:-1] if separator == " " and cells[-1:] == [""] else cells
+
+
+def _detect(text: str) -> str:
+    """Choose the separator that splits the most lines into the same number of cells."""
+    sample = "".join(itertools.islice(io.StringIO(text[: 4 << 20], newline=None), _SAMPLED_LINES))
+
+    def agreement(separator: str) -> float:
+        try:
+            widths = [len(row) for _, row in _split(sample, separator) if any(row)]
+        except csv.Error:
+            return 0
+        counts = collections.Counter(width for width in widths if width > 1)
+        if not counts:
+            return 0
+        usual = counts.most_common(1)[0][0]
+        # Labels have spaces, so those separate only where nothing else comes close.
+        return (counts[usual] + counts[usual - 1] + counts[usual + 1]) * (
+            0.4 if separator == " " else 1
+        )
+
+    return max(_SEPARATORS, key=agreement)

@@ -1,0 +1,152 @@
+"""Decides which columns hold numbers, and how those are written."""
+
+import dataclasses
+import re
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ordination_xp.errors import InputError, warn
+
+MISSING = ("", "NA", "#N/A")
+#: These are missing among numbers, but may be the levels of a factor.
+_MISSING_NUMBERS = frozenset(
+    {"na", "n/a", "nan", "null", "none", "<na>", "#div/0!", "#value!", "#num!"}
+)
+_SPACES = " '’\u00a0\u202f\u2009"
+_PATTERNS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?\s?%?"
+        r"|[+-]?(?i:inf)",
+        re.ASCII,
+    )
+    for mark, group in (".,", ",.")
+}
+_TO_PYTHON = {mark: str.maketrans(mark, ".", group + _SPACES + "%") for mark, group in (".,", ",.")}
+
+
+def parse(cell: Any, decimal: str) -> float:
+    """Return a cell's number, or NaN if it holds none."""
+    if isinstance(cell, float):
+        return cell
+    cell = cell.replace("\u2212", "-")
+    return (
+        float(cell.translate(_TO_PYTHON[decimal])) if _PATTERNS[decimal].fullmatch(cell) else np.nan
+    )
+
+
+def is_number(cell: Any) -> bool:
+    """Say whether a cell holds a number, with either decimal mark."""
+    return not (np.isnan(parse(cell, ".")) and np.isnan(parse(cell, ",")))
+
+
+def as_text(cell: Any) -> str:
+    """Return a cell as a label: a workbook's 7.0 is "7"."""
+    return cell if isinstance(cell, str) else str(cell).removesuffix(".0")
+
+
+@dataclasses.dataclass(frozen=True)
+class Body:
+    """The cells under a header, with what a message needs to point at one."""
+
+    name: str
+    cells: np.ndarray
+    columns: list[str]
+    lines: list[int]
+    separator: str | None
+
+    def take(self, columns: list[int]) -> "Body":
+        """Select columns."""
+        return dataclasses.replace(
+            self, cells=self.cells[:, columns], columns=[self.columns[j] for j in columns]
+        )
+
+    def first(self, where: np.ndarray) -> str:
+        """Quote the first cell for which a mask holds, and say where it is."""
+        row, column = np.argwhere(where)[0]
+        return f"'{as_text(self.cells[row, column])}' in line {self.lines[row]}, column '{self.columns[column]}'"
+
+
+def typed(
+    body: Body,
+    decimal: str | None,
+    factors: Collection[str],
+    missing: Collection[str],
+    blank: float | None,
+) -> pd.DataFrame:
+    """Return each column as numbers if all its cells are, and otherwise as text."""
+    # Counts repeat, so each distinct cell is looked at only once.
+    codes, distinct = pd.factorize(body.cells.ravel())
+    codes = codes.reshape(body.cells.shape)
+    texts = np.array([as_text(cell) for cell in distinct], dtype=object)
+    numbers = {mark: np.array([parse(cell, mark) for cell in distinct]) for mark in ".,"}
+    is_missing = np.array([text in MISSING or text in missing for text in texts], dtype=bool)
+    is_gap = is_missing | np.array([text.lower() in _MISSING_NUMBERS for text in texts], dtype=bool)
+    is_numeric = ~(np.isnan(numbers["."]) & np.isnan(numbers[","])) & ~is_missing
+    is_code = np.array([bool(re.fullmatch(r"0\d+", text)) for text in texts], dtype=bool)
+
+    is_free = np.array([name not in factors for name in body.columns]) & ~is_code[codes].any(axis=0)
+    counts, strays = is_numeric[codes].sum(axis=0), ~(is_numeric | is_gap)[codes]
+    numeric = is_free & ~strays.any(axis=0) & ((counts > 0) | is_missing[codes].all(axis=0))
+    if (suspects := is_free & ~numeric & (counts > strays.sum(axis=0))).any():
+        warn(
+            f"'{body.name}' has {body.first(strays & suspects)} among numbers, so that column was "
+            "read as text, a factor. If it marks a gap, name it with missing_values=."
+        )
+    seen = np.zeros(len(distinct), dtype=bool)
+    seen[codes[:, numeric]] = True
+    values = numbers[_decimal_mark(body, codes, numeric, seen & is_numeric, numbers, decimal)]
+    values = np.where(is_gap, np.nan, values)
+    if blank is not None:
+        values[texts == ""] = blank
+
+    with np.errstate(invalid="ignore"):
+        whole = numeric & ((values % 1 == 0) & (np.abs(values) < 2**53))[codes].all(axis=0)
+        forms = {
+            "whole": (whole, values.astype(np.int64)),
+            "real": (numeric & ~whole, values),
+            "text": (~numeric, np.where(is_missing, None, texts)),
+        }
+    parts = [
+        pd.DataFrame(cells[codes[:, chosen]], columns=np.flatnonzero(chosen)).infer_objects()
+        for chosen, cells in forms.values()
+    ]
+    return pd.concat(parts, axis=1).sort_index(axis=1).set_axis(body.columns, axis=1)
+
+
+def _decimal_mark(
+    body: Body,
+    codes: np.ndarray,
+    numeric: np.ndarray,
+    seen: np.ndarray,
+    numbers: dict[str, np.ndarray],
+    given: str | None,
+) -> str:
+    """Choose between 1,234.5 and 1.234,5 on the evidence of the cells that only one can read."""
+
+    def first(flags: np.ndarray) -> str:
+        return body.first(flags[codes] & numeric)
+
+    against = {mark: seen & np.isnan(values) for mark, values in numbers.items()}
+    if given is not None:
+        if against[given].any():
+            raise InputError(
+                f"'{body.name}' has {first(against[given])}, which is no number with decimal='{given}'."
+            )
+        return given
+    if against["."].any() and against[","].any():
+        raise InputError(
+            f"'{body.name}' mixes decimal marks: {first(against[','])}, but {first(against['.'])}. Use one."
+        )
+    if against["."].any() or against[","].any():
+        return "," if against["."].any() else "."
+    # What is left to disagree about looks like 1.234 or 1,234. As a decimal it is the smaller.
+    usual, other = ",." if body.separator == ";" else ".,"
+    if (doubtful := seen & (np.abs(numbers[usual]) > np.abs(numbers[other]))).any():
+        raise InputError(
+            f"'{body.name}' has {first(doubtful)}, which may be a decimal or a number over a "
+            "thousand. Say which is the decimal mark, with decimal='.' or decimal=','."
+        )
+    return usual
