@@ -1,6 +1,6 @@
 """What the Array API lacks, behind one interface with an adapter for NumPy, CuPy and JAX."""
 
-from ordination_xp_backends.base import Array, Backend, BackendError
+from ordination_xp_backends.base import Array, Backend, BackendError, History
 from ordination_xp_backends.dispatch import (
     BACKEND_NAMES,
     backend_of,
@@ -20,6 +20,7 @@ __all__ = [
     "Array",
     "Backend",
     "BackendError",
+    "History",
     "Place",
     "Record",
     "backend_of",

@@ -1,6 +1,7 @@
 """The adapter interface. Its defaults serve any library that follows the Array API."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -10,7 +11,12 @@ import array_api_compat
 import numpy as np
 
 Array: TypeAlias = Any
+History: TypeAlias = tuple[Array, ...]
+Judge: TypeAlias = Callable[[History], tuple[Array, Array]]
 State = TypeVar("State")
+
+#: A recurrence asks whether it is done at these steps.
+FIRST_CHECK, STEPS_A_CHECK = 9, 3
 
 
 class BackendError(ValueError):
@@ -24,6 +30,8 @@ class Backend:
     static_shapes = False
     #: The largest matrices whose batched eigendecomposition is a single call.
     largest_batched_eigh = 1 << 30
+    #: `gathered_product` holds only a few orders' rows at a time.
+    gathers_in_cache = False
 
     def __init__(self, xp: Any, name: str) -> None:
         self.xp = xp
@@ -138,6 +146,28 @@ class Backend:
             outputs.append(output)
         return tuple(self.xp.stack(arrays) for arrays in zip(*outputs, strict=True))
 
+    def recur(
+        self,
+        count: int,
+        step: Callable[[State, History], tuple[State, History]],
+        state: State,
+        first: History,
+        judge: Judge | None = None,
+    ) -> tuple[History, Array]:
+        """Return `first` and up to `count` further entries, stacked; each step sees all so far.
+
+        An entry's arrays start with a batch axis. `judge` makes a result of the history, which is
+        returned too, and says for which of the batch it is good enough. The recurrence then ends
+        early, where asking costs no wait for a device. Where shapes are static, entries yet to
+        come are zeros.
+        """
+        history = tuple(part[None, ...] for part in first)
+        for _ in range(count):
+            state, entry = step(state, history)
+            pairs = zip(history, entry, strict=True)
+            history = tuple(self.xp.concat([old, new[None, ...]]) for old, new in pairs)
+        return history, judge and judge(history)[0]
+
     def map(self, function: Callable[[Array], Array], batches: Array) -> Array:
         """Apply a function along the first axis, holding one call's work at a time."""
         return self.xp.stack([function(batch) for batch in self.xp.unstack(batches)])
@@ -158,6 +188,10 @@ class Backend:
         values, vectors = self.xp.linalg.eigh(matrices)
         return values, vectors
 
+    def eigvalsh(self, matrices: Array) -> Array:
+        """Return ascending eigenvalues."""
+        return self.xp.linalg.eigvalsh(matrices)
+
     def orthonormal_factor(self, matrices: Array) -> Array:
         """Return Q of the thin QR factorisation."""
         return self.xp.linalg.qr(matrices)[0]
@@ -176,6 +210,12 @@ class Backend:
             )
         taken = self.xp.take(table, self.xp.reshape(positions, (-1,)), axis=0)
         return self.xp.reshape(taken, positions.shape + table.shape[1:])
+
+    def gathered_product(self, matrix: Array, table: Array, orders: Array) -> Array:
+        """Return `matrix.T @ table[order]` for each order, as (batch, matrix's, table's columns)."""
+        xp, (batch, n) = self.xp, orders.shape
+        product = xp.reshape(self.take_rows(table, orders.mT), (n, -1)).mT @ matrix
+        return xp.reshape(product, (batch, table.shape[1], -1)).mT
 
     def reorder(self, rows: Array, orders: Array) -> Array:
         """Reorder the last axis of (batch, k, n), for each of the batch by its own order."""
@@ -196,20 +236,12 @@ class Backend:
         """Return the bytes that can still be allocated."""
         import psutil
 
-        free = int(psutil.virtual_memory().available)
-        # A container or a batch job sees the whole node's memory, and is killed at its own limit.
-        with contextlib.suppress(OSError, ValueError):
-            group = Path("/proc/self/cgroup").read_text().strip().rpartition("::/")[2]
-            for folder in (Path(group), *Path(group).parents):
-                limit = Path("/sys/fs/cgroup", folder, "memory.max")
-                if limit.exists() and limit.read_text().strip() != "max":
-                    used = psutil.Process().memory_info().rss
-                    free = min(free, int(limit.read_text()) - used)
-        return free
+        free, limit = int(psutil.virtual_memory().available), _memory_limit()
+        return free if limit is None else min(free, limit - int(psutil.Process().memory_info().rss))
 
     def memory_budget(self, device: Any) -> int:
         """Return the bytes that the batches of a job may take together, by default."""
-        return min(512 << 20, self.free_memory(device) // 2)
+        return min(540 << 20, self.free_memory(device) // 2)
 
     def cache_bytes(self, device: Any) -> int:
         """Return the size at which a batch runs fastest."""
@@ -226,6 +258,17 @@ class Backend:
     def single_threaded(self) -> contextlib.AbstractContextManager[Any]:
         """Keep the library's own threads out of the way of batches that run side by side."""
         return contextlib.nullcontext()
+
+
+@functools.cache
+def _memory_limit() -> int | None:
+    """Return the limit of a container or batch job, which sees the whole node's memory as free."""
+    with contextlib.suppress(OSError, ValueError):
+        group = Path(Path("/proc/self/cgroup").read_text().strip().rpartition("::/")[2])
+        files = (Path("/sys/fs/cgroup", folder, "memory.max") for folder in (group, *group.parents))
+        limits = [file.read_text().strip() for file in files if file.exists()]
+        return min((int(limit) for limit in limits if limit != "max"), default=None)
+    return None
 
 
 def usable_cores() -> int:

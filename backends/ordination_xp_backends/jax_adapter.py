@@ -12,7 +12,17 @@ import numpy as np
 from jax.experimental.sparse import BCOO, JAXSparse
 
 from ordination_xp_backends import jax_derivatives
-from ordination_xp_backends.base import Array, Backend, BackendError, State, usable_cores
+from ordination_xp_backends.base import (
+    FIRST_CHECK,
+    STEPS_A_CHECK,
+    Array,
+    Backend,
+    BackendError,
+    History,
+    Judge,
+    State,
+    usable_cores,
+)
 from ordination_xp_backends.jax_pytrees import register_records
 
 
@@ -125,6 +135,42 @@ class JaxBackend(Backend):
 
         return tuple(jax.lax.scan(body, state, length=count)[1])
 
+    def recur(
+        self,
+        count: int,
+        step: Callable[[State, History], tuple[State, History]],
+        state: State,
+        first: History,
+        judge: Judge | None = None,
+    ) -> tuple[History, Array]:
+        def body(carry: tuple[Array, State, History]) -> tuple[Array, State, History]:
+            done, state, history = carry
+            state, entry = step(state, history)
+            return (
+                done + 1,
+                state,
+                jax.tree.map(lambda old, new: old.at[done + 1].set(new), history, entry),
+            )
+
+        empty = tuple(
+            jnp.zeros((count + 1, *part.shape), part.dtype).at[0].set(part) for part in first
+        )
+        start = jnp.array(0), state, empty
+        if judge is None:
+            return self.loop(count, body, start)[2], None
+
+        def is_done(history: History) -> Array:
+            probed = judge(tuple(part[:, :8] for part in history))[1].all()
+            return jax.lax.cond(probed, lambda: judge(history)[1].all(), lambda: False)
+
+        def goes_on(carry: tuple[Array, State, History]) -> Array:
+            done, _, history = carry
+            is_due = (done >= FIRST_CHECK) & (done % STEPS_A_CHECK == 0)
+            return (done < count) & ~jax.lax.cond(is_due, is_done, lambda _: False, history)
+
+        history = jax.lax.while_loop(goes_on, body, start)[2]
+        return history, judge(history)[0]
+
     def map(self, function: Callable[[Array], Array], batches: Array) -> Array:
         return jax.lax.map(jax.checkpoint(function), batches)
 
@@ -136,6 +182,9 @@ class JaxBackend(Backend):
 
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
         return jax_derivatives.eigh(matrices)
+
+    def eigvalsh(self, matrices: Array) -> Array:
+        return self.eigh(matrices)[0]
 
     def take_rows(self, table: Array, positions: Array) -> Array:
         if self.is_sparse(table):

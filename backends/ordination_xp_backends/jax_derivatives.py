@@ -5,6 +5,8 @@ the gap between every pair of values. Here a pair with no gap contributes nothin
 derivative of every simple value and of its vectors exact, whatever the other values are.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 
@@ -41,8 +43,18 @@ def _svd_jvp(
 @jax.custom_jvp
 def eigh(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Return the ascending eigenvalues and the eigenvectors of symmetric matrices."""
-    values, vectors = jnp.linalg.eigh(matrices)
-    return values, vectors
+
+    def decompose(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
+        values, vectors = jnp.linalg.eigh(matrices)
+        return values, vectors
+
+    if matrices.ndim == 2:
+        return decompose(matrices)
+    # On the CPU, jaxlib 0.10's batched call blocks one thread of a pool while it waits for the
+    # others, so as many such calls at once as there are cores never return.
+    return jax.lax.platform_dependent(
+        matrices, cpu=partial(jax.lax.map, decompose), default=decompose
+    )
 
 
 @eigh.defjvp

@@ -4,18 +4,30 @@ import contextlib
 import functools
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from ordination_xp_backends.base import Array, Backend, BackendError, usable_cores
+from ordination_xp_backends.base import (
+    FIRST_CHECK,
+    STEPS_A_CHECK,
+    Array,
+    Backend,
+    BackendError,
+    History,
+    Judge,
+    State,
+    usable_cores,
+)
 
 _CACHED_CELLS = 1 << 16
 
 
 class NumpyBackend(Backend):
     """Runs batches on a thread a core, with BLAS held to one thread meanwhile."""
+
+    gathers_in_cache = True
 
     def __init__(self) -> None:
         super().__init__(np, "numpy")
@@ -68,6 +80,31 @@ class NumpyBackend(Backend):
         slices = (slice(start, start + step) for start in range(0, table.shape[0], step))
         return sum(rows[:, part] @ np.square(table[part]) for part in slices)
 
+    def recur(
+        self,
+        count: int,
+        step: Callable[[State, History], tuple[State, History]],
+        state: State,
+        first: History,
+        judge: Judge | None = None,
+    ) -> tuple[History, Array]:
+        buffers = [np.empty((count + 1, *part.shape), part.dtype) for part in first]
+        # Asking about two of the batch, and later about the slowest, costs little.
+        entry, probes = first, np.arange(min(2, len(first[0])))
+        for done in range(count + 1):
+            for buffer, part in zip(buffers, entry, strict=True):
+                buffer[done] = part
+            history = tuple(buffer[: done + 1] for buffer in buffers)
+            if done == count:
+                break
+            is_due = done >= FIRST_CHECK and done % STEPS_A_CHECK == 0
+            if judge and is_due and judge(tuple(part[:, probes] for part in history))[1].all():
+                result, is_good = judge(history)
+                if not len(probes := np.flatnonzero(~is_good)[:8]):
+                    return history, result
+            state, entry = step(state, history)
+        return history, judge and judge(history)[0]
+
     def triangular_factor(self, matrix: Array) -> Array:
         return np.linalg.qr(matrix, mode="r")
 
@@ -75,6 +112,17 @@ class NumpyBackend(Backend):
         if self.is_sparse(table):
             return table.tocsr()[positions]
         return table.take(positions, axis=0, mode="clip")
+
+    def gathered_product(self, matrix: Array, table: Array, orders: Array) -> Array:
+        # A few orders at a time, so that the product finds the gathered rows still in the cache.
+        (batch, n), width = orders.shape, table.shape[1]
+        step = max(1, _CACHED_CELLS // table.size)
+        product = np.empty((batch * width, matrix.shape[1]), table.dtype)
+        for start in range(0, batch, step):
+            gathered = table.take(orders[start : start + step].T, axis=0, mode="wrap")
+            part = product[start * width : (start + step) * width]
+            np.matmul(gathered.reshape(n, -1).T, matrix, out=part)
+        return product.reshape(batch, width, -1).mT
 
     def reorder(self, rows: Array, orders: Array) -> Array:
         starts = np.arange(0, rows.size, rows.shape[2]).reshape(*rows.shape[:2], 1)

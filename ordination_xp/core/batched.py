@@ -23,7 +23,7 @@ def whiten(gram: Array, values: Array, floor: Array) -> Array:
     if size > _LARGEST_ELIMINATION:
         half = size // 2
         rest = xp.concat([gram[:, :half, half:], values[:, :half, :]], axis=2)
-        top = whiten(gram[:, :half, :half], rest, floor[:, :half])
+        top = contiguous(whiten(gram[:, :half, :half], rest, floor[:, :half]))
         factor, done = top[:, :, : size - half], top[:, :, size - half :]
         complement = gram[:, half:, half:] - factor.mT @ factor
         bottom = whiten(complement, values[:, half:, :] - factor.mT @ done, floor[:, half:])
@@ -43,7 +43,7 @@ def whiten(gram: Array, values: Array, floor: Array) -> Array:
     # With the batch as the last axis, each step is a few long elementwise operations.
     state = tuple(contiguous(xp.moveaxis(part, 0, -1)) for part in (gram, values, floor))
     (rows,) = backend_of(gram).scan(size, eliminate, state)
-    return contiguous(xp.moveaxis(rows, -1, 0))
+    return xp.moveaxis(rows, -1, 0)
 
 
 def largest_eigenvalues(matrices: Array) -> Array:
@@ -52,7 +52,7 @@ def largest_eigenvalues(matrices: Array) -> Array:
         return matrices[:, 0, 0]
     if matrices.shape[-1] > backend_of(matrices).largest_batched_eigh:
         return by_squaring(matrices)[0]
-    return namespace(matrices).linalg.eigvalsh(matrices)[:, -1]
+    return backend_of(matrices).eigvalsh(matrices)[:, -1]
 
 
 def leading_eigenpairs(matrices: Array) -> tuple[Array, Array]:

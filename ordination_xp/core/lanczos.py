@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 
-from ordination_xp.core.arrays import epsilon, power, sum_squares, unit_rows
+from ordination_xp.core.arrays import epsilon, identity, power, sum_squares, unit_rows
 from ordination_xp.core.batched import leading_eigenpairs
-from ordination_xp_backends import Array, backend_of, like, namespace
+from ordination_xp.core.table import stacked_product
+from ordination_xp_backends import Array, History, backend_of, like, namespace
 
-STEPS = 24
+#: The most steps in a cycle. The matrix to decompose then has the 32 rows that GPUs batch well.
+STEPS = 31
 #: The numbers of cycles to try in turn, before an iteration is given up.
 EFFORTS = (1, 2, 4, 16, 128)
 
@@ -22,36 +24,58 @@ def lanczos(
         Multiplies vectors (batch, 1, size), each by its own positive semi-definite matrix.
     start : (batch, 1, size)
     cycles
-        How often to run `STEPS` steps, each time from the best vector so far.
+        How often to run up to `STEPS` steps, each time from the best vector so far.
     scale : (batch,)
         An eigenvalue from before any deflation, which sets the rounding error of `apply`.
     """
     xp, backend = namespace(start), backend_of(start)
-    on, under = xp.eye(STEPS, **like(start)), xp.eye(STEPS, k=-1, **like(start))
     tiny = epsilon(start)
+    tolerance = max(1e-11, 50 * tiny)
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array, Array], Array]:
+    def step(state: History, history: History) -> tuple[History, History]:
         previous, vector, link = state
-        image = apply(vector) - link[..., None] * previous
-        diagonal = xp.vecdot(image, vector)
-        image = image - diagonal[..., None] * vector
+        image = apply(vector)
+        diagonal = xp.vecdot(image, vector)[..., None]
+        image = image - diagonal * vector - link * previous
+        # Without this, copies of a converged vector come back and spoil it.
+        basis = xp.permute_dims(history[0], (1, 0, 2))
+        image = image - stacked_product(image @ basis.mT, basis)
         # Where the Krylov space is used up, the recurrence goes on with zeros.
-        link = power(sum_squares(image, -1), 0.5, floor=(8 * tiny * diagonal) ** 2)
-        following = image * power(link, -1)[..., None]
-        return (vector, following, link), (vector[:, 0, :], diagonal[:, 0], link[:, 0])
+        squares = sum_squares(image, -1)[..., None]
+        inverse = power(squares, -0.5, floor=(8 * tiny * diagonal) ** 2)
+        following, link = image * inverse, squares * inverse
+        return (vector, following, link), (following[:, 0, :], diagonal[:, 0, 0], link[:, 0, 0])
+
+    def judge(history: History) -> tuple[Array, Array]:
+        weights, residuals = _ritz_weights(history)
+        return weights, residuals <= tolerance / 2
 
     def cycle(vector: Array) -> Array:
-        state = xp.zeros_like(vector), vector, xp.zeros_like(vector[:, :, 0])
-        basis, diagonals, links = backend.scan(STEPS, step, state)
-        lower = under * links.mT[:, None, :]
-        weights = leading_eigenpairs(on * diagonals.mT[:, None, :] + lower + lower.mT)[1]
-        return unit_rows(weights @ xp.permute_dims(basis, (1, 0, 2)))
+        zeros = xp.zeros_like(vector[:, 0, 0])
+        state, first = (vector, vector, zeros[:, None, None]), (vector[:, 0, :], zeros, zeros)
+        history, weights = backend.recur(STEPS, step, state, first, judge)
+        return unit_rows(weights @ xp.permute_dims(history[0], (1, 0, 2)))
 
     vector = backend.loop(cycles, cycle, unit_rows(start))
-    # The basis is not reorthogonalised, so only the true residual can vouch for the result.
     image = apply(vector)
     value = xp.vecdot(image, vector)
     residual = xp.sqrt(sum_squares(image - value[..., None] * vector, -1))[:, 0]
     value = xp.abs(value[:, 0])
-    allowed = max(1e-11, 50 * tiny) * value + 50 * tiny * (xp.sqrt(value * scale) + tiny * scale)
+    allowed = tolerance * value + 50 * tiny * (xp.sqrt(value * scale) + tiny * scale)
     return xp.where(residual <= allowed, value, xp.nan), vector
+
+
+def _ritz_weights(history: History) -> tuple[Array, Array]:
+    """Return the best combination of the vectors so far, and its estimated relative residual.
+
+    An entry holds a vector, the diagonal element of the one before it, and the link between them.
+    The newest has no diagonal element yet, which makes its weight that estimate.
+    """
+    xp, size = namespace(history[1]), history[1].shape[0]
+    diagonals, links = xp.roll(history[1], -1, axis=0).mT, history[2].mT
+    lower = xp.eye(size, k=-1, **like(links)) * links[:, :, None]
+    weights = leading_eigenpairs(identity(size, links) * diagonals[:, None, :] + lower + lower.mT)[
+        1
+    ]
+    is_newest = (diagonals == 0) & (links > 0)
+    return weights, xp.max(xp.where(is_newest, xp.abs(weights[:, 0, :]), 0.0), axis=1)

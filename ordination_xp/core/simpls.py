@@ -1,5 +1,7 @@
 """SIMPLS without centring (de Jong 1993), for one pair of tables or a batch of folds."""
 
+from collections.abc import Callable
+
 from ordination_xp.core.arrays import (
     identity,
     irregular,
@@ -13,7 +15,7 @@ from ordination_xp.core.batched import leading_eigenpairs
 from ordination_xp.core.decomposition import row_space, signs
 from ordination_xp.core.lanczos import lanczos
 from ordination_xp.core.table import Operator, stacked_product
-from ordination_xp_backends import Array, Record, backend_of, namespace
+from ordination_xp_backends import Array, History, Record, backend_of, namespace, static
 
 _NARROW = 32
 
@@ -46,19 +48,27 @@ def is_small(predictor: Operator, response: Operator) -> bool:
 
 
 def simpls(
-    predictor: Operator, response: Operator, training: Array, n_axes: int, cycles: Array | None
+    predictor: Operator,
+    response: Operator,
+    training: Array,
+    n_axes: int,
+    cycles: Array | None,
+    guesses: Array | None = None,
 ) -> Components:
     """Fit one regression for each row of `training` (batch, 1, sites), which is 1 or 0.
 
-    `cycles` is the effort of the Lanczos iteration. With None, each axis comes from a direct
-    decomposition instead, which can be differentiated.
+    `cycles` is the effort of the Lanczos iteration, which `guesses` (axes, responses) of the
+    response loadings shorten. With None, each axis comes from a direct decomposition instead,
+    which can be differentiated.
     """
     xp = namespace(training)
 
-    def next_axis(state: tuple[Array, Array]) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
-        used, largest = state
-        cross = Cross(predictor, response, training, used)
-        value, weights = cross.leading(cycles, largest)
+    def next_axis(state: History, history: History) -> tuple[History, History]:
+        largest, guesses = state
+        cross = Cross(
+            predictor, response, training, xp.permute_dims(history[0][1:, ...], (1, 0, 2))
+        )
+        value, weights = cross.leading(cycles, largest, guesses[0, :])
         largest = xp.maximum(largest, value)
         value = power(value, 1, floor=negligible(value) ** 2 * largest)
 
@@ -67,16 +77,18 @@ def simpls(
         weights, scores = (part * power(length, -0.5)[..., None] for part in (weights, scores))
         response_loadings = response.premultiply(scores * training)
         loadings = predictor.premultiply(scores * training)
-        newest = unit_rows(cross.deflate(cross.deflate(loadings)))
-        used = xp.concat([newest, used], axis=1)[:, : n_axes - 1, :]
+        used = unit_rows(cross.deflate(cross.deflate(loadings)))[:, 0, :]
 
         sign = signs(response_loadings[:, 0, :].mT)[:, None]
         oriented = (sign * part[:, 0, :] for part in (weights, scores, response_loadings, loadings))
-        return (used, largest), (value, *oriented)
+        return (largest, xp.roll(guesses, -1, axis=0)), (used, value, *oriented)
 
-    used = 0 * ones((training.shape[0], n_axes - 1, predictor.shape[1]), training)
-    axes = backend_of(training).scan(n_axes, next_axis, (used, 0 * training[:, 0, 0]))
-    return Components(*(xp.moveaxis(part, 0, 1) for part in axes))
+    zeros, (n_sites, n_predictors) = 0 * training[:, 0, :1], predictor.shape
+    lengths = n_predictors, n_predictors, n_sites, response.shape[1], n_predictors
+    used, *first = (zeros * ones(length, zeros) for length in lengths)
+    state = zeros[:, 0], first[2][:1, :] if guesses is None else guesses
+    history, _ = backend_of(training).recur(n_axes, next_axis, state, (used, zeros[:, 0], *first))
+    return Components(*(xp.moveaxis(part[1:, ...], 0, 1) for part in history[1:]))
 
 
 class Cross(Record):
@@ -86,6 +98,8 @@ class Cross(Record):
     response: Operator
     training: Array | None = None
     used: Array | None = None
+    #: Multiplies by X Xᵀ in one step, where there is neither training nor deflation.
+    site_products: Callable[[Array], Array] | None = static(default=None)
 
     def deflate(self, rows: Array) -> Array:
         """Remove the earlier axes' loadings from predictor weights."""
@@ -103,18 +117,24 @@ class Cross(Record):
     def _to_response(self, rows: Array) -> Array:
         return self.response.premultiply(self._trained(self.predictor.T.premultiply(rows)))
 
-    def leading(self, cycles: Array | None, scale: Array) -> tuple[Array, Array]:
+    def _square(self, rows: Array) -> Array:
+        if self.site_products is None:
+            return self._to_response(self._to_predictor(rows))
+        return self.response.premultiply(self.site_products(self.response.T.premultiply(rows)))
+
+    def leading(
+        self, cycles: Array | None, scale: Array, guess: Array = None
+    ) -> tuple[Array, Array]:
         """Return the largest squared singular value, and its left vector at any length."""
+        batch = ones((scale.shape[0], 1, 1), scale)
         if cycles is not None:
-            shape = (1, 1, self.response.shape[1])
-            start = irregular(shape, scale) * ones((scale.shape[0], 1, 1), scale)
-            value, vector = lanczos(
-                lambda rows: self._to_response(self._to_predictor(rows)), start, cycles, scale
-            )
+            # Never the guess alone, which might be exactly another singular vector.
+            start = unit_rows(irregular((self.response.shape[1],), scale))
+            start = start if guess is None else unit_rows(guess) + start / 32
+            value, vector = lanczos(self._square, batch * start, cycles, scale)
             return value, self.deflate(self._to_predictor(vector))
 
         # Work in the smallest of the three spaces: predictors, responses or sites.
-        batch = ones((scale.shape[0], 1, 1), scale)
         (n_sites, n_predictors), n_responses = self.predictor.shape, self.response.shape[1]
         if min(n_predictors, n_responses) > max(n_sites, _NARROW):
             basis = row_space(self.response, scale)

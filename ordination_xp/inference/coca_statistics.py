@@ -1,5 +1,7 @@
 """The permutation test of CO-CA axes (ter Braak & Schaffers 2004), for a batch of permutations."""
 
+import functools
+
 from ordination_xp.core.arrays import power, sum_squares, unit_rows
 from ordination_xp.core.decomposition import shrink
 from ordination_xp.core.lanczos import STEPS
@@ -41,6 +43,12 @@ class Permuted(Record):
             return self._rescaled(reorder(self.table.T.premultiply(rows), self.forward))
         return self.table.premultiply(reorder(self._rescaled(rows), self.backward))
 
+    def site_products(self, gram: Dense, sites: Array) -> Array:
+        """Return `sites @ table @ table.T`, from that product of the table as it stood."""
+        reorder = backend_of(sites).reorder
+        product = gram.premultiply(reorder(self._rescaled(sites), self.backward))
+        return self._rescaled(reorder(product, self.forward))
+
     def _rescaled(self, sites: Array) -> Array:
         return sites if self.rescaling is None else sites * self.rescaling
 
@@ -50,6 +58,7 @@ class AxisTest(Record):
 
     predictor: Operator
     response: Operator
+    predictor_gram: Dense | None
     earlier: Array
     total: Array
 
@@ -80,9 +89,10 @@ class CocaStatistics(Kernel):
         for axis in self.axes:
             predictor = Permuted(axis.predictor, forward, items, rescaling)
             zeros = 0 * xp.astype(items[:, 0], axis.total.dtype)
-            value, weights = Cross(predictor, axis.response).leading(
-                cycles if self.is_iterative else None, zeros
-            )
+            gram = axis.predictor_gram
+            shortcut = None if gram is None else functools.partial(predictor.site_products, gram)
+            cross = Cross(predictor, axis.response, site_products=shortcut)
+            value, weights = cross.leading(cycles if self.is_iterative else None, zeros)
             earlier = backend.take_rows(axis.earlier, forward).mT
             earlier = earlier if rescaling is None else earlier * rescaling
             scores = unit_rows(xp.concat([predictor.T.premultiply(weights), earlier], axis=1))
@@ -95,7 +105,7 @@ class CocaStatistics(Kernel):
         predictor, response = self.axes[0].predictor, self.axes[0].response
         widths = predictor.shape[0] + predictor.shape[1] + response.shape[1]
         if self.is_iterative:
-            return 2 * STEPS * (response.shape[1] + 2 * STEPS) + (3 + len(self.axes)) * widths
+            return STEPS * (response.shape[1] + 3 * STEPS) + (3 + len(self.axes)) * widths
         return 3 * min(predictor.shape[1], response.shape[1]) * widths
 
 
@@ -110,7 +120,9 @@ def coca_statistics(
         predictor, response = (
             table if table.is_sparse else Dense(table.dense()) for table in tables
         )
-        axes.append(AxisTest(predictor, response, earlier, tables[1].total_squares()))
+        is_square = isinstance(predictor, Dense) and 2 * predictor.shape[1] > predictor.shape[0]
+        gram = Dense(predictor.values @ predictor.values.mT) if is_square else None
+        axes.append(AxisTest(predictor, response, gram, earlier, tables[1].total_squares()))
         component = converged_components(predictor, response, 1, root_weights)
         inertias.append(float(sum_squares(component.response_loadings)))
         tables = [table.without(component.scores.mT) for table in tables]

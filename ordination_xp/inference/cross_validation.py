@@ -78,7 +78,8 @@ def cross_validate(
                 pair, numbers, count, traced, is_pls, getattr(fit, "deshrinking", None)
             )
         else:
-            kernel = CommunityErrors(pair, numbers, count, traced)
+            guesses = fit.components.response_loadings if isinstance(fit, PlsFit) else None
+            kernel = CommunityErrors(pair, numbers, count, traced, guesses)
         sums = (
             _traced_sum(kernel, n_folds, options) if traced else _sum(fit, kernel, n_folds, options)
         )

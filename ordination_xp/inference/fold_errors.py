@@ -59,7 +59,7 @@ class FoldKernel(Kernel):
             n_sites + n_predictors + n_responses,
             min(n_sites, n_predictors, n_responses),
         )
-        work = 2 * STEPS * n_responses if self.is_iterative else 4 * narrowest * widths
+        work = STEPS * (n_responses + 3 * STEPS) if self.is_iterative else 4 * narrowest * widths
         per_axis = 8 * widths + (
             3 * n_sites * n_responses if isinstance(self.pair.response, Variables) else 0
         )
@@ -67,13 +67,23 @@ class FoldKernel(Kernel):
 
 
 class CommunityErrors(FoldKernel):
-    """Squared errors in inertia, by site and then by species."""
+    """Squared errors in inertia, by site and then by species.
+
+    `guesses` are the response loadings of the fit to all sites, from which each fold starts.
+    """
+
+    guesses: Array | None
 
     def __call__(self, items: Array, cycles: Array) -> Array:
         xp, training = namespace(items), self._training(items)
         predictor, response = self.pair.tables(training)
         fit = simpls(
-            predictor, response, training, self.n_axes, cycles if self.is_iterative else None
+            predictor,
+            response,
+            training,
+            self.n_axes,
+            cycles if self.is_iterative else None,
+            self.guesses,
         )
         left_out, scores = response.scaled(1 - training), fit.scores * (1 - training)
         by_site = _squared_errors(left_out.T, fit.response_loadings, scores)

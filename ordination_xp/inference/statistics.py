@@ -14,7 +14,6 @@ from ordination_xp.core.arrays import (
     identity,
     negligible,
     ones,
-    power,
     sum_squares,
     take_columns,
 )
@@ -28,7 +27,6 @@ from ordination_xp_backends import (
     Array,
     Record,
     backend_of,
-    compiled,
     namespace,
     place_of,
     static,
@@ -40,55 +38,69 @@ _NARROWEST_BLOCK = 96
 
 
 class Regression(Record):
-    """A relation, arranged so that one large product serves all permutations of a batch.
+    """A relation, arranged so that large products serve all permutations of a batch.
 
-    `coupling` (p, p) is 1 for the predictors that are regressed on together; None means all.
+    Attributes
+    ----------
+    predictors : (n, p), not weighted.
+    weights : (n,), or None for co-inertia, whose cross-products are not whitened.
+    moments : (n, p + p (p + 1) / 2), the predictors and their pairwise products, so that one
+        product with the weights gives their sums and their Gram matrix. None if it is too large.
+    coupling : (p, p), 1 for the predictors that are regressed on together; None means all.
     """
 
+    predictors: Array
+    weights: Array | None
+    moments: Array | None
+    moment_of_cell: Array
     coupling: Array | None
 
-    def fits(self, orders: Array) -> Iterator[Array]:
-        """Yield the whitened cross-products (batch, p, columns), in one or more column blocks."""
+    def crosses(self, orders: Array) -> tuple[Array, Iterator[Array]]:
+        """Return Wᵀ Z without the constant, and Wᵀ M in one or more blocks of columns."""
         raise NotImplementedError
 
     def cells(self) -> int:
         """Return how many numbers one permutation needs at a time."""
-        raise NotImplementedError
+        n, size = self.predictors.shape
+        return int(n + 6 * size * size + (n * size if self.moments is None else 0))
 
-    def _whiten(self, gram: Array, overlap: Array, values: Array) -> Array:
-        floor = negligible(gram) * namespace(gram).linalg.diagonal(gram)
-        gram = gram - stacked_product(overlap, overlap.mT)
+    def whiten(self, orders: Array, overlap: Array, values: Array) -> Array:
+        """Return L⁻¹ values."""
+        if self.weights is None:
+            return values
+        xp, size = namespace(values), self.predictors.shape[1]
+        weights = backend_of(orders).take_rows(self.weights, orders)
+        if self.moments is None:
+            sums = weights @ self.predictors
+            gram = stacked_product(self.predictors.mT * weights[:, None, :], self.predictors)
+        else:
+            # Transposed, the batch is already the last axis in memory, as `whiten` wants it.
+            moments = self.moments.mT @ weights.mT
+            cells = xp.reshape(xp.take(moments, self.moment_of_cell, axis=0), (size, size, -1))
+            sums, gram = moments[:size, :].mT, xp.moveaxis(cells, -1, 0)
+        floor = negligible(gram) * xp.linalg.diagonal(gram)
+        gram = gram - sums[:, :, None] * sums[:, None, :]
+        gram = gram - stacked_product(overlap, overlap.mT) if overlap.shape[2] else gram
         return whiten(gram if self.coupling is None else gram * self.coupling, values, floor)
 
 
 class MovingResponse(Regression):
     """For a narrow response, as in dc-CA: its rows move, and the predictors stand still.
 
-    Attributes
-    ----------
-    rows : (n, z + columns), √w times the covariates and the response. The first column is w.
-    predictors : (p, n)
-    pairs : (n, p (p + 1) / 2), the predictors' products, so that w @ pairs is the Gram matrix.
+    `rows` are √w times the covariates after the constant, and the response free of them all.
     """
 
     rows: Array
-    predictors: Array
-    pairs: Array
-    pair_of_cell: Array
     n_covariates: int = static()
 
-    def fits(self, orders: Array) -> Iterator[Array]:
-        xp, backend, size = namespace(self.rows), backend_of(self.rows), self.predictors.shape[0]
-        cross = self.predictors @ backend.take_rows(self.rows, orders)
-        weights = backend.take_rows(self.rows[:, 0], orders)
-        gram = xp.reshape(
-            xp.take(weights @ self.pairs, self.pair_of_cell, axis=1), (-1, size, size)
-        )
-        yield self._whiten(gram, cross[:, :, : self.n_covariates], cross[:, :, self.n_covariates :])
+    def crosses(self, orders: Array) -> tuple[Array, Iterator[Array]]:
+        cross = backend_of(orders).gathered_product(self.predictors, self.rows, orders)
+        return cross[:, :, : self.n_covariates], iter([cross[:, :, self.n_covariates :]])
 
     def cells(self) -> int:
-        (n, columns), size = self.rows.shape, self.predictors.shape[0]
-        return int(n * (columns + 1) + 4 * size * (size + columns))
+        (n, columns), size = self.rows.shape, self.predictors.shape[1]
+        gathered = n * columns * (not backend_of(self.rows).gathers_in_cache)
+        return int(super().cells() + gathered + 4 * size * columns)
 
 
 class MovingPredictors(Regression):
@@ -96,35 +108,33 @@ class MovingPredictors(Regression):
 
     Attributes
     ----------
-    predictors : (n, p), not weighted.
-    covariates : (n, z), the constant √w first.
-    blocks : the response's columns, in blocks that leave out their leading rows of zeros.
-    is_normalised : False for co-inertia, which sums covariances.
+    covariates : (n, z), √w times the covariates after the constant.
+    blocks : √w times the response, in blocks of columns without their leading rows of zeros.
+    explained : for each block, its coefficients (z, columns) on those covariates.
     """
 
-    predictors: Array
     covariates: Array
     blocks: tuple[Operator, ...]
-    is_normalised: bool = static()
+    explained: tuple[Array, ...]
 
-    def fits(self, orders: Array) -> Iterator[Array]:
-        backend, (n, size) = backend_of(orders), self.predictors.shape
-        moved = backend.take_rows(self.predictors, backend.invert(orders)) * self.covariates[:, :1]
-        moved = moved.mT
-        if self.is_normalised:
-            overlap = moved @ self.covariates
-            eye = identity(size, moved) * ones((orders.shape[0], 1, 1), moved)
-            whitener = self._whiten(moved @ moved.mT, overlap, eye)
-            moved = whitener @ moved
-            if self.covariates.shape[1] > 1:  # the response is already free of the constant
-                moved = moved - stacked_product(whitener @ overlap, self.covariates.mT)
-        for block in self.blocks:
-            yield block.premultiply(moved[:, :, n - block.shape[0] :])
+    def crosses(self, orders: Array) -> tuple[Array, Iterator[Array]]:
+        xp, backend, (n, size) = namespace(orders), backend_of(orders), self.predictors.shape
+        moved = xp.reshape(backend.take_rows(self.predictors, backend.invert(orders).mT), (n, -1))
+
+        def cross(block: Operator) -> Array:
+            product = block.premultiply(moved[n - block.shape[0] :, :].mT)
+            return xp.reshape(product, (orders.shape[0], size, block.shape[1]))
+
+        overlap = cross(Dense(self.covariates))
+        if not overlap.shape[2]:
+            return overlap, map(cross, self.blocks)
+        pairs = zip(self.blocks, self.explained, strict=True)
+        return overlap, (cross(block) - stacked_product(overlap, part) for block, part in pairs)
 
     def cells(self) -> int:
         (n, size), columns = self.predictors.shape, max(block.shape[1] for block in self.blocks)
-        copies = 2 + 2 * (self.covariates.shape[1] > 1) + 2 * isinstance(self.blocks[0], Table)
-        return int(size * (copies * n + 3 * columns + 6 * size))
+        copies = 3 if isinstance(self.blocks[0], Table) else 1
+        return int(super().cells() + size * (copies * n + (2 + copies) * columns))
 
 
 class Statistics(Kernel):
@@ -138,21 +148,33 @@ class Statistics(Kernel):
     measure: str = static()
 
     def __call__(self, items: Array, cycles: Array) -> Array:
-        columns = [self._measure(regression.fits(items)) for regression in self.regressions]
+        columns = [self._measure(regression, items) for regression in self.regressions]
         return namespace(items).concat(columns, axis=1)
 
-    def _measure(self, fits: Iterator[Array]) -> Array:
-        first = next(fits)
-        xp, batch, blocks = namespace(first), first.shape[0], itertools.chain([first], fits)
-        if self.measure == "total":
-            return sum(sum_squares(xp.reshape(block, (batch, -1)), -1) for block in blocks)[:, None]
-        if self.measure == "first":
-            return largest_eigenvalues(sum(block @ block.mT for block in blocks))[:, None]
-        return (
-            sum_squares(first, 1)
-            if self.measure == "columns"
-            else xp.reshape(first**2, (batch, -1))
-        )
+    def _measure(self, regression: Regression, orders: Array) -> Array:
+        xp, batch, size = namespace(orders), orders.shape[0], regression.predictors.shape[1]
+        overlap, blocks = regression.crosses(orders)
+        if isinstance(regression, MovingResponse):
+            fit = regression.whiten(orders, overlap, next(blocks))
+            if self.measure == "total":
+                return xp.sum(fit * fit, axis=(1, 2))[:, None]
+            if self.measure == "first":
+                fit = contiguous(fit)
+                return largest_eigenvalues(fit @ fit.mT if size <= fit.shape[2] else fit.mT @ fit)[
+                    :, None
+                ]
+        else:
+            eye = identity(size, overlap) * ones((batch, 1, 1), overlap)
+            whitener = contiguous(regression.whiten(orders, overlap, eye))
+            if self.measure in ("total", "first"):
+                half = whitener @ sum(block @ block.mT for block in blocks)
+                if self.measure == "total":
+                    return xp.vecdot(*(xp.reshape(part, (batch, -1)) for part in (half, whitener)))[
+                        :, None
+                    ]
+                return largest_eigenvalues(half @ whitener.mT)[:, None]
+            fit = whitener @ next(blocks)
+        return sum_squares(fit, 1) if self.measure == "columns" else xp.reshape(fit**2, (batch, -1))
 
     def cells(self) -> int:
         return max(regression.cells() for regression in self.regressions)
@@ -171,78 +193,66 @@ class Arranger:
 
     def _arrange(self, relation: Relation) -> Regression:
         response, covariates = relation.response, nonzero_columns(relation.covariates)
-        inverse_root = power(covariates[:, :1], -1)
-        if relation.groups == ():
-            narrow = shrink(relation.predictors)
-            predictors = narrow.values if isinstance(narrow, Dense) else narrow.dense()
-            blocks = self._response_blocks(response, response)
-            return MovingPredictors(
-                None, contiguous(predictors * inverse_root), covariates, blocks, False
-            )
+        root_weights, others = covariates[:, :1], covariates[:, 1:]
+        shared = _predictor_fields(relation, root_weights)
+        size, is_whitened = shared[0].shape[1], shared[1] is not None
+        if is_whitened and not response.is_sparse and response.shape[1] <= 2 * size + 16:
+            rows = namespace(others).concat([others, remove(response.dense(), covariates)], axis=1)
+            return MovingResponse(*shared, contiguous(rows * root_weights), others.shape[1])
 
-        coupling, predictors = None, relation.predictors
-        if relation.groups is None:
-            predictors = nonzero_columns(predictors)
-        else:
-            groups = np.array(relation.groups)
-            coupling = place_of(predictors).floats(groups[:, None] == groups)
-        n, size = predictors.shape
-        is_narrow = response.shape[1] + covariates.shape[1] <= 2 * size + 16
-        if is_narrow and not response.is_sparse and n * size**2 <= _MOST_PAIRS:
-            upper, lower = np.triu_indices(size)
-            pair_of_cell = np.empty((size, size), dtype=int)
-            pair_of_cell[upper, lower] = pair_of_cell[lower, upper] = np.arange(len(upper))
-            indices = map(place_of(predictors).indices, (upper, lower, pair_of_cell.ravel()))
-            return _moving_response(
-                response, predictors * inverse_root, covariates, coupling, *indices
-            )
-        blocks = self._response_blocks(response, response.without(covariates[:, :1]))
-        return MovingPredictors(
-            coupling, contiguous(predictors * inverse_root), covariates, blocks, True
+        if response not in self._blocks:
+            centred = response.without(root_weights) if is_whitened else response
+            self._blocks[response] = self._cut(centred.scaled(root_weights[:, 0]))
+        blocks, unweighted = self._blocks[response], (others / root_weights).mT
+        explained = tuple(block.premultiply(unweighted[:, -block.shape[0] :]) for block in blocks)
+        return MovingPredictors(*shared, others * root_weights, blocks, explained)
+
+    def _cut(self, response: Table) -> tuple[Operator, ...]:
+        """Shrink a response, and cut a triangular one into blocks: that nearly halves the work."""
+        if self.measure not in ("total", "first"):
+            return (response if response.is_sparse else Dense(response.dense()),)
+        shrunk, (n, columns) = shrink(response), response.shape
+        if isinstance(shrunk, Table) or columns <= n:
+            return (shrunk,)
+        count = max(1, min(8, n // _NARROWEST_BLOCK))
+        edges = [n * i // count // 8 * 8 for i in range(count)] + [n]
+        return tuple(
+            Dense(contiguous(shrunk.values[a:, a:b])) for a, b in itertools.pairwise(edges)
         )
 
-    def _response_blocks(self, key: Table, response: Table) -> tuple[Operator, ...]:
-        if key not in self._blocks:
-            if self.measure in ("total", "first"):
-                self._blocks[key] = _split(shrink(response), response.shape)
-            else:
-                self._blocks[key] = (response if response.is_sparse else Dense(response.dense()),)
-        return self._blocks[key]
 
+def _predictor_fields(
+    relation: Relation, root_weights: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    """Return the fields that every `Regression` has."""
+    xp, place = namespace(root_weights), place_of(root_weights)
+    predictors, weights, coupling = relation.predictors, root_weights[:, 0] ** 2, None
+    if relation.groups is None:
+        predictors = nonzero_columns(predictors)
+    elif relation.groups:
+        coupling = place.floats(np.equal.outer(relation.groups, relation.groups))
+    else:
+        narrow, weights = shrink(predictors), None
+        predictors = narrow.values if isinstance(narrow, Dense) else narrow.dense()
+    predictors = contiguous(predictors / root_weights)
 
-def _split(shrunk: Dense | Table, shape: tuple[int, int]) -> tuple[Operator, ...]:
-    """Cut a triangular factor into column blocks, which saves up to half of the arithmetic."""
-    if isinstance(shrunk, Table) or shape[1] <= shape[0]:
-        return (shrunk,)
-    count = max(1, min(8, shape[0] // _NARROWEST_BLOCK))
-    edges = [shape[0] * i // count // 8 * 8 for i in range(count)] + [shape[0]]
-    return tuple(Dense(shrunk.values[a:, a:b] * 1) for a, b in itertools.pairwise(edges))
+    n, size = predictors.shape
+    if weights is None or n * size**2 > _MOST_PAIRS:
+        return predictors, weights, None, None, coupling
+    upper, lower = np.triu_indices(size)
+    moment_of_cell = np.empty((size, size), dtype=int)
+    moment_of_cell[upper, lower] = moment_of_cell[lower, upper] = size + np.arange(len(upper))
+    pairs = take_columns(predictors, upper.tolist()) * take_columns(predictors, lower.tolist())
+    return (
+        predictors,
+        weights,
+        xp.concat([predictors, pairs], axis=1),
+        place.indices(moment_of_cell.ravel()),
+        coupling,
+    )
 
 
 def nonzero_columns(basis: Array) -> Array:
     """Leave out the columns of zeros that stand for aliased variables."""
     kept = np.flatnonzero(to_numpy(sum_squares(basis, 0)))
     return basis if len(kept) == basis.shape[1] else take_columns(basis, kept.tolist() or [0])
-
-
-@compiled
-def _moving_response(
-    response: Table,
-    predictors: Array,
-    covariates: Array,
-    coupling: Array | None,
-    upper: Array,
-    lower: Array,
-    pair_of_cell: Array,
-) -> MovingResponse:
-    xp = namespace(predictors)
-    rows = xp.concat([covariates, remove(response.dense(), covariates)], axis=1) * covariates[:, :1]
-    pairs = xp.take(predictors, upper, axis=1) * xp.take(predictors, lower, axis=1)
-    return MovingResponse(
-        coupling,
-        contiguous(rows),
-        contiguous(predictors.mT),
-        pairs,
-        pair_of_cell,
-        covariates.shape[1],
-    )

@@ -81,7 +81,7 @@ def converged_components(
     backend, training = backend_of(beside), ones((1, 1, predictor.shape[0]), beside)
     if is_small(predictor, response) or is_traced(predictor, response):
         return _components(training, predictor, response, n_axes, None)
-    for cycles in EFFORTS[1:]:
+    for cycles in EFFORTS:
         components = _components(training, predictor, response, n_axes, backend.variable(cycles))
         if np.isfinite(to_numpy(components.eigenvalues)).all():
             return components
