@@ -1,6 +1,7 @@
 """Settings for the whole suite, the examples in docstrings included."""
 
 import os
+import sys
 
 # Several CPU devices stand in for several GPUs. JAX reads these when it is first imported.
 os.environ.setdefault("JAX_ENABLE_X64", "1")
@@ -22,3 +23,10 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True)
 def _names_in_examples(doctest_namespace):
     doctest_namespace.update(ox=ox, np=np, pd=pd)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

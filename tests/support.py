@@ -83,3 +83,22 @@ def projector(weights, *variables):
     """Return the projection on the constant and some variables, all times √weight."""
     design = np.sqrt(weights)[:, None] * np.column_stack([np.ones(len(weights)), *variables])
     return design @ np.linalg.pinv(design, rcond=1e-10)
+
+
+def coca_table(counts, weights, training=slice(None)):
+    """Return Eq. 8 of the CO-CA paper, with the species weights of the training sites."""
+    shares = counts[training].sum(axis=0) / counts[training].sum()
+    scale = np.divide(1, np.sqrt(shares), out=np.zeros_like(shares), where=shares > 0)
+    return np.sqrt(weights)[:, None] * (counts / counts.sum(axis=1, keepdims=True) - shares) * scale
+
+
+def plain_simpls(x, y, n_axes):
+    """Return the weights and the response loadings, as columns, with one full SVD an axis."""
+    cross, used, weights = x.T @ y, [], []
+    for _ in range(n_axes):
+        direction = np.linalg.svd(cross, full_matrices=False)[0][:, 0]
+        weights.append(direction / np.linalg.norm(x @ direction))
+        used.append(x.T @ x @ weights[-1])
+        basis = np.linalg.qr(np.transpose(used))[0]
+        cross = cross - basis @ (basis.T @ cross)
+    return np.transpose(weights), y.T @ x @ np.transpose(weights)

@@ -1,14 +1,13 @@
 """The adapter interface. Its defaults serve any library that follows the Array API."""
 
 import contextlib
-import functools
-import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import array_api_compat
 import numpy as np
+
+from ordination_xp_backends import host
 
 Array: TypeAlias = Any
 History: TypeAlias = tuple[Array, ...]
@@ -234,10 +233,7 @@ class Backend:
 
     def free_memory(self, device: Any) -> int:
         """Return the bytes that can still be allocated."""
-        import psutil
-
-        free, limit = int(psutil.virtual_memory().available), _memory_limit()
-        return free if limit is None else min(free, limit - int(psutil.Process().memory_info().rss))
+        return host.free_memory()
 
     def memory_budget(self, device: Any) -> int:
         """Return the bytes that the batches of a job may take together, by default."""
@@ -258,21 +254,3 @@ class Backend:
     def single_threaded(self) -> contextlib.AbstractContextManager[Any]:
         """Keep the library's own threads out of the way of batches that run side by side."""
         return contextlib.nullcontext()
-
-
-@functools.cache
-def _memory_limit() -> int | None:
-    """Return the limit of a container or batch job, which sees the whole node's memory as free."""
-    with contextlib.suppress(OSError, ValueError):
-        group = Path(Path("/proc/self/cgroup").read_text().strip().rpartition("::/")[2])
-        files = (Path("/sys/fs/cgroup", folder, "memory.max") for folder in (group, *group.parents))
-        limits = [file.read_text().strip() for file in files if file.exists()]
-        return min((int(limit) for limit in limits if limit != "max"), default=None)
-    return None
-
-
-def usable_cores() -> int:
-    """Count the cores that this process may use, within `OMP_NUM_THREADS` if that is set."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    wanted = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(cores or 1, int(wanted) if wanted.isdigit() else 1 << 30))

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import array_api_compat.cupy
@@ -12,6 +12,19 @@ import cupyx.scipy.sparse
 import numpy as np
 
 from ordination_xp_backends.base import Array, Backend, BackendError
+from ordination_xp_backends.host import SharedSetting
+
+
+def _switch_off_tf32() -> Callable[[], None]:
+    # CUPY_TF32=1 selects this compute type, which keeps 10 bits of a float32's 23.
+    types = cupy._core._routines_linalg
+    if cupy._core.get_compute_type(cupy.float32) != types.COMPUTE_TYPE_TF32:
+        return lambda: None
+    cupy._core.set_compute_type(cupy.float32, types.COMPUTE_TYPE_DEFAULT)
+    return lambda: cupy._core.set_compute_type(cupy.float32, types.COMPUTE_TYPE_TF32)
+
+
+_FULL_PRECISION = SharedSetting(_switch_off_tf32)
 
 
 class CupyBackend(Backend):
@@ -59,18 +72,9 @@ class CupyBackend(Backend):
 
     @contextlib.contextmanager
     def scope(self, device: Any, dtype: str) -> Iterator[None]:
-        # CUPY_TF32=1 selects this compute type, which keeps 10 bits of a float32's 23.
-        types = cupy._core._routines_linalg
-        reduced = cupy._core.get_compute_type(cupy.float32) == types.COMPUTE_TYPE_TF32
         # A Device object keeps a stack of the devices before it, so threads must not share one.
-        with cupy.cuda.Device(device.id):
-            if reduced:
-                cupy._core.set_compute_type(cupy.float32, types.COMPUTE_TYPE_DEFAULT)
-            try:
-                yield
-            finally:
-                if reduced:
-                    cupy._core.set_compute_type(cupy.float32, types.COMPUTE_TYPE_TF32)
+        with cupy.cuda.Device(device.id), _FULL_PRECISION:
+            yield
 
     def asarray(self, values: np.ndarray, device: Any) -> Array:
         with cupy.cuda.Device(device.id):

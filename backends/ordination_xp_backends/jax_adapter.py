@@ -21,8 +21,8 @@ from ordination_xp_backends.base import (
     History,
     Judge,
     State,
-    usable_cores,
 )
+from ordination_xp_backends.host import usable_cores
 from ordination_xp_backends.jax_pytrees import register_records
 
 

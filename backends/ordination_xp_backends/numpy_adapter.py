@@ -3,8 +3,7 @@
 import contextlib
 import functools
 import sys
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,10 +17,12 @@ from ordination_xp_backends.base import (
     History,
     Judge,
     State,
-    usable_cores,
 )
+from ordination_xp_backends.host import SharedSetting, usable_cores
 
 _CACHED_CELLS = 1 << 16
+# More, since each further call hands Python's lock from one thread to another.
+_GATHERED_CELLS = 1 << 18
 
 
 class NumpyBackend(Backend):
@@ -31,9 +32,6 @@ class NumpyBackend(Backend):
 
     def __init__(self) -> None:
         super().__init__(np, "numpy")
-        self._lock = threading.Lock()
-        self._jobs = 0
-        self._limit: Any = None
 
     def devices(self) -> list[Any]:
         return ["cpu"]
@@ -116,7 +114,7 @@ class NumpyBackend(Backend):
     def gathered_product(self, matrix: Array, table: Array, orders: Array) -> Array:
         # A few orders at a time, so that the product finds the gathered rows still in the cache.
         (batch, n), width = orders.shape, table.shape[1]
-        step = max(1, _CACHED_CELLS // table.size)
+        step = max(1, _GATHERED_CELLS // table.size)
         product = np.empty((batch * width, matrix.shape[1]), table.dtype)
         for start in range(0, batch, step):
             gathered = table.take(orders[start : start + step].T, axis=0, mode="wrap")
@@ -136,20 +134,8 @@ class NumpyBackend(Backend):
     def threads(self, device: Any) -> int:
         return usable_cores()
 
-    @contextlib.contextmanager
-    def single_threaded(self) -> Iterator[None]:
-        # The limit is the whole process's, so overlapping jobs share one and the last lifts it.
-        with self._lock:
-            if self._jobs == 0:
-                self._limit = _thread_pools().limit(limits=1, user_api="blas")
-            self._jobs += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._jobs -= 1
-                if self._jobs == 0:
-                    self._limit.restore_original_limits()
+    def single_threaded(self) -> contextlib.AbstractContextManager[Any]:
+        return _ONE_BLAS_THREAD
 
 
 @functools.cache
@@ -157,3 +143,8 @@ def _thread_pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+_ONE_BLAS_THREAD = SharedSetting(
+    lambda: _thread_pools().limit(limits=1, user_api="blas").restore_original_limits
+)

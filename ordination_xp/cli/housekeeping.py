@@ -108,9 +108,8 @@ def _sample_results(backend: str) -> dict[str, Any]:
     aravo = ox.datasets.aravo()
     dc_ca = ox.dc_ca(aravo.community, aravo.env, aravo.traits, backend=backend)
     cca = ox.cca(aravo.community, aravo.env, backend=backend)
-    coca = ox.coca(
-        aravo.community.iloc[:, ::2], aravo.community.iloc[:, 1::2], n_axes=2, backend=backend
-    )
+    halves = aravo.community.iloc[:, :40], aravo.community.iloc[:, 40:]
+    coca = ox.coca(*halves, n_axes=2, backend=backend)
     return {
         "dc-CA eigenvalues": dc_ca.eigenvalues,
         "dc-CA species test": ox.permutation_test(dc_ca, 99, level="species", seed=1).null,

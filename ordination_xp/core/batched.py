@@ -51,7 +51,7 @@ def largest_eigenvalues(matrices: Array) -> Array:
     if matrices.shape[-1] == 1:
         return matrices[:, 0, 0]
     if matrices.shape[-1] > backend_of(matrices).largest_batched_eigh:
-        return by_squaring(matrices)[0]
+        return by_squaring(matrices)
     return backend_of(matrices).eigvalsh(matrices)[:, -1]
 
 
@@ -61,8 +61,8 @@ def leading_eigenpairs(matrices: Array) -> tuple[Array, Array]:
     return values[:, -1], vectors[:, :, -1:].mT
 
 
-def by_squaring(matrices: Array) -> tuple[Array, Array]:
-    """Return the same by products alone, for sizes at which a GPU library would loop."""
+def by_squaring(matrices: Array) -> Array:
+    """Return the largest eigenvalues by products alone, for sizes at which a GPU library would loop."""
     xp = namespace(matrices)
 
     def square(powers: Array) -> Array:
@@ -71,4 +71,4 @@ def by_squaring(matrices: Array) -> tuple[Array, Array]:
 
     powers = backend_of(matrices).loop(_SQUARINGS, square, matrices)
     vectors = unit_rows(irregular((1, 1, matrices.shape[-1]), matrices) @ powers)
-    return xp.vecdot(vectors @ matrices, vectors)[:, 0], vectors
+    return xp.vecdot(vectors @ matrices, vectors)[:, 0]

@@ -105,5 +105,6 @@ def weighted_averaging(
     elif deshrinking == "classical":
         slope = xp.vecdot(known, known) * power(covariance, -1)
     else:
-        slope = xp.ones_like(covariance)
+        # The weights of a fold's training sites sum to less than 1.
+        slope = xp.ones_like(covariance) / xp.vecdot(community.left.mT**2, training)
     return optima, slope[..., None]

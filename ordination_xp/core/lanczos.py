@@ -26,7 +26,7 @@ def lanczos(
     cycles
         How often to run up to `STEPS` steps, each time from the best vector so far.
     scale : (batch,)
-        An eigenvalue from before any deflation, which sets the rounding error of `apply`.
+        The size of an eigenvalue before any centring or deflation, which sets the rounding error of `apply`.
     """
     xp, backend = namespace(start), backend_of(start)
     tiny = epsilon(start)
@@ -61,8 +61,9 @@ def lanczos(
     value = xp.vecdot(image, vector)
     residual = xp.sqrt(sum_squares(image - value[..., None] * vector, -1))[:, 0]
     value = xp.abs(value[:, 0])
-    allowed = tolerance * value + 50 * tiny * (xp.sqrt(value * scale) + tiny * scale)
-    return xp.where(residual <= allowed, value, xp.nan), vector
+    allowed = tolerance * value + 50 * tiny * xp.sqrt(value * scale)
+    is_noise = value <= 50 * tiny * scale
+    return xp.where((residual <= allowed) | is_noise, value, xp.nan), vector
 
 
 def _ritz_weights(history: History) -> tuple[Array, Array]:

@@ -86,7 +86,8 @@ def simpls(
     zeros, (n_sites, n_predictors) = 0 * training[:, 0, :1], predictor.shape
     lengths = n_predictors, n_predictors, n_sites, response.shape[1], n_predictors
     used, *first = (zeros * ones(length, zeros) for length in lengths)
-    state = zeros[:, 0], first[2][:1, :] if guesses is None else guesses
+    # Before centring, a table of profiles has an axis of strength 1.
+    state = zeros[:, 0] + 1, first[2][:1, :] if guesses is None else guesses
     history, _ = backend_of(training).recur(n_axes, next_axis, state, (used, zeros[:, 0], *first))
     return Components(*(xp.moveaxis(part[1:, ...], 0, 1) for part in history[1:]))
 
@@ -132,7 +133,9 @@ class Cross(Record):
             start = unit_rows(irregular((self.response.shape[1],), scale))
             start = start if guess is None else unit_rows(guess) + start / 32
             value, vector = lanczos(self._square, batch * start, cycles, scale)
-            return value, self.deflate(self._to_predictor(vector))
+            weights = self.deflate(self._to_predictor(vector))
+            # Their length is the more precise value where no axis is left. NaN stays NaN.
+            return sum_squares(weights[:, 0, :], -1) + 0 * value, weights
 
         # Work in the smallest of the three spaces: predictors, responses or sites.
         (n_sites, n_predictors), n_responses = self.predictor.shape, self.response.shape[1]

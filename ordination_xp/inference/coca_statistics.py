@@ -5,6 +5,7 @@ import functools
 from ordination_xp.core.arrays import power, sum_squares, unit_rows
 from ordination_xp.core.decomposition import shrink
 from ordination_xp.core.lanczos import STEPS
+from ordination_xp.core.projection import orthonormalise
 from ordination_xp.core.simpls import Cross, is_small
 from ordination_xp.core.table import Dense, Operator, Table
 from ordination_xp.inference.jobs import Kernel
@@ -54,20 +55,24 @@ class Permuted(Record):
 
 
 class AxisTest(Record):
-    """The two tables once the `earlier` site scores (sites × axes) have left both."""
+    """The two tables once the `earlier` site scores (sites × axes) have left both.
+
+    `known` is an orthonormal basis for those scores and the constant.
+    """
 
     predictor: Operator
     response: Operator
     predictor_gram: Dense | None
     earlier: Array
+    known: Array
     total: Array
 
 
 class CocaStatistics(Kernel):
     """For each axis, the inertia that it fits over what is then left.
 
-    With `root_weights`, the predictor's profiles move and each site keeps its weight. Without,
-    the weighted rows move, as in the paper.
+    With `root_weights`, the predictor's profiles move, each site keeps its weight, and the site
+    scores are residualised, as in the other tests. Without, the weighted rows move, as in the paper.
     """
 
     axes: tuple[AxisTest, ...]
@@ -93,9 +98,12 @@ class CocaStatistics(Kernel):
             shortcut = None if gram is None else functools.partial(predictor.site_products, gram)
             cross = Cross(predictor, axis.response, site_products=shortcut)
             value, weights = cross.leading(cycles if self.is_iterative else None, zeros)
-            earlier = backend.take_rows(axis.earlier, forward).mT
-            earlier = earlier if rescaling is None else earlier * rescaling
-            scores = unit_rows(xp.concat([predictor.T.premultiply(weights), earlier], axis=1))
+            scores = predictor.T.premultiply(weights)
+            if self.root_weights is None:
+                scores = xp.concat([scores, backend.take_rows(axis.earlier, forward).mT], axis=1)
+            else:
+                scores = scores - (scores @ axis.known) @ axis.known.mT
+            scores = unit_rows(scores)
             fits = sum_squares(axis.response.premultiply(scores), -1)
             left = xp.maximum(axis.total - xp.sum(fits, axis=1), 1e-12 * axis.total)
             ratios.append(fits[:, 0] * power(left, -1) + 0 * value)
@@ -120,9 +128,10 @@ def coca_statistics(
         predictor, response = (
             table if table.is_sparse else Dense(table.dense()) for table in tables
         )
+        known = orthonormalise(xp.concat([root_weights[:, None], earlier], axis=1))
         is_square = isinstance(predictor, Dense) and 2 * predictor.shape[1] > predictor.shape[0]
         gram = Dense(predictor.values @ predictor.values.mT) if is_square else None
-        axes.append(AxisTest(predictor, response, gram, earlier, tables[1].total_squares()))
+        axes.append(AxisTest(predictor, response, gram, earlier, known, tables[1].total_squares()))
         component = converged_components(predictor, response, 1, root_weights)
         inertias.append(float(sum_squares(component.response_loadings)))
         tables = [table.without(component.scores.mT) for table in tables]

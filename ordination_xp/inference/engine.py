@@ -19,6 +19,7 @@ from ordination_xp_backends import Place, choose_place
 # Fewer items than this make the shared product too thin to be fast, even within the cache.
 _SMALLEST_EFFICIENT_BATCH = 32
 _CELLS_TO_DRAW_A_ROW = 3
+_CELLS_TO_COUNT_AN_ITEM = 32
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -77,9 +78,9 @@ class Runner:
         placed = [job.on(place) for place in execution.places(job.place)]
         place = placed[0].place
         threads = place.backend.threads(place.device) if len(placed) == 1 else 1
-        self.item_bytes = (job.kernel.cells() + _CELLS_TO_DRAW_A_ROW * length) * np.dtype(
-            place.dtype
-        ).itemsize
+        self.item_bytes = (
+            job.kernel.cells() + _CELLS_TO_DRAW_A_ROW * length + _CELLS_TO_COUNT_AN_ITEM
+        ) * np.dtype(place.dtype).itemsize
         plans = [
             plan(one.place, self.item_bytes, total, threads, len(placed), execution)
             for one in placed
@@ -87,12 +88,9 @@ class Runner:
         self.size, threads = min(plans)
         self.lanes = placed * threads
 
-    def single(self, item: np.ndarray) -> np.ndarray:
-        """Return the results for one given item, as a batch of the run would compute them."""
-        job = self.lanes[0]
-        size = min(self.size, job.limit) if job.place.backend.static_shapes else 1
-        with job.place.scope():
-            return job.results(np.tile(item, (size, 1)), 1)[0]
+    def given(self, items: np.ndarray) -> np.ndarray:
+        """Return the results of some items, as a batch of the run would compute them."""
+        return self.lanes[0].evaluate_given(items, self.size)
 
     def run(self, start: int, noun: str) -> Generator[tuple[int, np.ndarray], None, None]:
         """Yield, in order, how many items are done and the results of the latest ones."""

@@ -31,7 +31,7 @@ class Hypotheses:
     Attributes
     ----------
     df, residual_df, residual : for the F-ratio; None where there is none.
-    inertia : what each row fits, where that is not the statistic itself.
+    inertia : what each row fits, where the statistic is that over `residual`.
     scale : makes the statistics comparable, where the rows are a family to be adjusted for.
     own : the rows that concern this level's own variables, where not all do.
     """
@@ -54,8 +54,11 @@ def for_coca(fit: CocaFit, n_axes: int | None, reweight: bool) -> Hypotheses:
     """Test each axis of a CO-CA."""
     count = check_axes(n_axes, count_axes(fit.singular_values, None))
     kernel, inertias = coca_statistics(fit.pair, count, reweight=reweight)
+    totals = np.array([float(axis.total) for axis in kernel.axes])
+    residual = np.maximum(totals - inertias, 1e-12 * totals)
+    rows = pd.Index(axis_names(count))
     return Hypotheses(
-        pd.Index(axis_names(count)), kernel, inertia=np.array(inertias), is_sequential=True
+        rows, kernel, residual=residual, inertia=np.array(inertias), is_sequential=True
     )
 
 

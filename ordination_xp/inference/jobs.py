@@ -70,16 +70,23 @@ class Job:
 
     def evaluate(self, start: int, stop: int, size: int) -> np.ndarray:
         """Return the results of a range of items, halving the batch whenever memory runs out."""
+        return self._evaluate(self.source, self.reducer, start, stop, size)
+
+    def evaluate_given(self, items: np.ndarray, size: int) -> np.ndarray:
+        """Return the unreduced results of some items from the host."""
+        return self._evaluate(Listed(items), None, 0, len(items), size)
+
+    def _evaluate(
+        self, source: Source, reducer: Reducer | None, start: int, stop: int, size: int
+    ) -> np.ndarray:
         results = []
         while start < stop:
             size = min(size, self.limit)
             count = min(size, stop - start)
             try:
                 with self.place.scope():
-                    items = self.source.draw(
-                        start, size if self.place.backend.static_shapes else count
-                    )
-                    results.append(self.results(items, count, self.reducer))
+                    items = source.draw(start, size if self.place.backend.static_shapes else count)
+                    results.append(self.results(items, count, reducer))
                 start += count
             except Exception as error:
                 if not self.place.backend.is_out_of_memory(error):

@@ -266,8 +266,12 @@ def _assemble(
     columns = np.arange(len(rows.rows)) if rows.columns is None else rows.columns
     statistic, estimates = outcome.observed[columns], outcome.p[:, columns]
     inertia, f, residual_df, extra = statistic, None, None, {}
-    if rows.inertia is not None:
-        inertia, f = rows.inertia, statistic
+    null = outcome.null
+    if rows.inertia is not None and rows.residual is not None:
+        # CO-CA reports the paper's ratio. Residualising changes it a little, so the null
+        # statistics are scaled along with it, which leaves the p-values as they are.
+        inertia, f = rows.inertia, (rows.inertia / rows.residual).astype(statistic.dtype)
+        statistic, null = f, None if null is None else null * (f / statistic)
     if rows.df is not None and rows.residual_df and rows.residual is not None:
         residual_df = np.full(len(statistic), rows.residual_df)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -290,7 +294,7 @@ def _assemble(
         df=rows.df,
         residual_df=residual_df,
         f=f,
-        null=outcome.null,
+        null=null,
         permutations=outcome.permutations,
         exact=outcome.exact,
         seed=seed,

@@ -147,7 +147,7 @@ class Sampler:
         """
         job = Job(self.place, permutations.source, kernel)
         runner = Runner(job, permutations.count, permutations.length, self.execution)
-        observed = runner.single(np.arange(permutations.length))
+        observed = runner.given(np.arange(permutations.length)[None])[0]
         needed, order = thresholds(observed), np.arange(len(observed))
         if scale is not None:
             scale = scale.astype(observed.dtype)
@@ -212,7 +212,7 @@ class Sampler:
     ) -> Tally:
         if self.checkpoint is None:
             return Tally.empty(len(observed))
-        probe = np.stack([observed, *map(runner.single, permutations.source.draw(0, 2))])
+        probe = np.stack([observed, *runner.given(permutations.source.draw(0, 2))])
         saved = self.checkpoint.resume(permutations.level, probe)
         tally, known = saved or (Tally.empty(len(observed)), null[:0])
         null[: len(known)] = known

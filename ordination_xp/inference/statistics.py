@@ -34,7 +34,7 @@ from ordination_xp_backends import (
 )
 
 _MOST_PAIRS = 1 << 24
-_NARROWEST_BLOCK = 96
+_NARROWEST_BLOCK = 48
 
 
 class Regression(Record):

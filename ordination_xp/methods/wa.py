@@ -52,7 +52,9 @@ def wa(
         pair, scale = _pair(survey)
         abundances, variables = pair.tables()
         known = variables.dense().mT
-        optima, slopes = weighted_averaging(abundances, known, ones(1, known), deshrinking)
+        optima, slopes = weighted_averaging(
+            abundances, known, ones(known.shape[1], known), deshrinking
+        )
         total = sum_squares(known)
         residual = sum_squares(known - slopes * abundances.T.premultiply(optima))
         return WaFit(

@@ -27,7 +27,7 @@ class Part:
         """Say which cells of the columns in use are missing."""
         data = self.table.data
         if self.table.is_frame:
-            return self.encoder.used(data).isna().to_numpy()
+            return self.encoder.used(data).isna().to_numpy(dtype=bool)
         with place_of(data).scope():
             return to_numpy(data != data)
 

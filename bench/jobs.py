@@ -1,0 +1,83 @@
+"""The jobs of the speed benchmark: our call, the peer's, and the target."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+import ordination_xp as ox
+from bench.workloads import SIZES
+from ordination_xp_backends import to_numpy
+
+PERMUTATIONS = 9999
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    title: str
+    kind: str
+    workload: str
+    peer: str
+    target: int
+    #: How many permutations the peer runs, for a test. Its time is scaled to ours.
+    peer_permutations: int = 0
+
+    def ours(self, data, backend) -> Callable[[], np.ndarray]:
+        """Fit what the job starts from, and return the call to be timed, which gives the answer."""
+        y, env, traits, x = (data[name] for name in ("community", "env", "traits", "predictor"))
+        method, _, task = (
+            self.kind.rpartition("_") if "axis" not in self.kind else ("cca", "", "axis")
+        )
+        fit = {
+            "ca": lambda: ox.ca(y, n_axes=5, backend=backend),
+            "cca": lambda: ox.cca(y, env, backend=backend),
+            "dc_ca": lambda: ox.dc_ca(y, env, traits, backend=backend),
+            "coca": lambda: ox.coca(y, x, n_axes=5 if task == "cv" else 1, backend=backend),
+        }[method]
+        if task == "fit":
+            return lambda: to_numpy(fit().eigenvalues)
+        fitted, options = fit(), {"by": "axis", "n_axes": 1} if task == "axis" else {}
+        if task == "cv":
+            return lambda: to_numpy(ox.cross_validate(fitted).fit_percent)
+
+        def test():
+            result = ox.permutation_test(fitted, PERMUTATIONS, **options)
+            return np.concat([result.sites.f, result.species.f]) if result.sites else result.f
+
+        return test
+
+    def python_peer(self, data) -> Callable[[], np.ndarray]:
+        community, env = pd.DataFrame(data["community"]), pd.DataFrame(data["env"])
+        if self.peer == "prince":
+            import prince
+
+            return lambda: prince.CA(n_components=5, random_state=0).fit(community).eigenvalues_
+        from skbio.stats.ordination import cca
+
+        return lambda: cca(community, env).eigvals.to_numpy()[: env.shape[1]]
+
+    def flops(self):
+        """Return the FLOPs of the large products that we carry out, where their number is fixed."""
+        n, m, p, q, _ = SIZES[self.workload]
+        if self.kind.startswith("cca") and self.peer_permutations:
+            blocks = max(1, min(8, n // 48))
+            return PERMUTATIONS * (p * n * n * (1 + 1 / blocks) + 2 * n * p * (p + 2))
+        if self.kind == "dc_ca_test":
+            return PERMUTATIONS * (2 * p * q * (n + m) + n * p * (p + 3) + m * q * (q + 3))
+        return None
+
+
+JOBS = [
+    Job("CCA overall test", "cca_test", "plots", "vegan", 40, 4000),
+    Job("CCA overall test", "cca_test", "region", "vegan", 200, 150),
+    Job("CCA first-axis test", "cca_axis_test", "region", "vegan", 1500, 25),
+    Job("dc-CA max test", "dc_ca_test", "plots", "douconca", 50, 4000),
+    Job("dc-CA max test", "dc_ca_test", "region", "douconca", 25, 1000),
+    Job("CO-CA axis test", "coca_test", "paired", "cocorresp", 200, 50),
+    Job("CO-CA leave-one-out, 5 axes", "coca_cv", "plots", "cocorresp", 50),
+    Job("CO-CA leave-one-out, 5 axes", "coca_cv", "paired", "cocorresp", 100),
+    Job("dc-CA fit", "dc_ca_fit", "continent", "douconca", 50),
+    Job("CCA fit", "cca_fit", "continent", "scikit-bio", 50),
+    Job("CA, 5 axes", "ca_fit", "continent", "prince", 3),
+]

@@ -1,0 +1,237 @@
+"""Times us beside the peers in one run, and checks that the answers agree.
+
+Each round runs the peer and then each backend, so that a ratio compares moments close together.
+"""
+
+import argparse
+import importlib.util
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import ordination_xp as ox
+from bench.jobs import JOBS, PERMUTATIONS
+from bench.measuring import in_new_process, product_rate, report, timed
+from bench.workloads import survey
+from ordination_xp_backends import choose_place, load_backend
+
+PYTHON_PEERS = {"prince": "prince", "scikit-bio": "skbio"}
+AGREEMENT = 1e-6
+REPEATS = 5
+
+
+def save(workload, folder):
+    folder.mkdir()
+    for name, table in survey(workload).items():
+        np.concat([table.shape, table.ravel()]).tofile(folder / f"{name}.bin")
+
+
+def load(folder):
+    files = {path.stem: np.fromfile(path) for path in Path(folder).glob("*.bin")}
+    return {name: flat[2:].reshape(int(flat[0]), -1) for name, flat in files.items()}
+
+
+def worker(number, who, folder):
+    job, data = JOBS[int(number)], load(folder)
+    if who == "peer":
+        seconds, answer = timed(job.python_peer(data))
+        return report(seconds=seconds, answer=list(answer))
+    call = job.ours(data, who)
+    first, answer = timed(call)
+    seconds = float(np.median([timed(call)[0] for _ in range(REPEATS)]))
+    rate = product_rate(choose_place([], who)) if job.flops() else None
+    return report(seconds=seconds, first=first, answer=answer.tolist(), rate=rate)
+
+
+def is_installed(peer):
+    if peer in PYTHON_PEERS:
+        return importlib.util.find_spec(PYTHON_PEERS[peer]) is not None
+    check = ["Rscript", "-e", f"library({peer})"]
+    return (
+        bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
+    )
+
+
+def run_peer(job, folder):
+    if job.peer in PYTHON_PEERS:
+        return in_new_process("bench.speed", JOBS.index(job), "peer", folder)
+    command = [
+        "Rscript",
+        Path(__file__).with_name("peers.R"),
+        job.kind,
+        folder,
+        str(job.peer_permutations),
+    ]
+    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    seconds, *answer = map(float, output.splitlines()[-1].split())
+    return {"seconds": seconds * (PERMUTATIONS if job.peer_permutations else 1), "answer": answer}
+
+
+def measure(job, folder, backends, rounds, has_peer):
+    """Return the rounds' results, by who ran."""
+    runs = {who: [] for who in ["peer"] * has_peer + backends}
+    for _ in range(rounds):
+        for who, results in runs.items():
+            if who == "peer":
+                results.append(run_peer(job, folder))
+            else:
+                env = os.environ | {"JAX_ENABLE_X64": "1"}
+                results.append(in_new_process("bench.speed", JOBS.index(job), who, folder, env=env))
+    return runs
+
+
+def summarise(job, runs, backend):
+    """Return one row of the table, its median ratio, and whether the answers agree."""
+    ours, peer = runs[backend], runs.get("peer")
+    seconds = np.array([run["seconds"] for run in ours])
+    ratio, difference, cells = None, 0.0, ["not installed", "", f"{job.target:,}×", ""]
+    if peer:
+        ratios = [run["seconds"] for run in peer] / seconds
+        ratio, expected = float(np.median(ratios)), np.array(peer[0]["answer"])
+        difference = np.abs(ours[0]["answer"] - expected).max() / np.abs(expected).max()
+        spread = (
+            f"{ratio:,.0f}× ({ratios.min():,.0f}–{ratios.max():,.0f})"
+            if ratio >= 10
+            else f"{ratio:.1f}× ({ratios.min():.1f}–{ratios.max():.1f})"
+        )
+        missed = " missed" * (ratio < job.target and backend == "numpy")
+        cells = [
+            f"{np.median([run['seconds'] for run in peer]):.3g}",
+            spread,
+            f"{job.target:,}×{missed}",
+            f"{difference:.0e}",
+        ]
+    share = (
+        f"{np.median(job.flops() / seconds / [run['rate'] for run in ours]):.0%}"
+        if job.flops()
+        else ""
+    )
+    first = np.median([run["first"] for run in ours]) - np.median(seconds)
+    peak = max(run["peak_mb"] for run in ours)
+    row = [
+        job.title,
+        job.workload,
+        backend,
+        f"{np.median(seconds):.3g}",
+        job.peer,
+        *cells,
+        share,
+        f"{max(first, 0):.2f}",
+        f"{peak:.0f}",
+    ]
+    return f"| {' | '.join(row)} |", ratio, difference <= AGREEMENT
+
+
+def small_jobs():
+    """Print the time to import the package, and that of a small test from start to end."""
+    script = (
+        "import time; began = time.perf_counter(); import ordination_xp as ox; print(time.perf_counter() - began)\n"
+        "for _ in range(2):\n"
+        "    dune = ox.datasets.dune(); began = time.perf_counter()\n"
+        "    ox.permutation_test(ox.cca(dune.community, dune.env, 'A1 + moisture + management'), 999)\n"
+        "    print(time.perf_counter() - began)"
+    )
+    runs = [
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+        for _ in range(5)
+    ]
+    loading, first, second = np.median(
+        [list(map(float, run.stdout.split())) for run in runs], axis=0
+    )
+    print(
+        f"\nImport: {loading:.2f} s. A dune CCA with 999 permutations: {1e3 * first:.0f} ms the first time, then {1e3 * second:.0f} ms."
+    )
+
+
+def draw_chart(ratios, path):
+    import matplotlib.pyplot as plt
+
+    _, ax = plt.subplots(figsize=(7.5, 4.6), layout="constrained")
+    names = [f"{job.title}, {job.workload} ({job.peer})" for job in ratios]
+    bars = ax.barh(names, list(ratios.values()), color="#0072B2", height=0.6, log=True)
+    for bar, (job, ratio) in zip(bars, ratios.items(), strict=True):
+        ax.text(
+            1.15 * max(ratio, job.target),
+            bar.get_center()[1],
+            f"{ratio:,.0f}×",
+            va="center",
+            fontsize=9,
+        )
+    ax.scatter(
+        [job.target for job in ratios],
+        names,
+        marker="|",
+        s=260,
+        color="#D55E00",
+        zorder=3,
+        label="target",
+    )
+    ax.set(xlabel="Times faster than the peer (NumPy, float64)", xlim=(1, 3 * max(ratios.values())))
+    ax.invert_yaxis()
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False, loc="lower right")
+    plt.savefig(path, dpi=110)
+
+
+def usable(backends):
+    for name in backends:
+        try:
+            yield load_backend(name).name
+        except ox.BackendError as error:
+            print(f"Left out the backend {name}: {error}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", help="run the jobs whose title and workload contain one of these"
+    )
+    parser.add_argument(
+        "--backend",
+        action="append",
+        choices=["numpy", "jax", "cupy"],
+        help="default: numpy and jax",
+    )
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--chart", type=Path, help="save a chart of NumPy's ratios here")
+    options = parser.parse_args()
+    jobs = [
+        job
+        for job in JOBS
+        if any(name in f"{job.title} {job.workload}" for name in options.names or [""])
+    ]
+    backends = list(usable(options.backend or ["numpy", "jax"]))
+    if not backends:
+        return 1
+    installed = {peer: is_installed(peer) for peer in dict.fromkeys(job.peer for job in jobs)}
+    for peer in (peer for peer in installed if not installed[peer]):
+        print(f"Not installed, so not compared: {peer}")
+
+    columns = "job|workload|backend|ours (s)|peer|peer (s)|ratio (range)|target|answers differ by|product rate|first call adds (s)|peak MB".split(
+        "|"
+    )
+    print(f"\n| {' | '.join(columns)} |\n|{' --- |' * len(columns)}")
+    ratios, all_agree = {}, True
+    with tempfile.TemporaryDirectory() as temporary:
+        for job in jobs:
+            if not (folder := Path(temporary, job.workload)).exists():
+                save(job.workload, folder)
+            runs = measure(job, folder, backends, options.rounds, installed[job.peer])
+            for backend in backends:
+                row, ratio, agrees = summarise(job, runs, backend)
+                print(row if agrees else f"{row} THE ANSWERS DISAGREE", flush=True)
+                all_agree &= agrees
+                ratios |= {job: ratio} if ratio and backend == "numpy" else {}
+    small_jobs()
+    if options.chart and ratios:
+        draw_chart(ratios, options.chart)
+    return 0 if all_agree else 1
+
+
+if __name__ == "__main__":
+    sys.exit(worker(*sys.argv[2:]) if sys.argv[1:2] == ["--worker"] else main())

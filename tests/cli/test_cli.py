@@ -1,0 +1,274 @@
+"""The command line, from files to a folder."""
+
+import json
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import pdist, squareform
+
+import ordination_xp as ox
+from ordination_xp.cli import folder, housekeeping, main
+from tests.support import DATA, assert_close, case
+
+DUNE = "dune/community.csv --env dune/env.csv"
+ARAVO = "aravo/community.csv --env aravo/env.csv --traits aravo/traits.csv"
+RIVER = "ardeche/caddisflies.csv --predictor ardeche/mayflies.csv"
+SOIL = "dune/community.csv --env soil.csv"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    for name, source in (("dune", 0), ("aravo", 0), ("ardeche", 0), ("beetle_biology", 1)):
+        shutil.copytree(DATA[source] / name, tmp_path / name)
+    monkeypatch.chdir(tmp_path)
+    dune, traits = ox.datasets.dune(), ox.datasets.aravo().traits
+    dune.env.iloc[:, :3].to_csv("soil.csv")
+    dune.env.iloc[:, 3:].to_csv("factors.csv")
+    for name, table, distances in (
+        ("sites", dune.community, pdist(dune.community, "braycurtis") ** 0.5),
+        ("species", traits, pdist(traits, "seuclidean")),
+    ):
+        pd.DataFrame(squareform(distances), table.index, table.index).to_csv(f"{name}.csv")
+
+    def run(command, status=0):
+        assert main(shlex.split(command)) == status
+        return capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [
+        ("ca dune/community.csv", "ca_dune"),
+        (f"cca {DUNE} --formula 'A1 + moisture + manure + management'", "cca_dune"),
+        (
+            f"dc-ca {ARAVO} --env-formula 'Slope + PhysD + Snow + Condition(Form)' --trait-formula 'SLA + N_mass + Seed + Condition(Height)'",
+            "dc_ca_aravo_partial",
+        ),
+        (f"coca {RIVER} --method symmetric --permutations 9", "coca_ardeche_symmetric"),
+        ("pca dune/community.csv --no-scale", "pca_dune_centred"),
+        ("mca factors.csv", "mca_dune"),
+        ("hill-smith dune/env.csv", "hill_smith_dune"),
+        ("mixed dune/env.csv --ordered use=hayfield,both,grazing", "mixed_dune"),
+        ("nonsymmetric-ca dune/community.csv", "nsca_dune"),
+        (f"decentred-ca {DUNE} --weights A1", "decentred_ca_dune"),
+        ("fuzzy-ca beetle_biology/fuzzy.csv --blocks 7,6,6", "fuzzy_ca_beetles"),
+        ("fuzzy-pca beetle_biology/fuzzy.csv --blocks 7,6,6", "fuzzy_pca_beetles"),
+        ("pcoa sites.csv", "pcoa_dune"),
+        ("dpcoa aravo/community.csv --distances species.csv", "dpcoa_aravo"),
+        (f"rda {SOIL}", "rda_dune"),
+        (f"between {DUNE} --groups management --base centred-pca", "between_dune"),
+        (f"within {DUNE} --groups management --base centred-pca", "within_dune"),
+        ("discriminant soil.csv --env dune/env.csv --groups management", "discriminant_dune"),
+        (f"coinertia {SOIL} --base centred-pca", "coinertia_dune"),
+        (f"omi {SOIL}", "omi_dune"),
+        (f"rlq {ARAVO}", "rlq_aravo"),
+    ],
+)
+def test_commands_give_the_reference_eigenvalues(run, command, name):
+    output = run(f"{command} --json")
+    assert_close(json.loads(output.out)["eigenvalues"], case(name)[1]["eigenvalues"])
+    assert output.err == ""
+
+
+@pytest.mark.parametrize("name", ["dca", "cca-pls", "wa", "wa-pls", "cwm-rda", "snc-rda", "dc-pca"])
+def test_the_other_commands_give_the_librarys(run, name, dune, aravo):
+    files, tables = (
+        (ARAVO, [aravo.community, aravo.env, aravo.traits])
+        if name[-3:] in ("rda", "pca")
+        else (SOIL, [dune.community, dune.env.iloc[:, :3]])
+    )
+    fit = getattr(ox, name.replace("-", "_"))(*tables[: 1 if name == "dca" else 3])
+    assert repr(fit) in run(f"{name} {files}").out
+
+
+def test_tests_and_cross_validation(run, dune):
+    result = json.loads(
+        run(
+            f"cca {DUNE} --formula A1+manure --transform sqrt --factor manure --blocks use --by term --permutations 99 --seed 3 --cv --json"
+        ).out
+    )
+    fit = ox.cca(np.sqrt(dune.community), dune.env, "A1 + factor(manure)")
+    test = ox.permutation_test(fit, 99, by="term", seed=3, design=ox.Design(blocks="use"))
+    assert_close([row["p"] for row in result["tests"]["term"]["rows"]], test.p_value)
+    assert_close(result["cross_validation"]["fit_percent"], ox.cross_validate(fit).fit_percent)
+    assert (result["seed"], list(result["tests"])) == (3, ["overall", "term"])
+
+
+def test_transforms_and_layouts(run, dune):
+    dune.community.T.replace(0, np.nan).to_excel("book.xlsx", sheet_name="counts")
+    for transform, values in (
+        ("log1p", np.log1p(dune.community)),
+        ("presence", dune.community > 0),
+    ):
+        output = run(f"ca book.xlsx::counts --transpose --blank 0 --transform {transform} --json")
+        assert_close(json.loads(output.out)["eigenvalues"], ox.ca(values).eigenvalues)
+    assert "--blank 0" in run("ca book.xlsx --transform presence", 1).err
+
+
+def test_warnings_go_to_standard_error(run, dune):
+    dune.community.assign(Ghost=0).to_csv("counts.csv")
+    output = run("ca counts.csv --json")
+    assert output.err == "warning: Dropped absent species: 'Ghost'.\n"
+    assert json.loads(output.out)["dropped_species"] == ["Ghost"]
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("ca nothing.csv", "Cannot read 'nothing.csv'"),
+        ("ca dune", "Is a directory"),
+        ("cca dune/community.csv", "--env"),
+        ("ca dune/community.csv --transform cube", "cube"),
+        ("cva", "No such command"),
+        ("cca dune/community.csv --env aravo/env.csv", "do not match"),
+        (f"cca {DUNE} --formula A2", "no such column"),
+        (f"cca {DUNE} --formula '__import__(\"os\").getcwd()'", "formula"),
+        (f"cca {DUNE} --blocks field", "no column 'field'"),
+        (f"cca {DUNE} --n-axes 50", "--n-axes 50 is too many"),
+        (f"cca {DUNE} --out soil.csv/results", "is a file"),
+        (f"cca {DUNE} --out dune", "--overwrite"),
+        (f"cca {DUNE} --scheduler nonsense://here", "No Dask scheduler"),
+        (f"coca {RIVER} --method symmetric --cv", "predictive"),
+        ("mixed dune/env.csv --ordered use=both", "each of its levels"),
+    ],
+)
+def test_an_error_is_one_line(run, capsys, command, message):
+    assert main(shlex.split(command)) != 0
+    output = capsys.readouterr()
+    assert (output.out, output.err.count("\n"), output.err[:7]) == ("", 1, "error: ")
+    assert message in output.err
+
+
+def test_the_folder_holds_everything_and_labels_stay_text(run, aravo):
+    names = {"Poa.alpi": "=A1", "Poa.supi": "<b>é", "Care.foet": "$x$"}
+    aravo.community.rename(columns=names).to_csv("y.csv")
+    aravo.traits.rename(names).rename(columns={"SLA": "@<script>"}).to_csv("t.csv")
+    run(
+        "dc-ca y.csv --env aravo/env.csv --traits t.csv --by fourth_corner --permutations 99 --seed 42 --colour-by ZoogD --out new/results"
+    )
+    written = Path("new/results")
+    assert {path.name for path in written.iterdir()} == {
+        "results.json",
+        *json.loads((written / "results.json").read_text())["files"],
+    }
+    assert {"ordination.png", "ordination.pdf", "test_overall.csv", "scores_traits.csv"} <= set(
+        os.listdir(written)
+    )
+    scores = pd.read_csv(written / "scores_species.csv", index_col=0)
+    assert {"'=A1", "<b>é", "$x$"} <= set(scores.index)
+    assert_close(scores, ox.dc_ca(aravo.community, aravo.env, aravo.traits).scores("species"))
+    assert ",'@<script>," in (written / "test_fourth_corner.csv").read_text()
+    report = (written / "report.html").read_text("utf-8")
+    assert "<script>" not in report
+    assert report.count(' src="') == report.count(' src="data:image/png') == 7
+    for fact in (
+        "&lt;script&gt;",
+        "<td>42</td>",
+        f"numpy {np.__version__}",
+        "permutations = 99",
+        "--colour-by ZoogD",
+    ):
+        assert fact in report
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        f"coca {RIVER} --cv --permutations 9",
+        f"wa {SOIL} --folds 4",
+        f"coinertia {SOIL}",
+        f"within {DUNE} --groups use",
+    ],
+)
+def test_other_fits_write_their_folders(run, command):
+    run(f"{command} --out results")
+    assert pd.read_csv("results/eigenvalues.csv")["eigenvalue"].gt(0).all()
+
+
+def test_overwriting_replaces_our_files_only_and_is_all_or_nothing(run, monkeypatch):
+    def contents():
+        return {path.name: path.read_bytes() for path in Path("results").iterdir()}
+
+    monkeypatch.setattr(
+        folder, "save_figure", lambda _, *paths: [path.write_text("picture") for path in paths]
+    )
+    run(f"cca {DUNE} --permutations 9 --out results")
+    Path("results/notes.txt").write_text("mine")
+    before, replace, moves = contents(), Path.replace, []
+
+    def failing(source, target):
+        moves.append(source)
+        if len(moves) == len(before) + 2:
+            raise OSError("No space left on device")
+        return replace(source, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", failing)
+        assert "No space" in run("ca dune/community.csv --out results --overwrite", 1).err
+    assert contents() == before
+    run("ca dune/community.csv --out results --overwrite")
+    assert contents()["notes.txt"] == b"mine"
+    assert "test_overall.csv" not in contents()
+
+
+def test_a_failure_leaves_no_folder(run, monkeypatch):
+    def full(*_):
+        raise OSError("No space left on device")
+
+    before = set(os.listdir())
+    monkeypatch.setattr(folder, "save_figure", full)
+    assert "Axes" in run("ca soil.csv --out results", 1).out
+    assert set(os.listdir()) == before
+
+
+def test_the_demo_as_a_program(tmp_path):
+    (tmp_path / "aravo-quadriplot.png").write_text("mine")
+    done = subprocess.run(
+        [sys.executable, "-m", "ordination_xp", "demo"],
+        cwd=tmp_path,
+        capture_output=True,
+        encoding="utf-8",
+        check=True,
+    )
+    for fact in (
+        "0.3254",
+        "99,999 permutations of species",
+        "1e-05",
+        " took ",
+        str(tmp_path / "aravo-quadriplot-2.png"),
+    ):
+        assert fact in done.stdout
+    assert (tmp_path / "aravo-quadriplot.png").read_text() == "mine"
+    assert (tmp_path / "aravo-quadriplot-2.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_help_is_there(run):
+    assert "dc-ca" in run("").out
+    assert "Traits" in run("--help").out
+    assert "Condition(block)" in run("cca --help").out.replace(" ", "").replace("│", "").replace(
+        "\n", ""
+    )
+    assert ox.__version__ in run("--version").out
+
+
+def test_backends_are_listed_and_checked_with_jax(run, monkeypatch):
+    output = run("backends --check")
+    assert [line.split()[0] for line in output.out.splitlines() if line[0] != " "] == [
+        "numpy",
+        "cupy",
+        "jax",
+    ]
+    assert (" ok " in output.out, "FAILED" in output.out, output.err) == (True, False, "")
+    monkeypatch.setattr(
+        housekeeping, "_sample_results", lambda name: {"job": np.array([len(name)])}
+    )
+    assert "FAILED job" in run("backends --check", 1).out
