@@ -130,10 +130,12 @@ def summarise(job, runs, backend):
 def small_jobs():
     """Print the time to import the package, and that of a small test from start to end."""
     script = (
-        "import time; began = time.perf_counter(); import ordination_xp as ox; print(time.perf_counter() - began)\n"
+        "import time; began = time.perf_counter(); import ordination_xp as ox\n"
+        "print(time.perf_counter() - began)\n"
         "for _ in range(2):\n"
         "    dune = ox.datasets.dune(); began = time.perf_counter()\n"
-        "    ox.permutation_test(ox.cca(dune.community, dune.env, 'A1 + moisture + management'), 999)\n"
+        "    fit = ox.cca(dune.community, dune.env, 'A1 + moisture + management')\n"
+        "    ox.permutation_test(fit, 999)\n"
         "    print(time.perf_counter() - began)"
     )
     runs = [
@@ -144,7 +146,8 @@ def small_jobs():
         [list(map(float, run.stdout.split())) for run in runs], axis=0
     )
     print(
-        f"\nImport: {loading:.2f} s. A dune CCA with 999 permutations: {1e3 * first:.0f} ms the first time, then {1e3 * second:.0f} ms."
+        f"\nImport: {loading:.2f} s. A dune CCA with 999 permutations: "
+        f"{1e3 * first:.0f} ms the first time, then {1e3 * second:.0f} ms."
     )
 
 
@@ -212,9 +215,20 @@ def main():
     for peer in (peer for peer in installed if not installed[peer]):
         print(f"Not installed, so not compared: {peer}")
 
-    columns = "job|workload|backend|ours (s)|peer|peer (s)|ratio (range)|target|answers differ by|product rate|first call adds (s)|peak MB".split(
-        "|"
-    )
+    columns = [
+        "job",
+        "workload",
+        "backend",
+        "ours (s)",
+        "peer",
+        "peer (s)",
+        "ratio (range)",
+        "target",
+        "answers differ by",
+        "product rate",
+        "first call adds (s)",
+        "peak MB",
+    ]
     print(f"\n| {' | '.join(columns)} |\n|{' --- |' * len(columns)}")
     ratios, all_agree = {}, True
     with tempfile.TemporaryDirectory() as temporary:

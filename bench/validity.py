@@ -36,7 +36,7 @@ class Study:
         self.effort = self.rng.lognormal(sigma=1.5, size=(SITES, 1))
 
     def counts(self, *effects):
-        """Draw a community; each effect is (site values, size) or (site values, size, responses)."""
+        """Draw a community; each effect is (site values, size), perhaps with the responses."""
         linear = self.rng.normal(size=SPECIES) + np.log(2)
         for values, size, *responses in effects:
             slopes = responses[0] if responses else self.rng.normal(size=SPECIES)
@@ -79,7 +79,8 @@ class Study:
         return self.test(fit, **options)
 
     def coca(self, effect, axis=1, same_effort=True, **options):
-        shared = [self.real()] * (axis - 1) + [(self.env["x"], effect)]
+        # Two habitats make one shared axis. A gradient would make more, since responses curve.
+        shared = [(np.sign(self.env["gradient"]), 0.8)] * (axis - 1) + [(self.env["x"], effect)]
         response = self.counts(*shared, (self.env["a"], 0.3))
         self.effort = self.effort if same_effort else self.rng.permutation(self.effort)
         predictor = self.counts(*shared[:-1], (self.env["x"], 0.6))

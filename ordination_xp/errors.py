@@ -52,6 +52,12 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
+def check_type(value: Any, kind: type, user: str, example: str) -> None:
+    """Refuse an argument that is not the kind of result that a function takes."""
+    if not isinstance(value, kind):
+        raise InputTypeError(f"{user} takes what {example} returns, not a {type(value).__name__}.")
+
+
 def check_count(name: str, value: Any, least: int = 1) -> int:
     """Return an option as a whole number, or refuse it."""
     if isinstance(value, bool) or not isinstance(value, Integral):

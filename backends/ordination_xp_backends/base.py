@@ -211,7 +211,7 @@ class Backend:
         return self.xp.reshape(taken, positions.shape + table.shape[1:])
 
     def gathered_product(self, matrix: Array, table: Array, orders: Array) -> Array:
-        """Return `matrix.T @ table[order]` for each order, as (batch, matrix's, table's columns)."""
+        """Return `matrix.T @ table[order]` for each order, as (batch, p, columns)."""
         xp, (batch, n) = self.xp, orders.shape
         product = xp.reshape(self.take_rows(table, orders.mT), (n, -1)).mT @ matrix
         return xp.reshape(product, (batch, table.shape[1], -1)).mT

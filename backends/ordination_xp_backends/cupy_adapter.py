@@ -27,6 +27,12 @@ def _switch_off_tf32() -> Callable[[], None]:
 _FULL_PRECISION = SharedSetting(_switch_off_tf32)
 
 
+def _warm_up() -> None:
+    """Use the kernel compiler, cuBLAS and cuSOLVER once each."""
+    matrix = cupy.eye(2) + 1
+    cupy.asnumpy(cupy.linalg.eigvalsh(matrix @ matrix))
+
+
 class CupyBackend(Backend):
     """Keeps all work on one CUDA device, in batches sized to its free memory."""
 
@@ -44,6 +50,13 @@ class CupyBackend(Backend):
             ) from None
         if count == 0:
             raise BackendError("CuPy finds no GPU; check CUDA_VISIBLE_DEVICES.")
+        try:
+            _warm_up()
+        except Exception as error:  # a library that does not load has no one error class
+            raise BackendError(
+                f"CuPy finds a GPU, but cannot compute on it ({error}). To install the CUDA "
+                'libraries, run: pip install "ordination-xp[cuda12]" (or [cuda13]).'
+            ) from error
 
     def devices(self) -> list[Any]:
         return [cupy.cuda.Device(number) for number in range(cupy.cuda.runtime.getDeviceCount())]
@@ -102,6 +115,8 @@ class CupyBackend(Backend):
         return table.get()
 
     def product(self, rows: Array, table: Any) -> Array:
+        if rows.shape[0] == 0:  # cuSPARSE takes no empty operand
+            return cupy.zeros((0, table.shape[1]), dtype=rows.dtype)
         # cuSPARSE multiplies sparse by dense, in that order.
         return (table.T @ rows.T).T if self.is_sparse(table) else rows @ table
 

@@ -6,14 +6,16 @@ derivative of every simple value and of its vectors exact, whatever the other va
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 
 def _reciprocal(gaps: jax.Array, values: jax.Array) -> jax.Array:
     largest = jnp.max(jnp.abs(values), axis=-1)[..., None, None]
-    apart = jnp.abs(gaps) > 64 * jnp.finfo(gaps.dtype).eps * largest
+    apart = jnp.abs(gaps) > 64 * np.finfo(gaps.dtype).eps * largest
     return jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0)
 
 
@@ -25,9 +27,7 @@ def svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
 
 
 @svd.defjvp
-def _svd_jvp(
-    primals: tuple[jax.Array], tangents: tuple[jax.Array]
-) -> tuple[tuple[jax.Array, ...], tuple[jax.Array, ...]]:
+def _svd_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Any:
     left, values, right = svd(*primals)
     with jax.default_matmul_precision("highest"):
         onto_left, onto_right = tangents[0] @ right.T, tangents[0].T @ left
@@ -58,9 +58,7 @@ def eigh(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 @eigh.defjvp
-def _eigh_jvp(
-    primals: tuple[jax.Array], tangents: tuple[jax.Array]
-) -> tuple[tuple[jax.Array, ...], tuple[jax.Array, ...]]:
+def _eigh_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Any:
     values, vectors = eigh(*primals)
     with jax.default_matmul_precision("highest"):
         inner = vectors.mT @ ((tangents[0] + tangents[0].mT) / 2) @ vectors

@@ -2,15 +2,11 @@
 
 import jax
 
-from ordination_xp_backends.records import UNREGISTERED, field_names
+from ordination_xp_backends.records import UNREGISTERED
 
 
 def register_records() -> None:
     """Register every record class that JAX does not know yet."""
     while UNREGISTERED:
         cls = UNREGISTERED.pop()
-        jax.tree_util.register_dataclass(
-            cls,
-            data_fields=field_names(cls, is_static=False),
-            meta_fields=field_names(cls, is_static=True),
-        )
+        jax.tree_util.register_dataclass(cls, cls.array_fields, cls.static_fields)

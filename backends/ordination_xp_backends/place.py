@@ -29,6 +29,10 @@ class Place:
     def floats(self, values: Any) -> Array:
         """Return a private copy of dense or sparse values, here and in this precision."""
         owner, xp = backend_of(values), self.backend.xp
+        if owner is not self.backend and owner.is_traced(values):
+            raise BackendError(
+                f'Traced arrays need a fit that was made with backend="{owner.name}".'
+            )
         with self.scope():
             if owner.is_sparse(values):
                 if owner.is_traced(values):
@@ -48,7 +52,7 @@ class Place:
             return xp.astype(positions, self.backend.index_dtype(self.device), copy=False)
 
     def adopt(self, tree: T) -> T:
-        """Bring every array in nested records here, each with its own dtype; shared ones stay so."""
+        """Bring every array in nested records here, with its own dtype; shared ones stay so."""
         moved: dict[int, Any] = {}
 
         def once(leaf: Any) -> Any:

@@ -1,11 +1,10 @@
 """Immutable bundles of arrays that can be pickled, moved between devices and traced."""
 
 import dataclasses
-import functools
 import importlib
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 T = TypeVar("T")
 
@@ -19,8 +18,14 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
 class Record:
     """A frozen dataclass that is also a JAX pytree as soon as JAX is in use."""
 
+    static_fields: ClassVar[tuple[str, ...]]
+    array_fields: ClassVar[tuple[str, ...]]
+
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        frozen: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        fields = dataclasses.fields(frozen)
+        cls.static_fields = tuple(field.name for field in fields if "static" in field.metadata)
+        cls.array_fields = tuple(field.name for field in fields if "static" not in field.metadata)
         UNREGISTERED.append(cls)
         _register_with_jax()
 
@@ -46,17 +51,10 @@ def _register_with_jax() -> None:
         importlib.import_module("ordination_xp_backends.jax_pytrees").register_records()
 
 
-@functools.cache
-def field_names(cls: type, *, is_static: bool) -> list[str]:
-    """List either the static fields of a record class or the others."""
-    fields = dataclasses.fields(cls)
-    return [field.name for field in fields if field.metadata.get("static", False) == is_static]
-
-
 def leaves(tree: Any) -> Iterator[Any]:
     """Yield everything held in nested records, tuples and lists, static fields aside."""
     if isinstance(tree, Record):
-        for name in field_names(type(tree), is_static=False):
+        for name in tree.array_fields:
             yield from leaves(getattr(tree, name))
     elif isinstance(tree, tuple | list):
         for item in tree:
@@ -68,7 +66,7 @@ def leaves(tree: Any) -> Iterator[Any]:
 def map_leaves(function: Callable[[Any], Any], tree: T) -> T:
     """Rebuild nested records, tuples and lists with a function applied to each leaf."""
     if isinstance(tree, Record):
-        names = field_names(type(tree), is_static=False)
+        names = tree.array_fields
         return tree.replace(**{name: map_leaves(function, getattr(tree, name)) for name in names})
     if isinstance(tree, tuple | list):
         return type(tree)(map_leaves(function, item) for item in tree)

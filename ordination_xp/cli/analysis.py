@@ -12,7 +12,7 @@ import typer
 
 import ordination_xp as ox
 from ordination_xp.cli.folder import check_folder, write_folder
-from ordination_xp.cli.options import Output, Running, Testing, Validating, plain
+from ordination_xp.cli.options import Output, Running, Testing, Validating
 from ordination_xp.cli.results import Results
 from ordination_xp.errors import InputError, a_few
 from ordination_xp.inference.sampling import choose_seed
@@ -34,7 +34,7 @@ class Request:
         if name is None:
             return None
         if self.env is None:
-            raise InputError(f"'{name}' must be a column of --env, but no such table was given.")
+            raise InputError(f"'{name}' must be a column of --env, which this run does not have.")
         if name not in self.env:
             raise InputError(f"--env has no column '{name}', only {a_few(self.env.columns)}.")
         return self.env[name]
@@ -48,13 +48,13 @@ def analyse(make_fit: Callable[[], ox.Fit], request: Request) -> Results:
     groups = request.column(output.colour_by)
     began = time.perf_counter()
     fit = make_fit()
+    if groups is not None:  # checked now, rather than after a long test
+        groups = ox.plots.diagram.site_groups(fit, groups)
     with _client(request.running.scheduler) as client:
         tests = _tests(fit, request, client)
         seed = next((test.seed for test in tests.values()), request.running.seed)
         validation = _validation(fit, request, seed, client)
-    results = Results(
-        fit, tests, validation, plain(output.scaling), groups, time.perf_counter() - began
-    )
+    results = Results(fit, tests, validation, output.scaling, groups, time.perf_counter() - began)
     # Printed first, so that a long run is not lost to a folder that cannot be written.
     typer.echo(json.dumps(results.as_dict(), allow_nan=False) if output.json else results.as_text())
     if output.out is not None:
@@ -68,22 +68,24 @@ def analyse(make_fit: Callable[[], ox.Fit], request: Request) -> Results:
 def _tests(fit: ox.Fit, request: Request, client: Any) -> dict[str, ox.PermutationTest]:
     testing, seed = request.testing, request.running.seed
     if testing.permutations == 0:
+        if testing != Testing(permutations=0):
+            raise InputError("--permutations 0 runs no test, so the test's options do not apply.")
         return {}
     design = ox.Design(
         blocks=request.column(testing.blocks),
         plots=request.column(testing.plots),
-        within=plain(testing.within),
-        between=plain(testing.between),
+        within=testing.within,
+        between=testing.between,
     )
     first = "axis" if fit.method == "coca" else None
     tests = {}
-    for by in dict.fromkeys([first, *map(plain, testing.by or [])]):
+    for by in dict.fromkeys([first, *map(str, testing.by or [])]):
         path = testing.checkpoint
         test = ox.permutation_test(
             fit,
             testing.permutations,
             by=by,
-            level=plain(testing.level),
+            level=testing.level,
             seed=seed,
             design=design,
             stop_after=None if by in ("species", "fourth_corner") else testing.stop_after,

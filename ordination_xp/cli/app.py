@@ -9,6 +9,7 @@ import shlex
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -29,6 +30,7 @@ class Record:
 
     command: str = ""
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    inputs: list[Path] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
 
 
@@ -36,18 +38,24 @@ record = Record()
 
 _AS_FLAGS = {
     r"\blabels=False": "--no-labels",
+    r"\blabels=True": "--labels",
+    r"\blabels=": "--label-column",
+    r"\.set_index\((.*)\)": r"--label-column \1",
     r"\bheader=False": "--header 0",
     r"\bsum_repeats=True": "--sum-repeats",
     r'\bmissing="drop"': "--drop-missing",
     r"\bdecimal=(['.,]{3})": r"--decimal \1",
-    r"\b(encoding|separator|header|long|blank)=": r"--\1",
+    r"between= and constant= are": "--between is",
+    r"\b(encoding|separator|header|long|blank|plots)=": r"--\1",
     r"\bmissing_values=": "--missing-value",
     r"\bsheet=": "FILE::SHEET",
     r"\bn_axes=": "--n-axes ",
+    r"\bfolds=": "--folds ",
+    r"\breference_weights\b": "--weights",
     r'\b(backend|dtype|method|by|level)="(\w+)"': r"--\1 \2",
     r"write 0 for an absence": "if blanks are absences, pass --blank 0",
-    r"\.set_index\(.*\)": "the first column of the file",
     r'\.astype\("category"\)': "--factor NAME",
+    r"no predictors to permute\.": "no predictors to permute. Pass --permutations 0.",
 }
 
 
@@ -68,7 +76,7 @@ def command(
 
     def declare(function: Callable[..., None]) -> Callable[..., None]:
         parameters = inspect.signature(function).parameters.values()
-        groups = {
+        groups: dict[str, Any] = {
             p.name: p.annotation for p in parameters if dataclasses.is_dataclass(p.annotation)
         }
 
@@ -118,7 +126,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. A user's error is one line, with no traceback."""
     arguments = sys.argv[1:] if arguments is None else arguments
-    record.command, record.warnings = shlex.join(["ordination-xp", *arguments]), []
+    record.command = shlex.join(["ordination-xp", *arguments])
+    record.inputs, record.warnings = [], []
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # a narrow console must not lose a result
     try:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Literal
 
 import pandas as pd
 import typer
@@ -10,7 +10,7 @@ import typer
 import ordination_xp as ox
 from ordination_xp.cli.analysis import Request, analyse
 from ordination_xp.cli.app import command
-from ordination_xp.cli.methods import TraitModel, unconstrained
+from ordination_xp.cli.methods import SiteTable, TraitModel, unconstrained
 from ordination_xp.cli.options import (
     Community,
     Computing,
@@ -22,10 +22,8 @@ from ordination_xp.cli.options import (
     Running,
     Table,
     Testing,
-    choice,
     file_option,
     option,
-    plain,
 )
 from ordination_xp.errors import InputError
 from ordination_xp.methods.fits.diagram import DiagramFit
@@ -35,30 +33,34 @@ ONE, PAIRS, TRAITS = "One table", "Groups and pairs of tables", "Traits"
 Method = Callable[..., ox.Fit]
 Scale = Annotated[bool, option("Tables and model", "Standardise the columns, or only centre them.")]
 Column = Annotated[str, option("Tables and model", "A column of --env.", metavar="COLUMN")]
-Base = choice("pca", "centred-pca", "ca", "hill-smith")
+Base = Literal["pca", "centred-pca", "ca", "hill-smith"]
 BaseOption = Annotated[Base, option("Tables and model", "The analysis of TABLE to start from.")]
 
 unconstrained(ox.dca, "Detrended correspondence analysis, with gradient lengths.", ONE)
 unconstrained(ox.nonsymmetric_ca, "Non-symmetric CA: rare species get no extra weight.", ONE)
 
 
-def _base(files: Files, path: str, kind: Any, computing: Computing) -> DiagramFit:
-    if plain(kind) == "hill-smith":
+def _base(files: Files, path: str, kind: Base, computing: Computing) -> DiagramFit:
+    if kind == "hill-smith":
         return ox.hill_smith(files.variables(path)[0], **computing.place())
-    if plain(kind) == "ca":
+    if kind == "ca":
         return ox.ca(files.abundances(path), n_axes=1, **computing.place())
-    return ox.pca(files.abundances(path), scale=plain(kind) == "pca", n_axes=1, **computing.place())
+    return ox.pca(files.abundances(path), scale=kind == "pca", n_axes=1, **computing.place())
 
 
 @command(ONE)
 def pca(
-    table: Table, scale: Scale = True, *, output: Output, files: Files, computing: Computing
+    table: Table,
+    scale: Scale = True,
+    env: SiteTable = None,
+    *,
+    output: Output,
+    files: Files,
+    computing: Computing,
 ) -> None:
     """Principal component analysis."""
-    analyse(
-        partial(ox.pca, files.abundances(table), scale=scale, **computing.keywords()),
-        Request(output),
-    )
+    fit = partial(ox.pca, files.abundances(table), scale=scale, **computing.keywords())
+    analyse(fit, Request(output, env=files.optional_variables(env)))
 
 
 def _of_variables(method: Method, summary: str) -> None:
@@ -108,7 +110,7 @@ def mixed(
             or not set(values.dropna()) <= set(levels)
         ):
             raise InputError(
-                f"--ordered must name a column, and list each of its levels once: '{name}={listed}'."
+                f"--ordered {name} must be a column, with each of its levels listed once."
             )
         rows[name] = pd.Categorical(values, levels, ordered=True)
     analyse(partial(ox.mixed, rows, **computing.keywords(drop_missing)), Request(output, env=rows))
@@ -212,7 +214,7 @@ def _grouped(method: Method, summary: str) -> None:
         table: Table,
         env: Env,
         groups: Column,
-        base: BaseOption = Base("pca"),
+        base: BaseOption = "pca",
         *,
         testing: Testing,
         output: Output,
@@ -242,13 +244,13 @@ def within(
     table: Table,
     env: Env,
     groups: Column,
-    base: BaseOption = Base("pca"),
+    base: BaseOption = "pca",
     *,
     output: Output,
     files: Files,
     computing: Computing,
 ) -> None:
-    """What varies within groups of rows."""
+    """Ordinate what varies within groups of rows."""
     request = Request(output, env=files.variables(env)[0])
     analyse(
         lambda: ox.within(
@@ -262,7 +264,7 @@ def within(
 def coinertia(
     table: Table,
     env: Env,
-    base: BaseOption = Base("pca"),
+    base: BaseOption = "pca",
     *,
     testing: Testing,
     output: Output,

@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from ordination_xp.cli.app import record
 from ordination_xp.cli.report import render_report, save_figure
 from ordination_xp.cli.results import Results
 from ordination_xp.errors import InputError
@@ -67,6 +68,8 @@ def _merge(stage: Path, folder: Path, overwrite: bool) -> None:
     old = [path for path in folder.iterdir() if path.name in {*new, *_earlier_files(folder)}]
     if blocking := [path for path in old if path.is_dir() or not overwrite]:
         raise InputError(f"'{blocking[0]}' is in the way, so nothing was written.")
+    if read := [path for path in old if path.resolve() in record.inputs]:
+        raise InputError(f"'{read[0]}' is an input of this run, so nothing was overwritten.")
     (stage / "old").mkdir()
     moves = [(path, stage / "old" / path.name) for path in old] + [
         (stage / name, folder / name) for name in new
@@ -79,12 +82,10 @@ def _merge(stage: Path, folder: Path, overwrite: bool) -> None:
 
 
 def _earlier_files(folder: Path) -> list[str]:
+    """Return what an earlier run of ours wrote here."""
     try:
-        return [
-            name
-            for name in json.loads((folder / _MANIFEST).read_text())["files"]
-            if isinstance(name, str)
-        ]
+        manifest = json.loads((folder / _MANIFEST).read_text())
+        return list(map(str, manifest["files"])) if manifest["program"] == "ordination-xp" else []
     except (OSError, ValueError, KeyError, TypeError):
         return []
 

@@ -89,8 +89,8 @@ def _agrees_with_numpy(name: str, tolerance: float) -> bool:
     began, expected = time.perf_counter(), _sample_results("numpy")
     try:
         actual = _sample_results(name)
-    except Exception as error:  # whatever a new device raises is the finding
-        typer.echo(f"       FAILED: {type(error).__name__}: {error}")
+    except Exception as failure:  # whatever a new device raises is the finding
+        typer.echo(f"       FAILED: {type(failure).__name__}: {failure}")
         return False
     errors = {
         job: float(np.abs(to_numpy(actual[job]) - values).max() / np.abs(values).max())

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Literal
 
 import ordination_xp as ox
 from ordination_xp.cli.analysis import Request, analyse
@@ -22,17 +22,16 @@ from ordination_xp.cli.options import (
     TraitFormula,
     Traits,
     Validating,
-    choice,
     file_option,
     option,
-    plain,
 )
 
 MAIN, RELATED = "Main methods", "Prediction and calibration"
 SiteTable = Annotated[
     str | None, file_option("Sites × variables, for the options that name a column.")
 ]
-Form, Weights = choice("predictive", "symmetric"), choice("response", "mean")
+Form = Literal["predictive", "symmetric"]
+Weights = Literal["response", "mean"]
 
 
 def unconstrained(method: Callable[..., ox.Fit], summary: str, panel: str) -> None:
@@ -46,7 +45,7 @@ def unconstrained(method: Callable[..., ox.Fit], summary: str, panel: str) -> No
         computing: Computing,
         output: Output,
     ) -> None:
-        request = Request(output, env=files.variables(env)[0] if env else None)
+        request = Request(output, env=files.optional_variables(env))
         analyse(partial(method, files.abundances(community), **computing.keywords()), request)
 
     command(panel, method.__name__, summary)(run)
@@ -103,7 +102,7 @@ class TraitModel:
         }
         analyse(
             partial(method, files.abundances(community), sites, species, **keywords),
-            dataclasses.replace(request, env=sites),
+            dataclasses.replace(request, env=species if method is ox.snc_rda else sites),
         )
 
 
@@ -133,10 +132,10 @@ def coca(
     predictor: Annotated[str, file_option("A second community at the same sites.")],
     method: Annotated[
         Form, option("Tables and model", "Predict COMMUNITY, or describe both alike.")
-    ] = Form("predictive"),
+    ] = "predictive",
     site_weights: Annotated[
         Weights, option("Tables and model", "The totals of COMMUNITY, or the mean of both.")
-    ] = Weights("response"),
+    ] = "response",
     env: SiteTable = None,
     *,
     testing: Testing,
@@ -151,13 +150,11 @@ def coca(
     fit = partial(
         ox.coca,
         *tables,
-        method=plain(method),
-        site_weights=plain(site_weights),
+        method=method,
+        site_weights=site_weights,
         **computing.keywords(),
     )
-    analyse(
-        fit, Request(output, running, testing, validating, files.variables(env)[0] if env else None)
-    )
+    analyse(fit, Request(output, running, testing, validating, files.optional_variables(env)))
 
 
 def _predictive(method: Callable[..., ox.Fit], summary: str) -> None:

@@ -3,21 +3,17 @@
 import dataclasses
 import enum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
 import typer
 
 import ordination_xp as ox
+from ordination_xp.cli.app import record
 from ordination_xp.errors import InputError, a_few
 from ordination_xp.tables.intake import take_in
 from ordination_xp.tables.numbers import as_numbers, check_cells
-
-
-def choice(*values: str) -> Any:
-    """Return the type of an option that takes one of a few words."""
-    return enum.StrEnum("Choice", {value: value for value in values})
 
 
 def option(panel: str, description: str, *names: str, **settings: Any) -> Any:
@@ -34,7 +30,8 @@ Community = Annotated[
     str,
     typer.Argument(
         metavar="COMMUNITY",
-        help="Sites × species: CSV, TSV or Excel (FILE::SHEET picks a sheet), wide, long or an OTU table.",
+        help="Sites × species: CSV, TSV or Excel; wide, long or an OTU table. FILE::SHEET picks a "
+        "sheet, and FILE::header=2 or FILE::transpose sets a reading option for one file.",
     ),
 ]
 Table = Annotated[
@@ -63,18 +60,15 @@ DropMissing = Annotated[
     option("Tables and model", "Leave out rows with a missing predictor value.", "--drop-missing"),
 ]
 
-Transform, Decimal = choice("log1p", "sqrt", "presence"), choice(".", ",")
-Backend, Dtype = choice("numpy", "cupy", "jax", "auto"), choice("float64", "float32")
-By, Level = (
-    choice("axis", "term", "margin", "species", "fourth_corner"),
-    choice("max", "sites", "species"),
-)
-Movement, Scaling = choice("free", "series", "none"), choice("sites", "species", "symmetric")
-
-
-def plain(value: Any) -> Any:
-    """Return a choice as the word itself."""
-    return value.value if isinstance(value, enum.Enum) else value
+Transform = Literal["log1p", "sqrt", "presence"]
+Decimal = Literal[".", ","]
+Backend = Literal["numpy", "cupy", "jax", "auto"]
+Dtype = Literal["float64", "float32"]
+Level = Literal["max", "sites", "species"]
+Movement = Literal["free", "series", "none"]
+Scaling = Literal["sites", "species", "symmetric"]
+# An option that can be repeated needs an enumeration.
+By = enum.StrEnum("By", "axis term margin species fourth_corner")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,20 +117,29 @@ class Files:
             show_default=False,
         ),
     ] = None
+    label_column: Annotated[str | None, option("Reading", "The column that names the rows.")] = None
 
     def _read(self, path: str, **options: Any) -> pd.DataFrame:
-        file, _, sheet = (path, "", "") if Path(path).exists() else path.partition("::")
-        return ox.read_table(
-            file,
-            sheet=sheet or None,
-            encoding=self.encoding,
-            separator=self.separator,
-            decimal=plain(self.decimal),
-            header=False if self.header == 0 else self.header,
-            labels=self.labels,
-            missing_values=self.missing_value or (),
-            **options,
-        )
+        """Read FILE, or FILE::SHEET::OPTION=VALUE, whose options are for that file alone."""
+        file, *suffixes = [path] if Path(path).exists() else path.split("::")
+        options |= {
+            name: getattr(self, name) for name in ("encoding", "separator", "decimal", "header")
+        }
+        options |= {
+            "labels": self.label_column or self.labels,
+            "missing_values": self.missing_value or (),
+        }
+        for suffix in suffixes:
+            name, _, value = suffix.partition("=")
+            if name in ("encoding", "separator", "decimal", "labels") and value:
+                options[name] = value
+            elif name == "header" and value.isdecimal():
+                options[name] = int(value)
+            else:
+                options |= {"transpose": True} if suffix == "transpose" else {"sheet": suffix}
+        record.inputs.append(Path(file).resolve())
+        options["header"] = False if options["header"] == 0 else options["header"]
+        return ox.read_table(file, **options)
 
     def abundances(self, path: str) -> pd.DataFrame:
         """Read a table of sites × species, and transform it."""
@@ -153,8 +156,12 @@ class Files:
         # Checked first, since a transform would hide a gap or a negative number.
         numbers = as_numbers(take_in(table, Path(path).name))
         check_cells(numbers, non_negative=True)
-        function = {"log1p": np.log1p, "sqrt": np.sqrt, "presence": np.sign}[plain(self.transform)]
+        function = {"log1p": np.log1p, "sqrt": np.sqrt, "presence": np.sign}[self.transform]
         return pd.DataFrame(function(numbers.data), table.index, table.columns)
+
+    def optional_variables(self, path: str | None) -> pd.DataFrame | None:
+        """Read a table of variables, if one was given."""
+        return next(iter(self.variables(*[path] if path else [])), None)
 
     def variables(self, *paths: str) -> list[pd.DataFrame]:
         """Read tables of variables, each as it stands."""
@@ -173,16 +180,14 @@ class Computing:
     """How much to compute, and where."""
 
     n_axes: Annotated[int | None, option("Computing", "How many axes to extract.", min=1)] = None
-    backend: Annotated[Backend, option("Computing", "auto takes a GPU if one answers.")] = Backend(
-        "numpy"
-    )
+    backend: Annotated[Backend, option("Computing", "auto takes a GPU if one answers.")] = "numpy"
     dtype: Annotated[
         Dtype | None, option("Computing", "Default: float64, where the backend has it.")
     ] = None
 
     def place(self) -> dict[str, Any]:
         """Return the keywords that say where a fit computes."""
-        return {"backend": plain(self.backend), "dtype": plain(self.dtype)}
+        return {"backend": self.backend, "dtype": self.dtype}
 
     def keywords(self, drop_missing: bool = False) -> dict[str, Any]:
         """Return the keywords for a method."""
@@ -207,17 +212,15 @@ class Testing:
     by: Annotated[
         list[By] | None, option("Test", "Further tests, beside the overall one; may be repeated.")
     ] = None
-    level: Annotated[Level, option("Test", "With traits: what to permute.")] = Level("max")
+    level: Annotated[Level, option("Test", "With traits: what to permute.")] = "max"
     blocks: Annotated[
         str | None, option("Test", "Permute within the levels of this column of --env.")
     ] = None
     plots: Annotated[str | None, option("Test", "The column of --env that names whole plots.")] = (
         None
     )
-    within: Annotated[Movement, option("Test", "How sites move within plots or blocks.")] = (
-        Movement("free")
-    )
-    between: Annotated[Movement, option("Test", "How whole plots move.")] = Movement("none")
+    within: Annotated[Movement, option("Test", "How sites move within plots or blocks.")] = "free"
+    between: Annotated[Movement, option("Test", "How whole plots move.")] = "none"
     stop_after: Annotated[
         int | None, option("Test", "Stop once this many permutations reach the statistic.", min=1)
     ] = None
@@ -259,7 +262,7 @@ class Output:
     json: Annotated[
         bool, option("Output", "Print one JSON object instead of tables.", "--json")
     ] = False
-    scaling: Annotated[Scaling, option("Output", "Of the scores and figures.")] = Scaling("sites")
+    scaling: Annotated[Scaling, option("Output", "Of the scores and figures.")] = "sites"
     colour_by: Annotated[
         str | None,
         option("Output", "Colour the sites by this column of --env.", "--colour-by", "--color-by"),

@@ -16,7 +16,8 @@ from ordination_xp.cli.app import record
 from ordination_xp.cli.results import Results
 
 _CAPTIONS = {
-    "ordination": "Ordination diagram. Arrows are stretched by the factor in the legend, and the best-fitted species are labelled.",
+    "ordination": "Ordination diagram. Arrows are stretched by the factor in the legend, "
+    "and the best-fitted species are labelled.",
     "scree": "The eigenvalue of each axis.",
     "correlation_circle": "Correlations with the first two axes.",
     "fourth_corner": "The fourth-corner correlation of each variable with each trait.",

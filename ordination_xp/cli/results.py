@@ -53,6 +53,7 @@ class Results:
         """Return what `--json` prints."""
         fit = self.fit
         result = {
+            "program": "ordination-xp",
             "method": fit.method,
             "version": ox.__version__,
             "backend": fit.backend,
@@ -118,7 +119,7 @@ class Results:
     def figures(self) -> dict[str, Callable[[], Any]]:
         """Return, by name, a function that draws each figure."""
         fit, plots = self.fit, ox.plots
-        figures = {
+        figures: dict[str, Callable[[], Any]] = {
             "ordination": partial(fit.plot, scaling=self.scaling, groups=self.groups),
             "scree": partial(plots.scree, fit),
         }

@@ -62,7 +62,7 @@ def leading_eigenpairs(matrices: Array) -> tuple[Array, Array]:
 
 
 def by_squaring(matrices: Array) -> Array:
-    """Return the largest eigenvalues by products alone, for sizes at which a GPU library would loop."""
+    """Return the largest eigenvalues by products alone, where a GPU library would loop."""
     xp = namespace(matrices)
 
     def square(powers: Array) -> Array:

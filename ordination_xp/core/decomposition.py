@@ -21,7 +21,7 @@ class Axes(Record):
     columns: Array
 
     @property
-    def T(self) -> "Axes":  # noqa: N802
+    def T(self) -> "Axes":
         """The axes of the transposed table."""
         return Axes(self.columns, self.values, self.rows)
 

@@ -26,7 +26,7 @@ def lanczos(
     cycles
         How often to run up to `STEPS` steps, each time from the best vector so far.
     scale : (batch,)
-        The size of an eigenvalue before any centring or deflation, which sets the rounding error of `apply`.
+        An eigenvalue from before any centring or deflation, which sets the rounding error.
     """
     xp, backend = namespace(start), backend_of(start)
     tiny = epsilon(start)

@@ -51,15 +51,3 @@ def term_relation(
     variables = side.root_weights * side.variables
     known, tested = take_columns(variables, earlier), take_columns(variables, columns)
     return Relation(response, *_added(side.covariate_basis, known, tested))
-
-
-def term_relations(
-    response: Table, side: Side, terms: tuple[tuple[int, ...], ...], by: str
-) -> list[Relation]:
-    """Relate a response to each term, given the earlier ones or (by="margin") all the others."""
-    return [
-        term_relation(
-            response, side, sum(terms[:i] + (terms[i + 1 :] if by == "margin" else ()), ()), term
-        )
-        for i, term in enumerate(terms)
-    ]

@@ -76,7 +76,7 @@ class Solution(Record):
     axes: Axes
 
     @property
-    def T(self) -> "Solution":  # noqa: N802
+    def T(self) -> "Solution":
         """The same solution with rows and columns exchanged."""
         return Solution(self.table.T, self.columns, self.rows, self.axes.T)
 
@@ -139,7 +139,7 @@ class Solution(Record):
 
     @compiled
     def fourth_corner(self) -> Array:
-        """Return the fourth-corner correlation of each row variable with each column one (Eq. 22)."""
+        """Return the fourth-corner correlations of row variables with column ones (Eq. 22)."""
         niche_centroids = self.table.premultiply(self.rows.partial_variables().mT)
         return niche_centroids @ self.columns.partial_variables()
 

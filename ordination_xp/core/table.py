@@ -44,7 +44,7 @@ class Table(Record):
         return backend_of(self.values).is_sparse(self.values)
 
     @property
-    def T(self) -> "Table":  # noqa: N802
+    def T(self) -> "Table":
         """The transposed table."""
         values = self.values.T if self.values.ndim == 2 else self.values.mT
         return Table(values, self.column_scale, self.row_scale, self.right, self.left)
@@ -149,7 +149,7 @@ class Operator(Protocol):
         """Rows and columns."""
 
     @property
-    def T(self) -> "Operator":  # noqa: N802
+    def T(self) -> "Operator":
         """The transposed matrix."""
 
     def premultiply(self, rows: Array) -> Array:
@@ -167,7 +167,7 @@ class Dense(Record):
         return self.values.shape[0], self.values.shape[1]
 
     @property
-    def T(self) -> "Dense":  # noqa: N802
+    def T(self) -> "Dense":
         """The transposed matrix."""
         return Dense(self.values.mT)
 
@@ -188,7 +188,7 @@ class CrossTable(Record):
         return self.first.shape[1], self.second.shape[1]
 
     @property
-    def T(self) -> "CrossTable":  # noqa: N802
+    def T(self) -> "CrossTable":
         """The transposed product."""
         return CrossTable(self.second, self.first)
 

@@ -65,9 +65,9 @@ class Recipe(Record):
     """How raw rows become rows of a diagram's table: `(row - centre) * factor`.
 
     Where there are `totals`, each row is first divided by its own. Where there are `blocks`
-    (columns × blocks), so is each block of a row, and an empty one takes the centre. `row_effects` were
-    subtracted afterwards, from a table that is centred both ways. `new_columns` is what
-    supplementary columns become: "centred", "standardised" or contingency "ratios".
+    (columns × blocks), so is each block of a row, and an empty one takes the centre.
+    `row_effects` were subtracted afterwards, from a table that is centred both ways. `new_columns`
+    is what supplementary columns become: "centred", "standardised" or contingency "ratios".
     """
 
     centre: Array

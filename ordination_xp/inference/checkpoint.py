@@ -51,15 +51,16 @@ class Checkpoint:
             raise InputError(
                 f"'{self.path}' is no checkpoint, or a damaged one. Choose another path."
             )
-        if self.header.get("version") != VERSION:
+        if (version := self.header.get("version")) != VERSION:
             raise InputError(
-                f"The checkpoint '{self.path}' has format version {self.header.get('version')}, and "
+                f"The checkpoint '{self.path}' has format version {version}, and "
                 f"this release reads version {VERSION}. Upgrade ordination-xp."
             )
 
     def claim(self, description: dict[str, Any]) -> None:
         """Refuse a file that another test wrote; otherwise make it this test's."""
         header = {"format": FORMAT, "version": VERSION, **description}
+        header = json.loads(json.dumps(header, default=np.generic.item))
         if self.header and (
             others := [key for key in header if header[key] != self.header.get(key)]
         ):
@@ -76,10 +77,8 @@ class Checkpoint:
         """Return a level's tally and null statistics so far, if it has begun."""
         saved = self._arrays.setdefault(f"{level}.probe", probe)
         tolerance = max(1e-9, 200 * float(np.finfo(probe.dtype).eps))
-        if (
-            saved.shape != probe.shape
-            or np.abs(saved - probe).max() > tolerance * np.abs(probe).max()
-        ):
+        sizes = np.abs(probe).max(axis=0) + tolerance**2 * np.abs(probe).max()
+        if saved.shape != probe.shape or (np.abs(saved - probe) > tolerance * sizes).any():
             self._refuse("data")
         if f"{level}.done" not in self._arrays:
             return None

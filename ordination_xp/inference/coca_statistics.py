@@ -12,6 +12,9 @@ from ordination_xp.inference.jobs import Kernel
 from ordination_xp.methods.fits.pls import Pair, converged_components
 from ordination_xp_backends import Array, Record, backend_of, namespace, static
 
+#: The share of the inertia that counts as left when an axis fits exactly.
+LEAST_RESIDUAL = 1e-6
+
 
 class Permuted(Record):
     """A batch of tables that differ in the order, and perhaps the scale, of their rows.
@@ -31,7 +34,7 @@ class Permuted(Record):
         return self.table.T.shape if self.is_transposed else self.table.shape
 
     @property
-    def T(self) -> "Permuted":  # noqa: N802
+    def T(self) -> "Permuted":
         """The transposed tables."""
         return Permuted(
             self.table, self.forward, self.backward, self.rescaling, not self.is_transposed
@@ -72,7 +75,7 @@ class CocaStatistics(Kernel):
     """For each axis, the inertia that it fits over what is then left.
 
     With `root_weights`, the predictor's profiles move, each site keeps its weight, and the site
-    scores are residualised, as in the other tests. Without, the weighted rows move, as in the paper.
+    scores are residualised, as in the other tests. Without, weighted rows move, as in the paper.
     """
 
     axes: tuple[AxisTest, ...]
@@ -105,7 +108,7 @@ class CocaStatistics(Kernel):
                 scores = scores - (scores @ axis.known) @ axis.known.mT
             scores = unit_rows(scores)
             fits = sum_squares(axis.response.premultiply(scores), -1)
-            left = xp.maximum(axis.total - xp.sum(fits, axis=1), 1e-12 * axis.total)
+            left = xp.maximum(axis.total - xp.sum(fits, axis=1), LEAST_RESIDUAL * axis.total)
             ratios.append(fits[:, 0] * power(left, -1) + 0 * value)
         return xp.stack(ratios, axis=1)
 
@@ -123,7 +126,8 @@ def coca_statistics(
     """Prepare the test of the first axes; also return the inertia that each of them fits."""
     xp, root_weights = namespace(pair.site_weights), power(pair.site_weights, 0.5)
     tables = [_as_table(shrink(table)) for table in pair.tables()]
-    earlier, axes, inertias = root_weights[:, None][:, :0], [], []
+    axes: list[AxisTest] = []
+    earlier, inertias = root_weights[:, None][:, :0], []
     while len(axes) < n_axes:
         predictor, response = (
             table if table.is_sparse else Dense(table.dense()) for table in tables

@@ -115,7 +115,8 @@ def _pair(fit: Fit) -> Pair:
     if not isinstance(fit, ConstrainedFit) or fit.method != "cca":
         kind = fit.title if isinstance(fit, Fit) else type(fit).__name__
         raise InputTypeError(
-            f'cross_validate takes a fit from coca (method="predictive"), cca, cca_pls, wa or wa_pls, not this: {kind}.'
+            f'cross_validate takes a fit from coca (method="predictive"), cca, cca_pls, wa or '
+            f"wa_pls, not this: {kind}."
         )
     rows = fit.solution.rows
     if rows.covariate_columns or rows.basis is None:

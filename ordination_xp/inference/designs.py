@@ -128,11 +128,11 @@ class Layout:
         ):
             if shape is not None and (wrong := sizes[sizes != math.prod(shape)]).size:
                 raise InputError(
-                    f"{name}={shape} has {math.prod(shape)} cells, but a group has {wrong[0]}.{note}"
+                    f"{name}={shape} has {math.prod(shape)} cells, not {wrong[0]}.{note}"
                 )
 
     def shuffler(self, seed: int, stream: int, wanted: int) -> tuple[Shuffler, int, bool]:
-        """Return the shuffler, how many permutations to draw, and whether those are all there are."""
+        """Return the shuffler, how many permutations to draw, and whether those are all."""
         design, count = self.design, len(self.sorting)
         state = np.random.SeedSequence(seed, spawn_key=(stream,)).generate_state(3)
         owners = self.plot_blocks if design.constant else np.arange(len(self.plot_sizes))
@@ -180,7 +180,8 @@ class Layout:
             plot,
             plot_start,
             place,
-            *sorting,
+            sorting[0],
+            sorting[1],
             int(is_exact),
         )
         return shuffler, int(total - 1) if is_exact else wanted, is_exact

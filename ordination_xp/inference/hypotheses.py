@@ -1,4 +1,4 @@
-"""What each kind of test asks of a fit: the rows of its table, and the kernel that computes them."""
+"""What each kind of test asks of a fit: the rows of its table, and their kernel."""
 
 import dataclasses
 
@@ -7,11 +7,11 @@ import pandas as pd
 
 from ordination_xp.core.arrays import sum_squares, take_columns
 from ordination_xp.core.projection import extension
-from ordination_xp.core.relation import Relation, term_relations
+from ordination_xp.core.relation import Relation
 from ordination_xp.core.solution import Solution
 from ordination_xp.core.table import Table
 from ordination_xp.errors import InputError, check_axes
-from ordination_xp.inference.coca_statistics import coca_statistics
+from ordination_xp.inference.coca_statistics import LEAST_RESIDUAL, coca_statistics
 from ordination_xp.inference.jobs import Kernel
 from ordination_xp.inference.statistics import Arranger, nonzero_columns
 from ordination_xp.methods.fits.base import Fit
@@ -55,7 +55,7 @@ def for_coca(fit: CocaFit, n_axes: int | None, reweight: bool) -> Hypotheses:
     count = check_axes(n_axes, count_axes(fit.singular_values, None))
     kernel, inertias = coca_statistics(fit.pair, count, reweight=reweight)
     totals = np.array([float(axis.total) for axis in kernel.axes])
-    residual = np.maximum(totals - inertias, 1e-12 * totals)
+    residual = np.maximum(totals - inertias, LEAST_RESIDUAL * totals)
     rows = pd.Index(axis_names(count))
     return Hypotheses(
         rows, kernel, residual=residual, inertia=np.array(inertias), is_sequential=True
@@ -120,18 +120,11 @@ def _terms(
     """Test each term. A term of the other side is tested through the means that it gives here."""
     names, relations, own = [], [], []
     for side in fit.sides if both else (SIDES[level],):
-        solution, model = fit.side(side)
-        terms, is_own = model.terms(), LEVELS[side] == level
-        response = whole.response if is_own else solution.table
-        for term, relation in zip(
-            terms, term_relations(response, solution.rows, tuple(terms.values()), by), strict=True
-        ):
-            if not is_own:
-                relation = whole.replace(
-                    response=Table.of(solution.partial.T.times(relation.predictors))
-                )  # noqa: PLW2901
-            names.append(term.name)
-            relations.append(relation)
+        is_own, table = LEVELS[side] == level, fit.side(side)[0].partial
+        for name, term in fit.term_relations(side, by).items():
+            means = None if is_own else Table.of(table.T.times(term.predictors))
+            names.append(name)
+            relations.append(term if means is None else whole.replace(response=means))
             own.append(is_own)
     return names, relations, np.array(own)
 
@@ -141,7 +134,9 @@ def _species(fit: ConstrainedFit, whole: Relation, residual_df: int) -> Hypothes
     totals = to_numpy(whole.response.column_squares())
     fitted = to_numpy(sum_squares(whole.response.premultiply(whole.predictors.mT), 0))
     # A species that the covariates fit exactly has only rounding error left.
-    varies = totals > 100 * np.finfo(totals.dtype).eps * totals.max()
+    varies = totals > 100 * np.finfo(totals.dtype).eps * to_numpy(
+        fit.solution.table.column_squares()
+    )
     return Hypotheses(
         fit.species.index,
         Arranger("columns").statistics([whole]),

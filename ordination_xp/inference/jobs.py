@@ -20,6 +20,7 @@ class Kernel(Record):
         return False
 
     def __call__(self, items: Array, cycles: Array) -> Array:
+        """Return the results (batch, columns); `cycles` is the effort of any iteration."""
         raise NotImplementedError
 
     def cells(self) -> int:

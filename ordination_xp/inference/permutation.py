@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ordination_xp.errors import InputError, InputTypeError, check_choice, check_count
+from ordination_xp.errors import InputError, InputTypeError, a_few, check_choice, check_count, warn
 from ordination_xp.inference import hypotheses
 from ordination_xp.inference.checkpoint import Checkpoint
 from ordination_xp.inference.designs import Design
@@ -23,9 +23,11 @@ from ordination_xp.inference.sampling import (
 )
 from ordination_xp.inference.tally import non_decreasing
 from ordination_xp.methods.fits.base import Fit
+from ordination_xp.methods.fits.calibration import CalibrationFit
 from ordination_xp.methods.fits.coca import CocaFit
 from ordination_xp.methods.fits.constrained import LEVELS, ConstrainedFit
 from ordination_xp.methods.fits.double import DoubleConstrainedFit
+from ordination_xp.methods.fits.pls import PlsFit
 from ordination_xp_backends import backend_of, is_traced, to_numpy
 
 F = TypeVar("F", bound=Fit)
@@ -92,7 +94,7 @@ def permutation_test(
     """
     levels = levels_of(fit, level)
     by = _checked_by(fit, by, n_axes)
-    _check_options(fit, by, levels, species_design, stop_after, keep_null, reweight)
+    _check_options(fit, by, stop_after, keep_null, reweight)
     saved = None if checkpoint is None else Checkpoint(checkpoint)
     if seed is None and saved is not None:
         seed = saved.header.get("seed")
@@ -134,9 +136,11 @@ def permutation_test(
         ]
     if len(tests) == 1:
         return tests[0]
-    combined = max_test(*tests, title=_title("Max test", fit, by))
+    combined = max_test(tests[0], tests[1], _title("Max test", fit, by))
     # By term, each level shows its own side's terms, as it does when tested alone.
-    own = {t.level: t.select(mask) for t in tests if (mask := rows[t.level].own) is not None}
+    own: dict[str, Any] = {
+        t.level: t.select(mask) for t in tests if (mask := rows[t.level].own) is not None
+    }
     return dataclasses.replace(combined, **own)
 
 
@@ -165,9 +169,9 @@ def levels_of(fit: Fit, level: str) -> list[str]:
         available = ["sites"] if isinstance(fit, CocaFit) else list(fit.relations())
         weights = [fit.pair.site_weights] if isinstance(fit, CocaFit) else []
     if not available:
-        raise InputError(
-            f"A {fit.method} fit has no permutation test: it has no predictors to permute, or is judged by cross_validate."
-        )
+        predicts = isinstance(fit, PlsFit | CalibrationFit)
+        reason = "use cross_validate" if predicts else "it has no predictors to permute"
+        raise InputError(f"A {fit.method} fit has no permutation test: {reason}.")
     if any((to_numpy(part) == 0).any() for part in weights):
         raise InputError(
             "This fit was traced, and still holds empty rows. Fit it again outside jit."
@@ -186,6 +190,8 @@ def permutations_for(
     species_design: Design | None,
 ) -> dict[str, Permutations]:
     """Return each level's permutations."""
+    if species_design is not None and "species" not in levels:
+        raise InputError("species_design was given, but this test does not permute species.")
     if isinstance(wanted, dict) and set(levels) <= set(wanted):
         each = [wanted[level] for level in levels]
     elif len(levels) == 1 or is_count(wanted):
@@ -218,7 +224,9 @@ def _checked_by(fit: Fit, by: str | None, n_axes: int | None) -> str | None:
         allowed = BY[:4] + ("fourth_corner",) * fit.is_correspondence
     elif isinstance(fit, ConstrainedFit):
         allowed = BY[:4] + ("species",) * (fit.solution.columns.metric is None)
-    check_choice(f"For a {fit.method} fit, by", by, allowed)
+    if by not in allowed:
+        others = a_few(filter(None, allowed)) or "the whole model only"
+        raise InputError(f'A {fit.method} fit has no test by="{by}"; it offers {others}.')
     if n_axes is not None and by != "axis":
         raise InputError('n_axes says how many axes to test, so it goes with by="axis".')
     return by
@@ -227,8 +235,6 @@ def _checked_by(fit: Fit, by: str | None, n_axes: int | None) -> str | None:
 def _check_options(
     fit: Fit,
     by: str | None,
-    levels: list[str],
-    species_design: Design | None,
     stop_after: int | None,
     keep_null: bool | None,
     reweight: bool | None,
@@ -236,11 +242,7 @@ def _check_options(
     if stop_after is not None:
         check_count("stop_after", stop_after)
     if by in ("species", "fourth_corner") and (stop_after or keep_null):
-        raise InputError(
-            f'by="{by}" counts all permutations on the device: it takes neither stop_after nor keep_null.'
-        )
-    if species_design is not None and "species" not in levels:
-        raise InputError("species_design was given, but this test does not permute species.")
+        raise InputError(f'by="{by}" takes neither stop_after nor keep_null.')
     if reweight is not None and not isinstance(fit, CocaFit):
         raise InputError("reweight is an option of the CO-CA test; the other tests always do so.")
 
@@ -267,6 +269,15 @@ def _assemble(
     statistic, estimates = outcome.observed[columns], outcome.p[:, columns]
     inertia, f, residual_df, extra = statistic, None, None, {}
     null = outcome.null
+    if (
+        outcome.permutations > 20
+        and np.allclose(outcome.null_mean, outcome.observed, 1e-9, 0)
+        and statistic.any()
+    ):
+        warn(
+            f"No permutation of {level} changed the statistic, so the test has no power. Does the "
+            "design hold the predictors in place?"
+        )
     if rows.inertia is not None and rows.residual is not None:
         # CO-CA reports the paper's ratio. Residualising changes it a little, so the null
         # statistics are scaled along with it, which leaves the p-values as they are.

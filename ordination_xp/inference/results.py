@@ -77,7 +77,10 @@ class PermutationTest(Displayed):
 
     @property
     def adjusted_r_squared(self) -> float:
-        """R² adjusted by what the permutations fit (Peres-Neto et al. 2006); overall tests only."""
+        """R² adjusted by what the permutations fit (Peres-Neto et al. 2006); overall tests only.
+
+        With a design, it is what the fit adds to the arrangements that the design allows.
+        """
         if self.sites is not None:
             return self.sites.adjusted_r_squared
         if "adjusted_r2" not in self.extra:

@@ -88,7 +88,7 @@ def forward_selection(
     alpha : float
         Stop at the first adjusted p-value above this.
     max_terms : int, optional
-    permutations, seed, design, species_design, memory, batch_size, backend, devices, client, progress
+    permutations, seed, design, species_design, **execution
         As in `permutation_test`.
 
     Examples

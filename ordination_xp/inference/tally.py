@@ -10,9 +10,14 @@ from ordination_xp_backends import Array, Record, compiled, namespace
 
 
 def thresholds(observed: np.ndarray) -> np.ndarray:
-    """Return what a permutation must reach: the observed value, less rounding error."""
+    """Return what a permutation must reach: the observed value, less rounding error.
+
+    A statistic is a sum of squares, so one that should be 0 is the square of such an error.
+    """
     tolerance = max(1e-9, 100 * float(np.finfo(observed.dtype).eps))
-    return np.asarray(observed - tolerance * (np.abs(observed) + 1e-3 * np.abs(observed).max()))
+    return np.asarray(
+        observed - tolerance * np.abs(observed) - tolerance**2 * np.abs(observed).max()
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,6 +84,7 @@ class Exceedances(Record):
 
     @compiled
     def __call__(self, values: Array, count: Array) -> Array:
+        """Return, for the first `count` permutations, both counts of each row."""
         xp = namespace(values)
         values = xp.take(values * self.scale, self.order, axis=1)
         maxima, reach = values, 1

@@ -38,30 +38,32 @@ class CrossValidation(Displayed, Record):
     def press(self) -> Array:
         """(axes,): the weighted sum of squared prediction errors with 1, 2, ... axes."""
         with place_of(self.by_site).scope():
-            return namespace(self.by_site).sum(self.by_site[1:, :], axis=1)
+            return namespace(self.by_site).sum(self.by_site[..., 1:, :], axis=-1)
 
     @property
     def fit_percent(self) -> Array:
         """(axes,): 100 (1 - errors / errors without predictors). It can be negative."""
         with place_of(self.by_site).scope():
-            return 100 * (1 - self.press / namespace(self.by_site).sum(self.by_site[0, :]))
+            return 100 * (
+                1 - self.press / namespace(self.by_site).sum(self.by_site[..., :1, :], axis=-1)
+            )
 
     @property
     def best_n_axes(self) -> Any:
         """The number of axes with the best fit; an array under tracing."""
-        if is_traced(self):
-            return namespace(self.by_site).argmax(self.fit_percent) + 1
+        if not self._is_readable():
+            return namespace(self.by_site).argmax(self.fit_percent, axis=-1) + 1
         return int(np.argmax(to_numpy(self.fit_percent))) + 1
 
     @property
     def site_errors(self) -> Any:
         """(sites, axes): each site's part of `press`."""
-        return present(self.by_site[1:, :].mT, self.labelled, self.sites, self._counts)
+        return present(self.by_site[..., 1:, :].mT, self.labelled, self.sites, self._counts)
 
     @property
     def species_errors(self) -> Any:
         """(species, axes): each response species' part of `press`; for WA, each variable's."""
-        return present(self.by_column[1:, :].mT, self.labelled, self.columns, self._counts)
+        return present(self.by_column[..., 1:, :].mT, self.labelled, self.columns, self._counts)
 
     @property
     def rmsep(self) -> Any:
@@ -72,7 +74,7 @@ class CrossValidation(Displayed, Record):
         """Return, for WA and WA-PLS, each site's estimates when left out; by default the best."""
         count = self.best_n_axes if n_axes is None else check_axes(n_axes, len(self._counts))
         return present(
-            self._calibration()[0][count - 1, ...], self.labelled, self.sites, self.columns
+            self._calibration()[0][..., count - 1, :, :], self.labelled, self.sites, self.columns
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -106,7 +108,7 @@ class CrossValidation(Displayed, Record):
 
     @property
     def _counts(self) -> pd.Index:
-        return pd.RangeIndex(1, self.by_site.shape[0], name="n_axes")
+        return pd.RangeIndex(1, self.by_site.shape[-2], name="n_axes")
 
     def _calibration(self) -> tuple[Array, Array]:
         if self.calibration is None:

@@ -50,7 +50,7 @@ def coca(
     """
     check_choice("method", method, ("predictive", "symmetric"))
     tables = {"response": response, "predictor": predictor}
-    survey = prepare(tables, backend=backend, device=device, dtype=dtype)
+    survey = prepare(tables, weights=[site_weights], backend=backend, device=device, dtype=dtype)
     with survey.place.scope():
         own = [shares(margins(table)[0]) for table in survey.tables]
         if isinstance(site_weights, str):
@@ -65,7 +65,7 @@ def coca(
             Community(survey.tables[0], present),
             shares(weights * present),
         )
-        fields = survey.identity() | {
+        fields: dict[str, Any] = survey.identity() | {
             "method": "coca",
             "title": f"{method.capitalize()} co-correspondence analysis",
             "env_model": Model(),

@@ -60,6 +60,7 @@ def dc_pca(
         Arguments("env", env, env_formula, "env_covariates", env_covariates),
         Arguments("traits", traits, trait_formula, "trait_covariates", trait_covariates),
         abundances=log_ratio,
+        weights=[row_weights, column_weights],
         **options,
     )
     require_both_sides(survey)

@@ -45,7 +45,12 @@ def duality_diagram(
     array([9., 4.])
     """
     survey = prepare(
-        {"table": table}, abundances=False, backend=backend, device=device, dtype=dtype
+        {"table": table},
+        abundances=False,
+        weights=[row_weights, column_weights],
+        backend=backend,
+        device=device,
+        dtype=dtype,
     )
     with survey.place.scope():
         values, rows, columns = Table.of(survey.tables[0]), survey.sites, survey.species[0]

@@ -69,7 +69,7 @@ def _fuzzy(
     n_axes: int | None,
     options: dict[str, Any],
 ) -> DiagramFit:
-    survey = prepare({"table": table}, abundances=False, **options)
+    survey = prepare({"table": table}, abundances=False, weights=[row_weights], **options)
     (values,), place, columns = survey.tables, survey.place, survey.species[0]
     sizes = [
         check_count("Each of blocks", size) for size in np.atleast_1d(np.asarray(blocks, object))

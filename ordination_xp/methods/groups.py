@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ordination_xp.core.arrays import ones, power, sum_squares
-from ordination_xp.core.projection import Metric, constrain
+from ordination_xp.core.projection import Metric, Side, constrain
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import WeightedTable
 from ordination_xp.errors import InputError, a_few, warn
@@ -100,9 +100,14 @@ def discriminant(
     fit = as_fit(base, **options)
     with fit.place.scope():
         diagram, solution = _grouped(fit, groups, as_covariates=False), fit.solution
+        if len(fit.species) + len(diagram.rows.model.names) > len(fit.sites):
+            raise InputError(
+                f"With {len(fit.species)} columns any groups of {len(fit.sites)} rows separate "
+                "perfectly. Use between, or the first axes of a pca."
+            )
         table = solution.rows.unweighted(solution.columns.unweighted(solution.table.dense().mT).mT)
         columns = constrain(solution.rows.weights, table, (), tuple(range(table.shape[1])))
-        _review(fit, columns, len(diagram.rows.model.columns()))
+        _review(fit, columns)
         # The metric is the inverse of the columns' covariance matrix.
         root = columns.coefficients[1:, 1:] * power(columns.scale.spread, -1)[:, None]
         covariances = (columns.root_weights * table).mT @ columns.basis
@@ -139,12 +144,9 @@ def _grouped(fit: DiagramFit, groups: Any, *, as_covariates: bool) -> Diagram:
     return dataclasses.replace(diagram_of(fit), rows=rows)
 
 
-def _review(fit: DiagramFit, columns: Any, n_contrasts: int) -> None:
-    if is_traced(columns):
+def _review(fit: DiagramFit, columns: Side) -> None:
+    if is_traced(columns) or fit.method != "pca":  # in other diagrams, some always depend
         return
-    if float(columns.residual_df) < n_contrasts:
-        warn("With this many columns any groups separate perfectly. Use between, or fewer columns.")
-    elif fit.method == "pca" and (aliased := to_numpy(sum_squares(columns.basis, 0)) == 0).any():
-        warn(
-            f"Left out {a_few(fit.species.index[aliased])}: constant, or collinear with earlier columns."
-        )
+    if (aliased := to_numpy(sum_squares(columns.basis, 0)) == 0).any():
+        names = a_few(fit.species.index[aliased])
+        warn(f"Left out {names}: constant, or collinear with earlier columns.")

@@ -39,7 +39,12 @@ def pca(
     array([1.69 , 0.791, 0.519])
     """
     survey = prepare(
-        {"table": table}, abundances=False, backend=backend, device=device, dtype=dtype
+        {"table": table},
+        abundances=False,
+        weights=[row_weights],
+        backend=backend,
+        device=device,
+        dtype=dtype,
     )
     with survey.place.scope():
         diagram = centred(survey, survey.tables[0], weights_of_rows(survey, row_weights), scale)

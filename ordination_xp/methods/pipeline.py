@@ -131,7 +131,7 @@ def _review(side: Side, model: Model, noun: str) -> tuple[str, ...]:
     if not model.blocks or is_traced(side):
         return ()
     names = model.named(side.covariate_columns + side.predictor_columns)
-    independent = to_numpy(side.coefficients).any(axis=0)[1:]
+    independent = abs(to_numpy(side.coefficients)).sum(axis=0)[1:] > 0
     aliased = tuple(name for name, kept in zip(names, independent, strict=True) if not kept)
     if side.basis is not None and not independent[len(side.covariate_columns) :].any():
         raise InputError(

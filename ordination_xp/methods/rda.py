@@ -42,7 +42,9 @@ def rda(
     array([18.42, 11.61,  1.96])
     """
     arguments = Arguments("env", env, formula, "covariates", covariates)
-    survey = prepare({"table": table}, arguments, abundances=False, **options)
+    survey = prepare(
+        {"table": table}, arguments, abundances=False, weights=[row_weights], **options
+    )
     with survey.place.scope():
         diagram = centred(survey, survey.tables[0], weights_of_rows(survey, row_weights), scale)
         return ordinate(ConstrainedFit, "rda", "Redundancy analysis", diagram, n_axes)

@@ -83,6 +83,7 @@ def rlq(
             ),
             axis_correlations=axes.values
             * power(sum_squares(sites, 0) * sum_squares(species, 0), -0.5),
+            trait_model=survey.species[0].model,
             **survey.identity(),
         )
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ordination_xp.errors import InputError, a_few, check_count
+from ordination_xp.errors import InputError, a_few, check_count, check_type
 from ordination_xp.inference.results import PermutationTest
 from ordination_xp.inference.validation import CrossValidation
 from ordination_xp.methods.fits.base import Fit
@@ -24,6 +24,7 @@ def scree(fit: Fit, *, ax: Axes | None = None, most: int = 15) -> Axes:
     >>> ox.plots.scree(ox.ca(ox.datasets.dune().community)).get_ylabel()
     'Eigenvalue'
     """
+    check_type(fit, Fit, "scree", "ox.ca(community)")
     ax, count = axes_for(ax), min(check_count("most", most), fit.n_axes)
     numbers = np.arange(1, count + 1)
     bars = ax.bar(numbers, to_numpy(fit.eigenvalues)[:count], color=BLUE, width=0.7)
@@ -55,9 +56,10 @@ def null_distribution(test: PermutationTest, *, ax: Axes | None = None, row: Any
     >>> ox.plots.null_distribution(test).get_xlabel()
     'Test statistic: model'
     """
+    check_type(test, PermutationTest, "null_distribution", "ox.permutation_test(fit)")
     if test.null is None:
         raise InputError("This test kept no null statistics; see keep_null= of permutation_test.")
-    if isinstance(row, int) and 0 <= row < len(test.rows):
+    if isinstance(row, int | np.integer) and 0 <= row < len(test.rows):
         row = test.rows[row]
     if row not in test.rows:
         raise InputError(f"The test has no row {row!r}, only {a_few(test.rows)}.")
@@ -68,7 +70,8 @@ def null_distribution(test: PermutationTest, *, ax: Axes | None = None, row: Any
     nulls = [one.null[:, j] for one, j in zip(levels, places, strict=True) if one.null is not None]
     ax, observed = axes_for(ax), levels[0].statistic[places[0]]
     bins = np.histogram_bin_edges(
-        np.concat([*nulls, [observed]]), 30 if len(nulls[0]) < 2000 else 80
+        np.concat([*nulls, [observed * 0.999, observed * 1.001]], dtype=float),
+        30 if len(nulls[0]) < 2000 else 80,
     )
     for one, j, null, colour in zip(levels, places, nulls, (BLUE, VERMILION), strict=False):
         label = f"{one.level} permuted, p = {one.p_value[j]:.2g}"
@@ -94,7 +97,9 @@ def cross_validation(
     ...         "date and station": ox.cca(river.caddisflies, river.env)}
     >>> ax = ox.plots.cross_validation({name: ox.cross_validate(fits[name]) for name in fits})
     """
-    results = [results] if isinstance(results, CrossValidation) else results
+    results = results if isinstance(results, Sequence | Mapping) else [results]
+    for result in results.values() if isinstance(results, Mapping) else results:
+        check_type(result, CrossValidation, "cross_validation", "ox.cross_validate(fit)")
     named = (
         list(results.items())
         if isinstance(results, Mapping)

@@ -59,7 +59,7 @@ def ordination(
     --------
     >>> dune = ox.datasets.dune()
     >>> ox.cca(dune.community, dune.env, "moisture + manure").plot(groups="use").get_xlabel()
-    'Axis 1 (20.0% of inertia)'
+    'Axis 1 (19.5% of inertia)'
     """
     check_choice("site_scores", site_scores, (None, "wa", "lc"))
     panels = View(fit, axes, scaling, alpha).panels(site_scores)
@@ -75,11 +75,7 @@ def ordination(
     if len(given) != len(panels):
         raise InputError(f"This fit has {len(panels)} panels, but {len(given)} axes were given.")
 
-    members = (
-        None if groups is None else column_for(groups, fit.sites, fit.env_model.frame, "groups")
-    )
-    if members is not None and len(set(members)) > 20:
-        raise InputError(f"groups has {len(set(members))} levels; at most 20 can be told apart.")
+    members = site_groups(fit, groups)
     is_labelled = len(fit.sites) <= _FEW_SITES if label_sites is None else label_sites
     most = {
         "sites": len(fit.sites) * is_labelled,
@@ -92,6 +88,16 @@ def ordination(
     for canvas in canvases:
         canvas.place_labels()
     return ax if len(canvases) > 1 else canvases[0].ax
+
+
+def site_groups(fit: Fit, groups: Any) -> np.ndarray | None:
+    """Return the group of each of a fit's sites, if there are few enough to tell apart."""
+    members = (
+        None if groups is None else column_for(groups, fit.sites, fit.env_model.frame, "groups")
+    )
+    if members is not None and len(set(members)) > 20:
+        raise InputError(f"groups has {len(set(members))} levels; at most 20 can be told apart.")
+    return members
 
 
 @literal_text

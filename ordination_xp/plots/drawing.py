@@ -64,14 +64,21 @@ class Canvas:
             codes, levels = pd.factorize(groups, sort=True)
             style |= {"s": 1.5 * style["s"], "edgecolors": INK, "linewidths": 0.3 * crowding}
             for i, level in enumerate(levels):
-                look = {"color": GROUPS[i % len(GROUPS)], "marker": MARKERS[i % len(MARKERS)]}
+                look: dict[str, Any] = {
+                    "color": GROUPS[i % len(GROUPS)],
+                    "marker": MARKERS[i % len(MARKERS)],
+                }
                 self.legend.append(
-                    (self.ax.scatter(*xy[codes == i].T, **look, **style), str(level))
+                    (
+                        self.ax.scatter(xy[codes == i, 0], xy[codes == i, 1], **look, **style),
+                        str(level),
+                    )
                 )
         chosen = _best(layer, most)
         if layer.role == "species" and 0 < len(chosen) < len(xy):
             self.ax.scatter(
-                *xy[chosen].T,
+                xy[chosen, 0],
+                xy[chosen, 1],
                 color=_TEXT_COLOURS["species"],
                 marker="^",
                 s=22,
@@ -109,7 +116,8 @@ class Canvas:
         labels = [
             (
                 _shortened(str(layer.positions.index[i])),
-                *xy[i],
+                xy[i, 0],
+                xy[i, 1],
                 _TEXT_COLOURS[layer.role],
                 9 if is_main else 7,
             )

@@ -60,17 +60,13 @@ class View:
     ) -> None:
         self.fit = fit.on_host()
         self.scaling: dict[str, Any] = {"scaling": scaling, "alpha": alpha}
-        self.axes = (
-            list(range(min(2, fit.n_axes)))
-            if axes is None
-            else [check_count("An axis", a) - 1 for a in axes]
-        )
-        if axes is not None and (
-            len(set(self.axes)) != 2 or len(self.axes) != 2 or max(self.axes) >= fit.n_axes
-        ):
-            raise InputError(
-                f"axes must be two different numbers from 1 to {fit.n_axes}, not {axes}."
-            )
+        self.axes = list(range(min(2, fit.n_axes)))
+        if axes is not None:
+            if np.shape(axes) != (2,) or axes[0] == axes[1]:
+                raise InputError(f"axes must be two different numbers, such as (1, 3), not {axes}.")
+            self.axes = [check_count("An axis", axis) - 1 for axis in axes]
+            if max(axes) > fit.n_axes:
+                raise InputError(f"There is no axis {max(axes)}: they run from 1 to {fit.n_axes}.")
         self.residual: DiagramFit | None = None
         fit = self.fit
         if (
@@ -82,7 +78,7 @@ class View:
             self.residual = fit.residual(1)
 
     def positions(self, kind: str, **scaling: Any) -> pd.DataFrame:
-        """Return scores as x and y. A lone constrained axis gets the first residual one for its y."""
+        """Return scores as x and y. A lone constrained axis gets the first residual one as y."""
         scores = self.fit.scores(kind, **(scaling or self.scaling)).iloc[:, self.axes]
         if len(self.axes) == 1:
             has_residual = self.residual is not None and kind in self.residual.kinds
@@ -162,7 +158,7 @@ class View:
         return [layer for layer in layers if len(layer.positions)]
 
     def _community(self, fit: CocaFit, role: str) -> Panel:
-        """Figs. 1 and 3 of ter Braak & Schaffers (2004): the latter shows loadings on shared sites."""
+        """Follow Fig. 1 of ter Braak & Schaffers (2004), or for the predictive form Fig. 3."""
         is_predictive = isinstance(fit, PredictiveCocaFit)
         sites = self.positions("predictor_sites" if is_predictive else f"{role}_sites")
         species = self.positions(f"{role}_loadings" if is_predictive else f"{role}_species")

@@ -1,4 +1,4 @@
-"""The look that all figures share. The colours are Okabe and Ito's, safe for colour-blind readers."""
+"""The look that all figures share. Okabe and Ito's colours are safe for colour-blind readers."""
 
 import matplotlib as mpl
 from matplotlib.axes import Axes

@@ -87,7 +87,9 @@ class Encoder:
         training = frame if training is None else self.used(training)
         factors = dict.fromkeys(factor for term in self.terms for factor in term.factors)
         coded = {factor: self._factor(factor, frame, training) for factor in factors}
-        present = {frozenset(term.factors) for term in self.terms} | {frozenset()}
+        present: set[frozenset[str]] = {frozenset(term.factors) for term in self.terms} | {
+            frozenset()
+        }
 
         columns, blocks, width = [np.empty((len(frame), 0))], [], 0
         for term in self.terms:

@@ -34,7 +34,7 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
 }
 _ELEMENTWISE = ("log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tan")
 _AS_FACTOR = ("factor", "as.factor", "ordered", "C")
-FUNCTIONS = ("I", "log", *_ELEMENTWISE, "scale", "poly", *_AS_FACTOR)
+FUNCTIONS = ("I", "log", *_ELEMENTWISE, "scale", "poly", *_AS_FACTOR, "as.numeric")
 
 
 class Expression:
@@ -59,7 +59,7 @@ class Expression:
             self._columns.append(self._names[alias])
         return alias + (match[3] or "")
 
-    def columns(self, available: list[str], table: str) -> list[str]:
+    def columns(self, available: list[str], table: str = "the table") -> list[str]:
         """Return the columns that the expression reads, or name the one that is not there."""
         for name in self._columns:
             if name not in available and name not in _CONSTANTS:
@@ -80,7 +80,7 @@ class Expression:
                 value = self._value(self._tree.body, frame, training)
         except InputError:
             raise
-        except (TypeError, ValueError, OverflowError, RecursionError):
+        except (TypeError, ValueError, OverflowError, RuntimeError):
             raise InputError(
                 f"Cannot compute '{self.text}' in the formula: check its arguments, and that it "
                 "does no arithmetic on a factor."
@@ -121,6 +121,8 @@ class Expression:
                 arguments = [value(argument) for argument in rest]
                 if function in _AS_FACTOR and not arguments and not options:
                     return _as_factor(value(first))
+                if function == "as.numeric" and not arguments and not options:
+                    return np.asarray(value(first), dtype=object).astype(float)
                 if function == "I" and not arguments and not options:
                     return value(first)
                 if function in ("scale", "poly"):

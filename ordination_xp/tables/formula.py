@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from ordination_xp.errors import InputError, InputTypeError, TooLargeError
-from ordination_xp.tables.expressions import NAME
+from ordination_xp.tables.expressions import NAME, Expression
 
 MAX_LENGTH = 100_000
 MAX_TERMS = 5_000
@@ -46,7 +46,10 @@ def parse(formula: str, columns: list[str]) -> tuple[Term, ...]:
     right_side = re.sub(r"^[^~`\"']*~", "", formula)
     conditions: list[str] = []
     terms = _expand(right_side, columns, conditions)
-    covariates = dict.fromkeys(term for part in conditions for term in _expand(part, columns, []))
+    # A nested Condition() joins the list that this is going through.
+    covariates = dict.fromkeys(
+        term for part in conditions for term in _expand(part, columns, conditions)
+    )
     known = {frozenset(factors) for factors in covariates}
     return tuple(Term(factors, is_covariate=True) for factors in covariates) + tuple(
         Term(factors) for factors in terms if frozenset(factors) not in known
@@ -61,6 +64,9 @@ def _expand(formula: str, columns: list[str], conditions: list[str]) -> list[tup
     aliases: dict[str, str] = {}
     plain = " ".join(_tokens(formula, columns, aliases, conditions))
     factors = {alias: text for text, alias in aliases.items()}
+    for text in aliases:  # also those that are only subtracted
+        if text.strip("`") not in columns:
+            Expression(text).columns(columns)
     try:
         if not plain:
             raise FormulaicError
@@ -93,7 +99,8 @@ def _tokens(
         half = len(names) // 2
         return f"({sum_of(names[:half])} + {sum_of(names[half:])})" if half else names[0]
 
-    tokens, position = [], 0
+    tokens: list[str] = []
+    position = 0
     while formula[position:].strip():
         match = _TOKEN.match(formula, position)
         if match is None:
@@ -107,6 +114,9 @@ def _tokens(
             end = _closing_bracket(formula, position)
             inside, position = formula[position:end].strip(), end + 1
             if name == "Condition":
+                before, after = tokens[-1:], formula[position:].strip()[:1]
+                if before not in ([], ["+"]) or after not in ("", "+", "-"):
+                    raise InputError("Condition() can only be added to a formula, with +.")
                 conditions.append(inside)
             tokens.append("1" if name == "Condition" else alias(f"{name}({inside})"))
         elif symbol == ".":

@@ -42,7 +42,7 @@ class Input:
         return not self.is_frame and backend_of(self.data).is_sparse(self.data)
 
     @property
-    def T(self) -> "Input":  # noqa: N802
+    def T(self) -> "Input":
         """The transposed table."""
         return Input(self.name, self.data.T, self.columns, self.rows)
 
@@ -83,7 +83,7 @@ def take_in(table: Any, name: str) -> Input:
         raise InputTypeError(f"{name} must be a table; to read a file use ox.read_table(path).")
     if isinstance(table, pd.Series):
         table = table.to_frame(name if table.name is None else table.name)
-    elif isinstance(table, Mapping | pd.Categorical):
+    elif isinstance(table, Mapping | pd.api.extensions.ExtensionArray | pd.Index | range):
         table = pd.DataFrame(table if isinstance(table, Mapping) else {name: table})
     elif not isinstance(table, pd.DataFrame | list | tuple) and not is_array(table):
         table = _from_other_frame(table, name)
@@ -108,7 +108,7 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Input:
 
 def _from_array(table: Any, name: str) -> Input:
     if isinstance(table, np.ma.MaskedArray):
-        table = table.astype(float).filled(np.nan)
+        table = np.ma.filled(table.astype(float), np.nan)
     if isinstance(table, list | tuple | np.ndarray):
         try:
             table = np.asarray(table)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -58,7 +58,7 @@ class Labels:
         return self.all[~self.kept].tolist()
 
 
-Names = Labels | Sequence[Any] | pd.Index | None
+Names: TypeAlias = "Labels | Sequence[Any] | pd.Index | None"
 
 
 def _index(names: Names) -> Any:

@@ -35,7 +35,10 @@ def align(table: Input, reference: Input, noun: str) -> Input:
     if table.rows is not None and reference.rows is not None:
         if _same_set(reference.rows, table.rows):
             return table.take(find(reference.rows, table.rows))
-        if not is_default_index(table.rows) and not is_default_index(reference.rows):
+        # 0, 1, ... stand for no labels, unless the other rows were once numbered that way too.
+        both = table.rows, reference.rows
+        are_numbered = all(rows.name is None and rows.dtype.kind in "iu" for rows in both)
+        if sum(map(is_default_index, both)) <= are_numbered:
             raise InputError(_mismatch(table, table.rows, reference, reference.rows, noun))
     if table.shape[0] != reference.shape[0]:
         raise InputError(
@@ -113,7 +116,9 @@ def column_for(value: Any, labels: Labels, source: pd.DataFrame | None, name: st
             raise InputError(f"{name} must be one column, not {given.shape[1]}.")
         is_whole = given.shape[0] != len(labels) or labels.kept.all()
         index = labels.all if is_whole else labels.index
-        reference = Input("the fit", np.empty((len(index), 0)), index)
+        reference = Input(
+            "the fit", np.empty((len(index), 0)), None if labels.given is None else index
+        )
         given = align(given, reference, "rows")
         given = given.take(np.flatnonzero(labels.kept)) if is_whole else given
         column = given.data.iloc[:, 0] if given.is_frame else pd.Series(given.data[:, 0])

@@ -56,6 +56,10 @@ def _numeric_column(table: Input, column: "pd.Series[Any]") -> "pd.Series[Any]":
 
 
 def _refuse_label_column(table: Input, column: Any) -> None:
+    if not table.data[column].is_unique:
+        raise InputTypeError(
+            f"Column {a_few([column])} of {table.name} holds text, not numbers. Leave it out."
+        )
     raise InputTypeError(
         f"Column {a_few([column])} of {table.name} holds labels, not measurements. Make it the "
         f"row labels with .set_index({column!r}), or leave it out."

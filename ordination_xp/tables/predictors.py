@@ -180,7 +180,7 @@ def _new_values(table: Input, encoder: Encoder, training: pd.DataFrame | None) -
         return encoder.encode(table.data, training)[0]
     if table.shape[1] != len(encoder.terms):
         raise InputError(
-            f"The new {encoder.name} has {table.shape[1]} columns; the fit had {len(encoder.terms)}."
+            f"The new {table.name} has {table.shape[1]} columns, not {len(encoder.terms)}."
         )
     values = table.data.to_numpy(float) if table.is_frame else table.data
     if not backend_of(values).is_traced(values):

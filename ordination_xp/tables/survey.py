@@ -53,6 +53,7 @@ def prepare(
     *,
     abundances: bool = True,
     keep_empty_sites: bool = False,
+    weights: Sequence[Any] = (),
     missing: str = "raise",
     backend: str | None = None,
     device: Any = None,
@@ -61,14 +62,22 @@ def prepare(
     """Prepare tables (sites × species) by name, with variables for sites and for species.
 
     With `abundances`, values must not be negative, and empty rows and columns are dropped.
-    Traced arrays cannot be read, so they are neither checked nor trimmed.
+    Traced arrays cannot be read, so they are neither checked nor trimmed. `weights` are the
+    method's other array arguments: if one is traced, so is the work.
     """
     check_choice("missing", missing, ("raise", "drop"))
     given = [take_in(table, name) for name, table in tables.items()]
     env_tables, trait_tables = ([] if side is None else side.inputs() for side in (env, traits))
     everything = given + env_tables + trait_tables
-    place = choose_place([table.sample() for table in everything], backend, device, dtype)
-    traced = is_traced([table.data for table in everything], place.floats(np.zeros(1)))
+    place = choose_place(
+        [table.sample() for table in everything] + [w for w in weights if is_traced(w)],
+        backend,
+        device,
+        dtype,
+    )
+    traced = is_traced(
+        [table.data for table in everything], list(weights), place.floats(np.zeros(1))
+    )
 
     first, *others = (as_numbers(table) for table in given)
     first, matched = align_all(first, others + env_tables, "sites")
@@ -151,7 +160,7 @@ def _rows_to_keep(
     species = [np.ones(table.shape[1], dtype=bool) for table in tables]
     notes: list[str] = []
 
-    def drop(kept: np.ndarray, stays: np.ndarray, labels: Any, reason: str) -> np.ndarray:
+    def drop(kept: np.ndarray, stays: Any, labels: Any, reason: str) -> np.ndarray:
         leaving = np.flatnonzero(kept & ~stays)
         if len(leaving):
             notes.append(f"{reason}: {a_few(leaving if labels is None else labels[leaving])}")

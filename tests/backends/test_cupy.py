@@ -146,7 +146,14 @@ def two_mock_gpus(adapter, monkeypatch):
     monkeypatch.setattr(cupy.cuda.runtime, "getDeviceCount", lambda: 2)
     monkeypatch.setattr(cupy.cuda.runtime, "memGetInfo", lambda: (1000 * (1 + current[-1]), 0))
     monkeypatch.setattr(cupy, "get_default_memory_pool", lambda: pool)
+    monkeypatch.setattr(adapter, "_warm_up", lambda: None)
     return adapter.CupyBackend(), pool, current
+
+
+def test_a_gpu_without_the_cuda_libraries_says_what_to_install(adapter, two_mock_gpus, monkeypatch):
+    monkeypatch.setattr(adapter, "_warm_up", lambda: __import__("libcublas"))
+    with pytest.raises(ox.BackendError, match=r"libcublas.*\[cuda12\]"):
+        adapter.CupyBackend()
 
 
 def test_device_choice_and_the_budget_from_free_memory(two_mock_gpus):

@@ -16,7 +16,8 @@ Y, ENV, TRAITS = survey()
 
 
 def test_importing_the_package_loads_nothing_heavy():
-    script = "import sys, ordination_xp; print(*{'jax', 'cupy', 'matplotlib', 'dask'} & set(sys.modules))"
+    script = "import sys, ordination_xp\n"
+    script += "print(*{'jax', 'cupy', 'matplotlib', 'dask'} & set(sys.modules))"
     assert (
         subprocess.run(
             [sys.executable, "-c", script], capture_output=True, text=True, check=True

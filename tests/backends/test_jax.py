@@ -2,6 +2,7 @@
 
 import contextlib
 import pickle
+import re
 
 import jax
 import jax.numpy as jnp
@@ -34,8 +35,8 @@ def check_gradient(function, tables, directions=None):
             weighted_sum(function(*tables[:i], tables[i] + step * direction, *tables[i + 1 :]))
             for step in (1e-6, -1e-6)
         ]
-        assert np.vdot(gradient, direction) == pytest.approx(
-            (ends[0] - ends[1]) / 2e-6, rel=1e-5, abs=1e-7
+        assert float((gradient * direction).sum()) == pytest.approx(
+            float(ends[0] - ends[1]) / 2e-6, rel=1e-5, abs=1e-7
         )
 
 
@@ -70,6 +71,10 @@ FUNCTIONS = {
     "wide coca error": (
         lambda y, x: ox.cross_validate(ox.coca(y, x, n_axes=2)).fit_percent,
         [survey(2, sites=7, species=34)[0], survey(3, sites=7, species=35)[0]],
+    ),
+    "site weights": (
+        lambda w: ox.coca(Y, X, site_weights=w, n_axes=2).eigenvalues,
+        [Y.sum(axis=1)],
     ),
     "cca error": (lambda y, e: ox.cross_validate(ox.cca(y, e, n_axes=2)).press, [Y, ENV]),
 }
@@ -112,7 +117,12 @@ def test_a_fit_is_a_pytree():
     assert jax.tree.structure(fit) == jax.tree.structure(ox.dc_ca(jnp.asarray(Y + 1), ENV, TRAITS))
     batched = jax.vmap(ox.ca)(jnp.stack([Y, Y + 1]))
     assert_close(batched.eigenvalues[1], ox.ca(Y + 1).eigenvalues)
+    assert_close(batched.explained[1], ox.ca(Y + 1).explained)
     assert "batched" in repr(batched)
+    with pytest.raises(ox.InputError, match="inside the vmap"):
+        batched.fitted()
+    folds = jax.vmap(lambda y: ox.cross_validate(ox.cca(y, ENV)))(jnp.stack([Y, Y + 1]))
+    assert_close(folds.fit_percent[1], ox.cross_validate(ox.cca(Y + 1, ENV)).fit_percent)
     assert_close(
         ox.permutation_test(fit, 9, seed=1).null,
         ox.permutation_test(ox.dc_ca(Y, ENV, TRAITS), 9, seed=1).null,
@@ -281,7 +291,8 @@ def test_every_kernel_lowers_for_cuda_at_full_precision_with_no_callback(monkeyp
     assert len(lowered["_apply"]) >= 7
     assert {"_draw", "_projected", "_components", "constrain", "__call__"} <= set(lowered)
     for text in (text for texts in lowered.values() for text in texts):
-        assert "callback" not in text
+        targets = re.findall(r"custom_call @\"?([\w.]+)", text)
+        assert [name for name in targets if "callback" in name or "lapack" in name] == []
         assert all(
             "HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line
         )

@@ -50,7 +50,8 @@ def run(tmp_path, monkeypatch, capsys):
         ("ca dune/community.csv", "ca_dune"),
         (f"cca {DUNE} --formula 'A1 + moisture + manure + management'", "cca_dune"),
         (
-            f"dc-ca {ARAVO} --env-formula 'Slope + PhysD + Snow + Condition(Form)' --trait-formula 'SLA + N_mass + Seed + Condition(Height)'",
+            f"dc-ca {ARAVO} --env-formula 'Slope + PhysD + Snow + Condition(Form)' "
+            "--trait-formula 'SLA + N_mass + Seed + Condition(Height)'",
             "dc_ca_aravo_partial",
         ),
         (f"coca {RIVER} --method symmetric --permutations 9", "coca_ardeche_symmetric"),
@@ -93,7 +94,8 @@ def test_the_other_commands_give_the_librarys(run, name, dune, aravo):
 def test_tests_and_cross_validation(run, dune):
     result = json.loads(
         run(
-            f"cca {DUNE} --formula A1+manure --transform sqrt --factor manure --blocks use --by term --permutations 99 --seed 3 --cv --json"
+            f"cca {DUNE} --formula A1+manure --transform sqrt --factor manure --blocks use "
+            "--by term --permutations 99 --seed 3 --cv --json"
         ).out
     )
     fit = ox.cca(np.sqrt(dune.community), dune.env, "A1 + factor(manure)")
@@ -111,6 +113,13 @@ def test_transforms_and_layouts(run, dune):
     ):
         output = run(f"ca book.xlsx::counts --transpose --blank 0 --transform {transform} --json")
         assert_close(json.loads(output.out)["eigenvalues"], ox.ca(values).eigenvalues)
+    assert (
+        run(
+            "coca dune/community.csv --predictor book.xlsx::transpose::header=1 "
+            "--blank 0 --permutations 0"
+        ).err
+        == ""
+    )
     assert "--blank 0" in run("ca book.xlsx --transform presence", 1).err
 
 
@@ -132,6 +141,8 @@ def test_warnings_go_to_standard_error(run, dune):
         ("cca dune/community.csv --env aravo/env.csv", "do not match"),
         (f"cca {DUNE} --formula A2", "no such column"),
         (f"cca {DUNE} --formula '__import__(\"os\").getcwd()'", "formula"),
+        (f"cca {DUNE} --permutations 0 --by term", "runs no test"),
+        (f"cca {DUNE} --between free", "--between is"),
         (f"cca {DUNE} --blocks field", "no column 'field'"),
         (f"cca {DUNE} --n-axes 50", "--n-axes 50 is too many"),
         (f"cca {DUNE} --out soil.csv/results", "is a file"),
@@ -153,7 +164,8 @@ def test_the_folder_holds_everything_and_labels_stay_text(run, aravo):
     aravo.community.rename(columns=names).to_csv("y.csv")
     aravo.traits.rename(names).rename(columns={"SLA": "@<script>"}).to_csv("t.csv")
     run(
-        "dc-ca y.csv --env aravo/env.csv --traits t.csv --by fourth_corner --permutations 99 --seed 42 --colour-by ZoogD --out new/results"
+        "dc-ca y.csv --env aravo/env.csv --traits t.csv --by fourth_corner "
+        "--permutations 99 --seed 42 --colour-by ZoogD --out new/results"
     )
     written = Path("new/results")
     assert {path.name for path in written.iterdir()} == {
@@ -214,6 +226,8 @@ def test_overwriting_replaces_our_files_only_and_is_all_or_nothing(run, monkeypa
     with monkeypatch.context() as patch:
         patch.setattr(Path, "replace", failing)
         assert "No space" in run("ca dune/community.csv --out results --overwrite", 1).err
+    assert contents() == before
+    assert "is an input" in run("pca results/scores_env.csv --out results --overwrite", 1).err
     assert contents() == before
     run("ca dune/community.csv --out results --overwrite")
     assert contents()["notes.txt"] == b"mine"

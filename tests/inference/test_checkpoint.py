@@ -49,7 +49,8 @@ def test_a_killed_process_resumes(tmp_path):
     script = (
         "import sys, ordination_xp as ox; from ordination_xp.inference import checkpoint as c\n"
         "c._SECONDS_BETWEEN_SAVES = c._WORK_FOR_EACH_SAVE = 0; d = ox.datasets.dune()\n"
-        "ox.permutation_test(ox.cca(d.community, d.env), 50_000, seed=1, batch_size=10, checkpoint=sys.argv[1])"
+        "ox.permutation_test(ox.cca(d.community, d.env), 50_000, seed=1,"
+        "batch_size=10, checkpoint=sys.argv[1])"
     )
     done = 0
     for _ in range(2):
@@ -102,6 +103,13 @@ def test_another_tests_checkpoint_is_refused_and_kept(tmp_path, fit, options, di
     with pytest.raises(ox.InputError, match=f"differs in its {difference}"):
         ox.permutation_test(fit, checkpoint=path, **usual | options)
     assert path.read_bytes() == before
+
+
+def test_a_change_in_a_small_column_is_other_data(tmp_path):
+    options = {"by": "species", "seed": np.int64(1), "checkpoint": tmp_path / "run"}
+    ox.permutation_test(ox.rda(ENV * [1e6, 1, 1], Y[:, 0]), 9, **options)
+    with pytest.raises(ox.InputError, match="differs in its data"):
+        ox.permutation_test(ox.rda(ENV * [1e6, 1, 2], Y[:, 0]), 9, **options)
 
 
 def test_other_files_and_later_versions_are_refused(tmp_path):

@@ -1,4 +1,4 @@
-"""Permutations are uniform over what a design allows, and a function of the seed and their number."""
+"""Permutations are uniform over what a design allows, and fixed by seed and number."""
 
 import numpy as np
 import pandas as pd
@@ -151,6 +151,15 @@ def test_designs_come_from_columns_for_sites_and_for_species():
         ox.permutation_test(fit, design=ox.Design(plots="block", between="free"))
     with pytest.raises(ox.InputError, match="no column"):
         ox.permutation_test(fit, design=ox.Design(blocks="genus"))
+
+
+def test_a_design_that_holds_the_predictors_in_place_is_pointed_out(dune):
+    with pytest.warns(ox.OrdinationWarning, match="no power"):
+        test = ox.permutation_test(
+            ox.cca(dune.community, dune.env, "use"), 99, design=ox.Design(blocks="use")
+        )
+    assert test.p_value[0] == 1
+    assert test.plot().lines[0].get_xdata()[0] == test.statistic[0]
 
 
 def test_a_series_has_an_exact_p_value():

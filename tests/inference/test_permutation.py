@@ -84,6 +84,20 @@ def test_a_term_of_dc_ca_is_tested_at_both_levels():
     )
 
 
+def test_a_term_inside_an_interaction_has_no_margin(dune):
+    fit = ox.cca(dune.community, dune.env, "A1 + moisture * use")
+    assert list(ox.permutation_test(fit, 9, by="margin").rows) == ["A1", "moisture:use"]
+
+
+def test_a_rows_p_value_does_not_depend_on_the_size_of_other_rows(dune):
+    fit = ox.coca(dune.community, dune.community, n_axes=19)  # the last axis fits exactly
+    assert ox.permutation_test(fit, 99, seed=1).p_value[0] == 0.01
+    table = np.column_stack([1e4 * ENV[:, 1], ENV[:, 0] + 0.1 * ENV[:, 2]]).astype(np.float32)
+    assert (
+        ox.permutation_test(ox.rda(table, ENV[:, 0]), 99, by="species", seed=1).p_value[1] == 0.01
+    )
+
+
 def test_the_max_test_takes_the_larger_p_value():
     test = ox.permutation_test(ox.dc_ca(Y, ENV, TRAITS), 499, by="axis", seed=1)
     assert list(test.p_value) == list(np.maximum(test.sites.p_value, test.species.p_value))
@@ -308,14 +322,14 @@ def test_forward_selection_adjusts_by_the_best_candidate_of_each_permutation():
         (ox.cca(Y, ENV), {"permutations": ORDERS + 1}, "R counts from 1"),
         (ox.cca(Y, ENV), {"permutations": ORDERS[:, :5]}, "24 sites"),
         (ox.cca(Y, ENV), {"by": "terms"}, "by must be"),
-        (ox.cca(Y, ENV), {"by": "fourth_corner"}, "For a cca fit"),
+        (ox.cca(Y, ENV), {"by": "fourth_corner"}, "no test by"),
         (ox.cca(Y, ENV), {"by": "axis", "n_axes": 4}, "at most 3"),
         (ox.cca(Y, ENV), {"level": "species"}, "needs traits"),
         (ox.cca(Y, ENV), {"seed": -1}, "seed"),
         (ox.cca(Y, ENV), {"by": "species", "stop_after": 5}, "neither"),
         (ox.cca(Y, ENV), {"memory": 10}, "needs about"),
         (ox.dc_ca(Y, ENV, TRAITS), {"permutations": ORDERS}, "pair of matrices"),
-        (ox.coca(Y, X), {"by": "term"}, "For a coca fit"),
+        (ox.coca(Y, X), {"by": "term"}, "it offers 'axis'"),
     ],
 )
 def test_unusable_requests(fit, options, message):

@@ -270,6 +270,7 @@ def test_published_gradient_lengths():
         (lambda: ox.fuzzy_ca(-Y, [7, 8]), "negative"),
         (lambda: ox.pcoa(Y), "square"),
         (lambda: ox.pcoa(np.ones((3, 3))), "diagonal"),
+        (lambda: ox.discriminant(Y[:12], GROUPS[:12]), "separate perfectly"),
         (lambda: ox.between(Y, np.zeros(24)), "levels"),
         (lambda: ox.between(ox.cca(Y, ENV), GROUPS), "one table"),
         (lambda: ox.coinertia(ox.ca(Y), ox.pca(ENV)), "same row weights"),

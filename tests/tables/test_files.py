@@ -1,6 +1,7 @@
-"""Every way of saving a table gives the same table, or a message with the option that settles it."""
+"""Every way of saving a table gives the same table, or a message with the option to use."""
 
 import io
+import re
 
 import numpy as np
 import openpyxl
@@ -65,12 +66,20 @@ SAVED = {
     "padded title": "Dune meadows,,,\n,,,\n" + CLEAN,
     "title with commas": "Dune meadows, Terschelling, 1982\n" + CLEAN,
     "wide title": "Dune, meadows, Terschelling, 1982\n\n" + CLEAN,
+    "title as wide as the table": "Dune, meadows, Terschelling, 1982\n" + CLEAN,
+    "preamble": "Recorder:,JS,,\nYear:,2020,,\n" + CLEAN,
+    "row numbers from R": "".join(
+        f"{i or ''},{line}\n" for i, line in enumerate(CLEAN.splitlines())
+    ),
+    "labels last": "".join("{2},{0}\n".format(*line.partition(",")) for line in CLEAN.splitlines()),
     "comment": "# exported\n" + CLEAN,
     "blank rows": "\n" + CLEAN.replace("\n", "\n\n,,,\n"),
     "blank columns": "".join(f",{line},,\n" for line in CLEAN.splitlines()),
     "stray spaces": CLEAN.replace(",", " ,\u00a0"),
     "short header": CLEAN.removeprefix("site,"),
-    "quoted as by R": '"","pH","Poa","soil"\n"007",4.5,3,"löss"\n"NA",6.25,0,"clay"\n"010",7,1200,"löss"',
+    "quoted as by R": re.sub(r"([a-zöAHNP]{2,}|0\d\d)(?=[,\n])", r'"\1"', CLEAN).replace(
+        "site", ""
+    ),
     "excel": workbook(
         data=[
             ["Survey"],
@@ -122,9 +131,9 @@ def test_a_code_page_is_read_with_a_word_on_how(read):
         "site,species,count\ns1,a,1\ns2,a,2\ns2,b,5\ns3,b,3\n",
         "Taxon;Abundance;Sample\na;1;s1\na;2;s2\nb;5;s2\nb;3;s3\n",
         '"","plot","species","n"\n"1",s1,a,1\n"2",s2,a,2\n"3",s2,b,5\n"4",s3,b,3\n',
-        "x,y,z\ns1,a,1\ns1,b,0\ns2,a,2\ns2,b,5\ns3,a,0\ns3,b,3\n",
+        "Plot number,Species,Individuals,Remarks\ns1,a,1,\ns2,a,2,wet\ns2,b,5,\ns3,b,3,\n",
         "# Constructed from biom file\n#OTU ID\ts1\ts2\ts3\na\t1.0\t2.0\t0.0\nb\t0.0\t5.0\t3.0\n",
-        "#OTU ID\ts1\ts2\ts3\ttaxonomy\na\t1\t2\t0\tk__Bacteria; p__A, B\nb\t0\t5\t3\tk__Archaea; p__C, D\n",
+        "#OTU ID\ts1\ts2\ts3\ttaxonomy\na\t1\t2\t0\tk__B; p__A, B\nb\t0\t5\t3\tk__A; p__C, D\n",
         "#SampleID\ta\tb\n#q2:types\tnumeric\tnumeric\ns1\t1\t0\ns2\t2\t5\ns3\t0\t3\n",
     ],
 )
@@ -132,7 +141,7 @@ def test_long_and_otu_tables(read, content):
     table = read(content)
     same(table, COUNTS)
     assert table.attrs.get("taxonomy", {}).get("b") == (
-        "k__Archaea; p__C, D" if "taxonomy" in content else None
+        "k__A; p__C, D" if "taxonomy" in content else None
     )
 
 
@@ -143,6 +152,7 @@ def test_options_for_long_tables(read):
     same(read(content, long=["site", "species", "count"], sum_repeats=True), COUNTS)
 
 
+@pytest.mark.filterwarnings("ignore:.*'01' in line 2.*as.numeric")
 def test_gaps_factors_and_codes(read):
     table = read(
         "site,a,b,c,d,e\n1,,5%,None,01,1\n2,NA,0,wet,02,2\n3,2,-,NA,01,1\n",
@@ -160,7 +170,16 @@ def test_gaps_factors_and_codes(read):
 
 
 def test_tables_without_labels_or_header(read):
-    assert read("a,b\n1,0\n1,5\n0,3\n").shape == (3, 2)
+    with pytest.warns(ox.OrdinationWarning, match="'a' .* as data.*labels=True"):
+        assert read("a,b\n1,0\n1,5\n0,3\n").shape == (3, 2)
+    with pytest.warns(ox.OrdinationWarning, match="as row labels.*labels=False"):
+        assert read("height,b\n0,0\n150,5\n300,3\n").shape == (3, 1)
+    assert list(read("Transect,a\n1.1,5\n1.2,3\n").index) == ["1.1", "1.2"]
+    assert list(read("a,code\n1,x\n1,y\n", labels="code").index) == ["x", "y"]
+    assert list(read("Soils, 2020\nfield,use,owner\nA,hay,x\nB,hay,y\nC,hay,x\nD,sheep,y\n")) == [
+        "use",
+        "owner",
+    ]
     assert (
         read("1,0\n2,5\n0,3\n", header=False, labels=False).to_numpy().tolist()
         == COUNTS.to_numpy().tolist()
@@ -177,19 +196,42 @@ def test_tables_without_labels_or_header(read):
         ("site,a,b\ns1,1,0\ns2,2,5\ns3,0,3\n\nSource: our survey\n", "note from line 6"),
         (
             workbook(
-                first=[["site", "a", "b"], ["s1", 1, 0], ["s2", 2, 5], ["s3", 0, 3]], notes=[["x"]]
+                first=[["site", "a", "b"], ["s1", 1, 0], ["s2", 2, 5], ["s3", 0, 3]],
+                notes=[["x", "y"]],
             ),
             "'first', 'notes' with sheet=",
         ),
+        ("site,a,b,Total,Richness\ns1,1,0,1,1\ns2,2,5,7,2\ns3,0,3,3,1\n", "'Total', 'Richness'"),
+        ("site,a,b\n,n/m2,n/m2\ns1,1,0\ns2,2,5\ns3,0,3\n", "line 2 .* units"),
+        ("x,y,z\ns1,a,1\ns1,b,0\ns2,a,2\ns2,b,5\ns3,a,0\ns3,b,3\n", "sites in 'x', species in 'y'"),
+        (
+            "OTU\ts1\ts2\ts3\tGenus\tConfidence\na\t1\t2\t0\tPoa\t0.9\nb\t0\t5\t3\tIris\t1\n",
+            "'Confidence'",
+        ),
     ],
-    ids=["column", "row", "note", "sheet"],
+    ids=range(8),
 )
 def test_what_is_set_aside_is_mentioned(read, content, message):
     with pytest.warns(ox.OrdinationWarning, match=message):
         same(read(content), COUNTS)
 
 
+def test_a_gap_is_never_taken_for_a_number_or_a_blank(read):
+    assert read("site,a\ns1,-9999.0\ns2,1.5\n", missing_values=-9999)["a"].isna().tolist() == [
+        True,
+        False,
+    ]
+    rows = [["site", "a", "b"], ["s1", "#DIV/0!", "-"], ["s2", "=1+1", None], ["s3", 1, 2]]
+    np.testing.assert_array_equal(
+        read(workbook(data=rows), blank=0), [[np.nan, 0], [np.nan, 0], [1, 2]]
+    )
+
+
 def test_text_among_numbers_is_mentioned(read):
+    with pytest.warns(ox.OrdinationWarning, match="'<0.1' in line 2"):
+        read("site,a\ns1,<0.1\ns2,<0.1\ns3,2\n")
+    with pytest.warns(ox.OrdinationWarning, match="line 3 .* joins lines"):
+        read('site,use,b\ns1,hay,2\ns2,",0\ns3,",1\ns4,sheep,1\n')
     with pytest.warns(
         ox.OrdinationWarning, match=r"'n\.d\.' in line 3, column 'a'.*missing_values="
     ):
@@ -211,6 +253,7 @@ def test_text_among_numbers_is_mentioned(read):
         ("s1,0,2\ns2,5,1\n", "header=False"),
         ('site,a\n"s1,1\ns2,2\n', "never closed"),
         ("", "empty"),
+        (CLEAN.replace("löss", "лёсс").encode("cp1251"), "Line 2 .* not UTF-8.*encoding="),
         (b"\x89HDF\r\n", "biom convert"),
         (b"PK\x03\x04 broken", "damaged"),
         (bytes(range(256)) * 4, "not a text table"),

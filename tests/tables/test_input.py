@@ -29,6 +29,18 @@ def test_numbered_rows_are_matched_too(dune):
     )
 
 
+def test_numbered_rows_that_were_filtered_differently_do_not_match(dune):
+    community, env = dune.community.reset_index(drop=True), dune.env.reset_index(drop=True)
+    with pytest.raises(ox.InputError, match="only in community: 19; only in env: 3"):
+        ox.cca(community.drop(3), env.drop(19))
+
+
+def test_any_pandas_vector_can_be_the_groups(dune):
+    use, expected = dune.env["use"], ox.between(dune.community, dune.env["use"]).eigenvalues
+    for groups in (use.array, pd.Index(use), pd.Categorical(use), use.tolist()):
+        assert_close(ox.between(dune.community, groups).eigenvalues, expected)
+
+
 def test_labels_left_in_a_column_of_env_are_used(dune):
     fit = ox.cca(dune.community, dune.env[::-1].reset_index())
     assert_close(fit.eigenvalues, ox.cca(dune.community, dune.env).eigenvalues)

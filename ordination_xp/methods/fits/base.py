@@ -1,5 +1,6 @@
 """What every fit has."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable
@@ -33,7 +34,7 @@ def choose_alpha(scaling: str, alpha: float | None) -> float:
 def _in_place(method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method)
     def call(fit: "Fit", *args: Any, **kwargs: Any) -> Any:
-        with fit.place.scope():
+        with fit.scope():
             return method(fit, *args, **kwargs)
 
     return call
@@ -67,6 +68,16 @@ class Fit(Displayed, Record):
                 setattr(cls, name, property(_in_place(member.fget)))
             elif inspect.isfunction(member) and not name.startswith("_"):
                 setattr(cls, name, _in_place(member))
+
+    def __post_init__(self) -> None:
+        if isinstance(self.singular_values, np.ndarray):
+            self.singular_values.setflags(write=False)
+
+    def scope(self) -> contextlib.AbstractContextManager[Any]:
+        """Make the fit's place current, for work on one fit."""
+        if self.singular_values.ndim > 1:
+            raise InputError("This is a batch of fits. Use its methods inside the vmap.")
+        return self.place.scope()
 
     @property
     def place(self) -> Place:
@@ -103,7 +114,7 @@ class Fit(Displayed, Record):
     def explained(self) -> Array:
         """(axes,): the share of the total inertia on each axis."""
         with self.place.scope():
-            return self.eigenvalues / self.inertia.total
+            return self.eigenvalues / self.inertia.total[..., None]
 
     @property
     def dropped_sites(self) -> list[Any]:
@@ -142,7 +153,7 @@ class Fit(Displayed, Record):
             Return only the first axes.
         """
         check_choice("kind", kind, self.kinds)
-        with self.place.scope():
+        with self.scope():
             values, names = self._scores(kind, choose_alpha(scaling, alpha))
             return self._by_axis(values[:, : check_axes(n_axes, self.n_axes)], names)
 

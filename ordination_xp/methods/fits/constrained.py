@@ -7,7 +7,7 @@ import pandas as pd
 from ordination_xp.core.arrays import take_columns
 from ordination_xp.core.decomposition import decompose
 from ordination_xp.core.projection import constrain
-from ordination_xp.core.relation import Relation, term_relations
+from ordination_xp.core.relation import Relation, term_relation
 from ordination_xp.core.solution import Inertia, Solution
 from ordination_xp.errors import InputError, a_few, check_axes, check_choice
 from ordination_xp.methods.fits.base import choose_alpha
@@ -17,7 +17,7 @@ from ordination_xp.tables.intake import take_in
 from ordination_xp.tables.labels import Names
 from ordination_xp.tables.matching import align
 from ordination_xp.tables.predictors import Model
-from ordination_xp_backends import Array, static
+from ordination_xp_backends import Array, is_traced, static
 
 #: The level of a test that shuffles each side.
 LEVELS = {"env": "sites", "traits": "species"}
@@ -137,13 +137,29 @@ class ConstrainedFit(DiagramFit):
         return self._by_axis(_shown(values, model), model.named(model.shown()))
 
     def inertia_by_term(self, side: str = "env", *, by: str = "term") -> pd.DataFrame:
-        """Return each term's df and inertia, after the earlier terms or (by="margin") all others."""
+        """Return each term's df and inertia, after the earlier ones or (by="margin") the rest."""
         check_choice("by", by, ("term", "margin"))
+        if is_traced(self):
+            raise InputError("inertia_by_term returns a frame, so it cannot be traced.")
+        terms = self.term_relations(side, by)
+        rows = [(round(float(r.df)), float(r.fitted_squares())) for r in terms.values()]
+        return pd.DataFrame(rows, index=list(terms), columns=["df", "inertia"])
+
+    def term_relations(self, side: str, by: str) -> dict[str, Relation]:
+        """Relate each term to the table, given the earlier terms or (by="margin") all others.
+
+        As in R, a term inside an interaction has no margin: it would depend on the coding.
+        """
         solution, model = self.side(side)
-        terms = model.terms()
-        relations = term_relations(solution.response, solution.rows, tuple(terms.values()), by)
-        rows = [(round(float(r.df)), float(r.fitted_squares())) for r in relations]
-        return pd.DataFrame(rows, index=[term.name for term in terms], columns=["df", "inertia"])
+        response, terms, relations = solution.response, model.terms(), {}
+        for i, (term, columns) in enumerate(terms.items()):
+            if by == "margin" and any(set(term.factors) < set(other.factors) for other in terms):
+                continue
+            others = [
+                c for j, c in enumerate(terms.values()) if j < i or (by == "margin" and j > i)
+            ]
+            relations[term.name] = term_relation(response, solution.rows, sum(others, ()), columns)
+        return relations
 
     def variables(self, side: str = "env") -> Any:
         """Return the predictors as the model has them: transformed, and factors as 0 and 1."""
@@ -154,7 +170,7 @@ class ConstrainedFit(DiagramFit):
         )
 
     def species_niche_centroids(self) -> Any:
-        """Return each species' abundance-weighted means (species × variables) of the environment."""
+        """Return each species' weighted means (species × variables) of the environment."""
         return self._means("env", self.species)
 
     def predict(self, env: Any, *, covariates: Any = None, n_axes: int | None = None) -> Any:

@@ -8,6 +8,7 @@ from ordination_xp.core.arrays import power
 from ordination_xp.core.relation import Relation
 from ordination_xp.methods.fits.base import Fit
 from ordination_xp.tables.labels import Labels, Names, frame
+from ordination_xp.tables.predictors import Model
 from ordination_xp_backends import Array, Record, static
 
 
@@ -83,13 +84,14 @@ class RlqFit(SitesAndSpeciesFit):
     """An RLQ analysis. `axis_correlations` are the fourth-corner correlations of its axes."""
 
     axis_correlations: Array
+    trait_model: Model = static()
 
     def _axis_columns(self) -> dict[str, Array]:
         return super()._axis_columns() | {"correlation": self.axis_correlations}
 
 
 class OmiFit(SitesAndSpeciesFit):
-    """An outlying mean index analysis, whose diagram has species as rows and variables as columns."""
+    """An outlying mean index analysis, with species as rows and variables as columns."""
 
     niche_parameters: Array
 
@@ -111,7 +113,7 @@ class OmiFit(SitesAndSpeciesFit):
 
 
 class DpcoaFit(SitesAndSpeciesFit):
-    """A DPCoA. Its inertia is Rao's quadratic entropy: `constrained` between sites, `residual` within."""
+    """A DPCoA. Its inertia is Rao's entropy: `constrained` between sites, `residual` within."""
 
     site_diversities: Array
 

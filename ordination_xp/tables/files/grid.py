@@ -1,6 +1,8 @@
-"""The cells of a file, before anything is known of their meaning, and the limits on their number."""
+"""The cells of a file, before their meaning is known, and the limits on their number."""
 
 import dataclasses
+import re
+import unicodedata
 from typing import Any
 
 from ordination_xp.errors import TooLargeError, readable_size
@@ -17,6 +19,15 @@ class Grid:
     rows: list[list[Any]]
     lines: list[int]
     separator: str | None = None
+
+
+def tidy_text(text: str) -> str:
+    """Make text that looks the same be the same: one form of accent and of space, none unseen."""
+    if text.isascii():
+        return text
+    return unicodedata.normalize(
+        "NFC", re.sub("[\u00a0\u2009\u202f]", " ", re.sub("[\u200b\ufeff]", "", text))
+    )
 
 
 def check_bytes(size: int, name: str) -> None:

@@ -1,6 +1,7 @@
 """Finds a table among a file's rows: under its titles and comments, and above its notes."""
 
 import collections
+import itertools
 import re
 from typing import Any
 
@@ -12,6 +13,9 @@ from ordination_xp.tables.files.values import MISSING, Body, as_text, is_number
 from ordination_xp.tables.intake import is_label_heading
 
 _SAMPLED_ROWS = 60
+_SAMPLED_COLUMNS = 200
+
+Row = list[Any]
 
 
 def find_body(grid: Grid, header: int | bool | None) -> Body:
@@ -25,7 +29,7 @@ def find_body(grid: Grid, header: int | bool | None) -> Body:
             raise InputError(f"Line {header} of '{grid.name}' is blank, or has no rows under it.")
         start = (_header_row(grid) if header is None else grid.lines.index(header)) + 1
         names = [as_text(cell) for cell in grid.rows[start - 1]]
-    rows, lines = _without_notes(grid, start, names)
+    rows, lines = _data_rows(grid, start, names)
     if not rows:
         raise InputError(f"'{grid.name}' has a header but no rows.")
 
@@ -44,127 +48,132 @@ def find_body(grid: Grid, header: int | bool | None) -> Body:
     body = Body(grid.name, cells, names, lines, grid.separator)
     body = body.take([j for j, name in enumerate(names) if name or (cells[:, j] != "").any()])
     if header is False:
-        return Body(
-            grid.name,
-            body.cells,
-            [f"V{j + 1}" for j in range(len(body.columns))],
-            lines,
-            grid.separator,
-        )
+        numbered = [f"V{j + 1}" for j in range(len(body.columns))]
+        return Body(grid.name, body.cells, numbered, lines, grid.separator)
     _check_names(body, is_guessed=header is None)
     return body
 
 
-def _extent(row: list[Any]) -> int:
+def _extent(row: Row) -> int:
     return next((j + 1 for j in reversed(range(len(row))) if row[j] != ""), 0)
 
 
-def _filled(row: list[Any]) -> int:
-    return sum(cell != "" for cell in row)
+def _filled(row: Row) -> int:
+    return len(row) - row.count("")
 
 
-def _is_comment(row: list[Any]) -> bool:
-    return as_text(row[0]).startswith("#")
+def _lead(row: Row) -> str:
+    return as_text(next(cell for cell in row if cell != ""))
+
+
+def _is_comment(row: Row) -> bool:
+    return _lead(row).startswith(("#", "```"))
 
 
 def _header_row(grid: Grid) -> int:
     """Pass over rows that are narrow, and over wide ones that have a better header under them."""
     rows = grid.rows[: 10 * _SAMPLED_ROWS]
-    rest = rows[len(rows) // 2 :][:_SAMPLED_ROWS]
-    width = int(np.median([_filled(row) for row in rest]))
-    numeric = [
-        j
-        for j in range(min(max(map(len, rest)), 200))
-        if 2 * sum(j < len(row) and is_number(row[j]) for row in rest) > len(rest)
-    ]
+    sample = rows[len(rows) // 2 :][:_SAMPLED_ROWS]
+    width = int(np.median([_filled(row) for row in sample]))
+    columns = list(itertools.islice(itertools.zip_longest(*sample, fillvalue=""), _SAMPLED_COLUMNS))
+    numeric = [j for j, cells in enumerate(columns) if 2 * sum(map(is_number, cells)) > len(cells)]
 
-    for i, (row, below) in enumerate(zip(rows, rows[1:], strict=False)):
-        if _filled(row) < max(min(2, width), width // 2) and not (
-            len(row) == 1 and _is_short_header(row, below, numeric)
-        ):
+    def has_names(i: int) -> bool:
+        """Say whether a row has text over the numbers or, without any, no level of a factor."""
+        row = rows[i]
+        if numeric:
+            names = [row[j] for j in numeric if j < len(row) and row[j] not in MISSING]
+            return bool(names) and not any(map(is_number, names)) and _lead(row)[:4] != "#q2:"
+        later = list(itertools.zip_longest(*rows[i + 1 : i + _SAMPLED_ROWS], fillvalue=""))
+        factors = [
+            cell in cells
+            for cell, cells in zip(row, later, strict=False)
+            if 2 * len(set(cells)) <= len(cells)
+        ]
+        return is_label_heading(_lead(row)) or (bool(factors) and not any(factors))
+
+    for i, (row, below) in enumerate(itertools.pairwise(rows)):
+        is_r_header = (
+            len(row) == 1 and len(below) == 2 and is_number(below[1]) and not _is_comment(row)
+        )
+        is_preamble = _lead(row).endswith(":") and _filled(row) <= 2
+        if (_filled(row) < max(min(2, width), width // 2) and not is_r_header) or is_preamble:
             continue
-        is_apart = (
-            grid.lines[i + 1] > grid.lines[i] + 1 or _is_comment(row) or len(row) != len(below)
+        is_headed = is_label_heading(_lead(row)) and _filled(row) >= width
+        stands_apart = (
+            grid.lines[i + 1] > grid.lines[i] + 1
+            or _is_comment(row)
+            or len(row) != len(below)
+            or _filled(below) > _filled(row) + (row[0] == "")
+            or is_label_heading(_lead(below))
         )
-        names_below = [below[j] for j in numeric if j < len(below) and below[j] not in MISSING]
-        is_header_below = (bool(names_below) and not any(map(is_number, names_below))) or (
-            not numeric and is_label_heading(below[0])
-        )
-        is_fuller_below = _filled(below) > _filled(row) + (row[0] == "")
-        if as_text(below[0]).startswith("#q2:") or not (
-            (is_apart or is_fuller_below) and is_header_below and i + 2 < len(rows)
-        ):
+        if is_headed or not (stands_apart and i + 2 < len(rows) and has_names(i + 1)):
             return i
     raise InputError(
-        f"Found no header in '{grid.name}'. Give its line with header=, or separator=."
+        f"Found no header with rows under it in '{grid.name}'. Give its line with header=."
     )
 
 
-def _is_short_header(row: list[Any], below: list[Any], numeric: list[int]) -> bool:
-    """Recognise R's header over a single column."""
-    return len(below) == 2 and 1 in numeric and is_number(below[1]) and not _is_comment(row)
-
-
-def _without_notes(grid: Grid, start: int, names: list[str]) -> tuple[list[list[Any]], list[int]]:
-    """Leave out comments, the header where it comes again, and lines of text after the table."""
+def _data_rows(grid: Grid, start: int, names: list[str]) -> tuple[list[Row], list[int]]:
+    """Leave out comments, the header where it comes again, a row of units, and closing notes."""
     header = grid.rows[start - 1] if start else None
-    numbered = [
+    kept = [
         (row, line)
         for row, line in zip(grid.rows[start:], grid.lines[start:], strict=True)
         if row != header
-        and not as_text(row[0]).startswith("#q2:")
+        and _lead(row)[:4] != "#q2:"
         and not (_is_comment(row) and _filled(row) == 1)
     ]
-    end = len(numbered)
-    while (
-        end > 1
-        and _filled(names) > 1
-        and _filled(numbered[end - 1][0]) == 1
-        and re.search(r"\w.* .*\w", as_text(numbered[end - 1][0][0]))
-    ):
+    if len(kept) > 1 and _is_units(kept[0][0], kept[1][0]):
+        warn(f"Left out line {kept.pop(0)[1]} of '{grid.name}', which seems to hold units.")
+
+    def is_note(i: int) -> bool:
+        return _filled(names) > 1 and _filled(kept[i][0]) == 1 and " " in _lead(kept[i][0])
+
+    def stands_apart(i: int) -> bool:
+        (row, line), line_before = kept[i], kept[i - 1][1]
+        return line > line_before + 1 or len(row) == 1 or ":" in _lead(row)
+
+    end = len(kept)
+    while end > 1 and is_note(end - 1):
         end -= 1
-    # A label with a space and no values is a note only if it stands apart from the table.
-    while (
-        end < len(numbered)
-        and numbered[end][1] == numbered[end - 1][1] + 1
-        and len(numbered[end][0]) > 1
-        and ":" not in numbered[end][0][0]
-    ):
-        end += 1
-    if end < len(numbered):
-        warn(
-            f"Left out the note from line {numbered[end][1]} of '{grid.name}': '{numbered[end][0][0][:40]}'."
-        )
-    return [row for row, _ in numbered[:end]], [line for _, line in numbered[:end]]
+    # A label with a space and no values is a note only if it is set off from the table.
+    end = next((i for i in range(end, len(kept)) if stands_apart(i)), len(kept))
+    if end < len(kept):
+        row, line = kept[end]
+        warn(f"Left out the note from line {line} of '{grid.name}': '{_lead(row)[:40]}'.")
+    return [row for row, _ in kept[:end]], [line for _, line in kept[:end]]
+
+
+def _is_units(row: Row, below: Row) -> bool:
+    """Recognise a row without a label or a number, over one that has both."""
+    first = next(j for j, cell in enumerate(below) if cell != "")
+    is_unlabelled = as_text(row[min(first, len(row) - 1)]).lower() in ("", "-", "unit", "units")
+    return (
+        is_unlabelled and not any(map(is_number, row)) and any(map(is_number, below[first + 1 :]))
+    )
 
 
 def _check_names(body: Body, *, is_guessed: bool) -> None:
-    if "" in body.columns[1:]:
-        unnamed = np.array([j > 0 and not name for j, name in enumerate(body.columns)])
+    first, *others = body.columns
+    if "" in others:
+        unnamed = np.array([False] + [not name for name in others])
         raise InputError(
-            f"'{body.name}' has {body.first((body.cells != '') & unnamed).partition(', column')[0]} "
-            "in a column without a heading. Give it one, or name the header's line with header=."
+            f"'{body.name}' has {body.first((body.cells != '') & unnamed)}, a column without a "
+            "heading. Give it one, or name the header's line with header=."
         )
-    counts = collections.Counter(body.columns)
-    is_data = (
-        len(body.columns) > 1
-        and all(map(is_number, body.columns[1:]))
-        and not is_label_heading(body.columns[0])
-    )
+    repeated = [name for name, count in collections.Counter(body.columns).items() if count > 1]
+    is_numeric = bool(others) and all(map(is_number, others)) and not is_label_heading(first)
     if (
         is_guessed
-        and is_data
-        and (
-            is_number(body.columns[0])
-            or len(counts) < len(body.columns)
-            or _is_like(body.columns[0], body.cells[0, 0])
-        )
+        and is_numeric
+        and (is_number(first) or repeated or _is_like(first, body.cells[0, 0]))
     ):
         raise InputError(
             f"The first row of '{body.name}' holds numbers, not names. If the file has no header, "
             "say so with header=False; if those are the names, give their line with header=."
         )
-    if repeated := [name for name, count in counts.items() if count > 1]:
+    if repeated:
         raise InputError(
             f"The header of '{body.name}' repeats {a_few(repeated)}. Make the names unique."
         )

@@ -1,162 +1,134 @@
-"""The shapes that a table comes in: wide, long, or with species as rows as QIIME writes it."""
+"""What the columns of a wide table are: labels, data, descriptions of species, or totals."""
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError, a_few, warn
-from ordination_xp.tables.files.grid import check_cell_count
 from ordination_xp.tables.files.values import Body, as_text, is_number, parse
 from ordination_xp.tables.intake import is_label_heading
 
-_SITE = re.compile(r"site|sample|plot|station|relev|quadrat|locat", re.IGNORECASE)
-_SPECIES = re.compile(r"species|^spp?\b|tax(on|a)|otu|asv|feature|genus", re.IGNORECASE)
-_AMOUNT = re.compile(r"abund|count|cover|value|^n$|reads|freq|biomass|densit|number", re.IGNORECASE)
-_FEATURES = re.compile(r"(otu|asv|feature)[ _.-]?(id|name)?s?", re.IGNORECASE)
-_TAXONOMY = re.compile(r"taxonomy|taxon|consensus ?lineage", re.IGNORECASE)
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe?|totaal):?", re.IGNORECASE)
+SITE = re.compile(r"site|sample|plot|station|relev|quadrat|locat|transect|trap", re.IGNORECASE)
+_FEATURES = re.compile(r"#? ?(otu|asv|feature)[ _.-]?(id|name)?s?", re.IGNORECASE)
+_TAXONOMY = re.compile(
+    r"taxonomy|taxon|consensus ?lineage|domain|kingdom|phylum|class|order|family|genus|species",
+    re.IGNORECASE,
+)
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe?|totaal)\b.*", re.IGNORECASE)
+_SUMMARY = re.compile(r"mean|average|richness|sd|min|max", re.IGNORECASE)
 
 
 def labels_in(body: Body, column: int) -> pd.Index:
     """Return a column as text labels, none of which may be blank."""
-    labels = pd.Index(
-        [as_text(cell) for cell in body.cells[:, column]], name=body.columns[column] or None
-    )
+    labels = pd.Index(map(as_text, body.cells[:, column]), name=body.columns[column] or None)
     if (blank := np.flatnonzero(labels == "")).size:
+        heading = f"'{labels.name}'" if labels.name else column + 1
         raise InputError(
-            f"Line {body.lines[blank[0]]} of '{body.name}' has no label in its column {column + 1}."
+            f"Line {body.lines[blank[0]]} of '{body.name}' has no label in column {heading}."
         )
     return labels
 
 
-def has_labels(body: Body) -> bool:
-    """Say whether the first column names the rows, rather than measuring them."""
+def split_labels(body: Body, labels: bool | str | None) -> tuple[pd.Index | None, Body]:
+    """Return the row labels, if there are any, and the other columns."""
+    if isinstance(labels, str) and labels not in body.columns:
+        raise InputError(f"'{body.name}' has no column '{labels}'; it has {a_few(body.columns)}.")
+    column = body.columns.index(labels) if isinstance(labels, str) else 0 if labels else None
+    column = _label_column(body) if labels is None else column
+    if column is None:
+        return None, body
+    index = labels_in(body, column)
+    if index.has_duplicates:
+        repeated = a_few(index[index.duplicated()].unique())
+        raise InputError(
+            f"The row labels of '{body.name}' repeat: {repeated}. Make them unique, or name "
+            "another column with labels=. For a long table, name its site, species and abundance "
+            "columns with long=; if there are no labels, pass labels=False."
+        )
+    # Any other column without a heading can only be the first, with R's row numbers.
+    return index, body.take([j for j, name in enumerate(body.columns) if j != column and name])
+
+
+def _label_column(body: Body) -> int | None:
     cells, heading = body.cells[:, 0], body.columns[0]
     if len(body.columns) == 1:
-        return False
-    if (
-        is_label_heading(heading)
-        or heading.startswith("#")
-        or not all(cell == "" or is_number(cell) for cell in cells)
-    ):
-        return True
-    numbers = np.array([parse(cell, ".") for cell in cells])
-    if len(set(cells)) < len(cells) or not (numbers % 1 == 0).all():
-        return False
-    if (
-        not (np.diff(np.sort(numbers)) == 1).all()
-        and not _SITE.search(heading)
-        and not any(as_text(c).startswith("0") for c in cells)
-    ):
+        return None
+    is_unique, is_numeric = (
+        len(set(cells)) == len(cells),
+        all(c == "" or is_number(c) for c in cells),
+    )
+    is_count = is_numeric and bool(
+        (np.diff(np.sort([parse(cell, ".") for cell in cells])) == 1).all()
+    )
+    is_headed = is_label_heading(heading) or heading.startswith("#") or bool(SITE.match(heading))
+    if (not heading and is_count) or (not is_headed and (is_numeric or not is_unique)):
+        for j, name in enumerate(body.columns[1:], 1):
+            if is_label_heading(name) and len(set(body.cells[:, j])) == len(cells):
+                return j
+    if is_headed or not is_numeric or is_count or any(re.match(r"0\d", as_text(c)) for c in cells):
+        return 0
+    is_whole = is_unique and all(parse(cell, ".") % 1 == 0 for cell in cells)
+    if is_whole:
         warn(
-            f"Took the numbers in column '{heading}' of '{body.name}' as row labels. If they are data, pass labels=False."
+            f"Took the numbers in column '{heading}' of '{body.name}' as row labels. "
+            "If they are data, pass labels=False."
         )
-    return True
-
-
-def unique_labels(body: Body) -> pd.Index:
-    """Return the first column as row labels."""
-    labels = labels_in(body, 0)
-    if labels.has_duplicates:
-        raise InputError(
-            f"The row labels of '{body.name}' repeat: {a_few(labels[labels.duplicated()].unique())}. "
-            "Make them unique. For a long table, name its site, species and abundance columns "
-            "with long=; if the first column is data, pass labels=False."
+    else:
+        warn(
+            f"Took column '{heading}' of '{body.name}' as data, so its rows have no labels and "
+            "match by position. If it names the rows, pass labels=True; if not, labels=False."
         )
-    return labels
+    return 0 if is_whole else None
 
 
-def long_columns(body: Body, long: Sequence[str] | bool | None) -> list[int] | None:
-    """Return which columns hold site, species and abundance, if the table is a long one."""
-    if long is False:
-        return None
-    if long is not None and long is not True:
-        if len(long) != 3 or len(set(long) & set(body.columns)) != 3:
-            raise InputError(
-                f"long must name the site, species and abundance columns among {a_few(body.columns)}."
-            )
-        return [body.columns.index(name) for name in long]
-    if len(body.columns) == 4 and body.columns[0] == "":  # R's row numbers
-        return (found := long_columns(body.take([1, 2, 3]), long)) and [j + 1 for j in found]
-    if len(body.columns) != 3:
-        if long:
-            raise InputError(
-                f"'{body.name}' has more than three columns: name the three with long=."
-            )
-        return None
-
-    def named(pattern: re.Pattern[str], among: list[int]) -> list[int]:
-        return [j for j in among if pattern.search(body.columns[j])]
-
-    amount = (named(_AMOUNT, [2, 1, 0]) or [2])[0]
-    keys = [j for j in range(3) if j != amount]
-    if keys[0] in named(_SPECIES, keys) or (named(_SITE, keys) == keys[1:]):
-        keys.reverse()
-    sites, species = (len(set(body.cells[:, j])) for j in keys)
-    is_named = bool(named(_SPECIES, keys) and named(_SITE, keys))
-    has_amounts = 2 * sum(map(is_number, body.cells[:100, amount])) > len(body.cells[:100])
-    repeats = max(sites, species) < len(body.cells) and (
-        is_named or 4 * max(sites, species) <= 3 * len(body.cells)
-    )
-    is_paired = is_named or not all(map(is_number, body.cells[:100, keys[1]]))
-    return [*keys, amount] if long or (has_amounts and repeats and is_paired) else None
+def is_otu_table(heading: object, body: Body) -> bool:
+    """Recognise "#OTU ID" over the labels, or such a heading with a taxonomy beside the counts."""
+    if not _FEATURES.fullmatch(str(heading)):
+        return False
+    return str(heading).startswith("#") or any(map(_TAXONOMY.fullmatch, body.columns))
 
 
-def widen(body: Body, amounts: "pd.Series[float]", sum_repeats: bool) -> pd.DataFrame:
-    """Turn records of site, species and abundance into a table; what is not listed is 0."""
-    keys = labels_in(body, 0), labels_in(body, 1)
-    (rows, sites), (columns, species) = (pd.factorize(labels) for labels in keys)
-    check_cell_count(len(sites) * len(species), body.name)
-    if amounts.dtype.kind not in "iuf":
-        text = np.array(
-            [[False, False, cell != "" and not is_number(cell)] for cell in body.cells[:, 2]]
-        )
-        if text.any():
-            raise InputError(f"'{body.name}' has {body.first(text)}, which is no abundance.")
-    if (
-        not sum_repeats
-        and (again := np.flatnonzero(pd.Index(rows * len(species) + columns).duplicated())).size
-    ):
-        raise InputError(
-            f"Line {body.lines[again[0]]} of '{body.name}' lists '{keys[1][again[0]]}' in "
-            f"'{keys[0][again[0]]}' again. To add such records up, pass sum_repeats=True."
-        )
-    numbers = pd.to_numeric(amounts).to_numpy()
-    values = np.zeros((len(sites), len(species)), dtype=numbers.dtype)
-    np.add.at(values, (rows, columns), numbers)
-    return pd.DataFrame(values, index=sites.rename(keys[0].name), columns=species.rename(None))
-
-
-def is_otu_table(body: Body) -> bool:
-    """Recognise the header of an OTU table: "#OTU ID", or such a heading and a taxonomy column."""
-    heading = body.columns[0]
-    return bool(_FEATURES.fullmatch(heading.lstrip("# "))) and (
-        heading.startswith("#") or bool(taxonomy_columns(body))
-    )
-
-
-def taxonomy_columns(body: Body) -> list[int]:
-    """Return the columns that describe species, in a table that has those as rows."""
-    return [j for j, name in enumerate(body.columns) if j > 0 and _TAXONOMY.fullmatch(name)]
+def split_descriptions(body: Body) -> tuple[list[str] | None, Body]:
+    """Return the taxonomy in a table with species as rows, and the columns that are sites."""
+    texts = [
+        j
+        for j in range(len(body.columns))
+        if not any(map(is_number, body.cells[:, j])) and set(body.cells[:, j]) - {"", "-"}
+    ]
+    ranks = [j for j in texts if _TAXONOMY.fullmatch(body.columns[j])]
+    others = [j for j in texts if j not in ranks]
+    others += [j for j, name in enumerate(body.columns) if ranks and name.lower() == "confidence"]
+    if others and len(texts) < len(body.columns):
+        names = a_few(body.columns[j] for j in others)
+        warn(f"Left out {names} of '{body.name}', which describes the species and is no site.")
+    taxonomy = ["; ".join(filter(None, row)) for row in body.cells[:, ranks]] if ranks else None
+    return taxonomy, body.take([j for j in range(len(body.columns)) if j not in ranks + others])
 
 
 def without_totals(table: pd.DataFrame, name: str) -> pd.DataFrame:
-    """Leave out a last row or column that is headed "Total" and holds the sum of the others."""
+    """Leave out a row or column that is headed "Total" and sums the others, with its companions."""
+    numbers = table.select_dtypes("number")
+    summaries = [
+        np.array(
+            [bool(_TOTAL.fullmatch(str(x)) or _SUMMARY.fullmatch(str(x))) for x in labels],
+            dtype=bool,
+        )
+        for labels in numbers.axes
+    ]
     for axis, noun in enumerate(("row", "column")):
-        label, numbers = table.axes[axis][-1], table.select_dtypes("number")
-        if (
-            _TOTAL.fullmatch(str(label))
-            and label in numbers.axes[axis]
-            and numbers.shape[axis] > 2
-            and numbers.size
-        ):
-            values = np.moveaxis(numbers.to_numpy(float), axis, 0)
-            if (
-                np.isclose(np.nansum(values[:-1], axis=0), values[-1], rtol=1e-3)
-                | np.isnan(values[-1])
-            ).all():
-                warn(f"Left out the {noun} '{label}' of '{name}', which is the sum of the others.")
-                table = table.drop(label, axis=axis)
+        if not summaries[axis].any() or (~summaries[axis]).sum() < 2 or summaries[1 - axis].all():
+            continue
+        values = np.moveaxis(numbers.to_numpy(float), axis, 0)[:, ~summaries[1 - axis]]
+        sums, labels = (
+            np.nansum(values[~summaries[axis]], axis=0),
+            numbers.axes[axis][summaries[axis]],
+        )
+        if np.isclose(values[summaries[axis]], sums, rtol=1e-3).all(axis=1).any():
+            warn(f"Left out the {noun} {a_few(labels)} of '{name}', which sums up the others.")
+            table = table.drop(labels, axis=axis)
+        elif plain := [
+            label for label in labels if re.fullmatch("totals?|sum", label, re.IGNORECASE)
+        ]:
+            warn(f"Kept the {noun} {a_few(plain)} of '{name}' as data: it is not the others' sum.")
     return table

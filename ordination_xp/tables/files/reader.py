@@ -1,17 +1,20 @@
 """`read_table`."""
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError, InputTypeError, MissingFileError, a_few, check_choice
 from ordination_xp.tables.files import layouts
 from ordination_xp.tables.files.grid import MAX_BYTES, Grid, check_bytes
 from ordination_xp.tables.files.header import find_body
+from ordination_xp.tables.files.long import long_columns, widen
 from ordination_xp.tables.files.text import read_text
-from ordination_xp.tables.files.values import as_text, typed
+from ordination_xp.tables.files.values import Conventions, typed
 from ordination_xp.tables.files.workbook import is_workbook, read_workbook
 
 
@@ -23,12 +26,12 @@ def read_table(
     separator: str | None = None,
     decimal: str | None = None,
     header: int | bool | None = None,
-    labels: bool | None = None,
+    labels: bool | str | None = None,
     long: Sequence[str] | bool | None = None,
     sum_repeats: bool = False,
     transpose: bool | None = None,
-    factors: Collection[str] = (),
-    missing_values: Collection[str] = (),
+    factors: Any = (),
+    missing_values: Any = (),
     blank: float | None = None,
 ) -> pd.DataFrame:
     r"""Read a CSV, TSV or Excel file into a frame, with its first column as text labels.
@@ -44,8 +47,8 @@ def read_table(
         Such as "cp1250", ";" and ",".
     header : int or False, optional
         The header's line, counted from 1; False if there is none.
-    labels : bool, optional
-        Whether the first column names the rows.
+    labels : bool or str, optional
+        Whether the first column names the rows, or which column does.
     long : three column names, or bool, optional
         The site, species and abundance columns of a long table, which is made wide.
     sum_repeats : bool
@@ -55,10 +58,10 @@ def read_table(
         taxonomy goes to `table.attrs["taxonomy"]`.
     factors : collection of str
         Columns to keep as text, even if they hold numbers.
-    missing_values : collection of str
+    missing_values : collection of str or numbers
         What marks a gap, besides a blank, "NA" and "#N/A".
     blank : float, optional
-        The value of a blank cell among numbers, such as 0 for absent species.
+        The value of a blank, a dash or a dot among numbers, such as 0 for absent species.
 
     Examples
     --------
@@ -72,41 +75,32 @@ def read_table(
     """
     check_choice("decimal", decimal, (None, ".", ","))
     factors, missing_values = (
-        [part] if isinstance(part, str) else part for part in (factors, missing_values)
+        [part] if np.isscalar(part) else part for part in (factors, missing_values)
     )
     body = find_body(_grid(path, sheet, encoding, separator), header)
     if unknown := [name for name in factors if name not in body.columns]:
         raise InputError(
             f"'{body.name}' has no column {a_few(unknown)}; it has {a_few(body.columns)}."
         )
+    conventions = Conventions(decimal, factors, missing_values, blank)
 
-    if (
-        columns := layouts.long_columns(
-            body, False if labels is not None and long is None else long
+    if columns := long_columns(body, False if labels is not None and long is None else long):
+        table = widen(
+            body.take(columns), typed(body.take(columns[2:]), conventions).iloc[:, 0], sum_repeats
         )
-    ) is not None:
-        amounts = typed(body.take(columns[2:]), decimal, (), missing_values, blank).iloc[:, 0]
-        table = layouts.widen(body.take(columns), amounts, sum_repeats)
         return table.T if transpose else table
 
-    transpose = layouts.is_otu_table(body) if transpose is None else transpose
-    index = (
-        layouts.unique_labels(body)
-        if (layouts.has_labels(body) if labels is None else labels)
-        else None
-    )
-    taxonomy = layouts.taxonomy_columns(body) if transpose else []
-    kept = [j for j in range(index is not None, len(body.columns)) if j not in taxonomy]
-    if not kept:
+    index, body = layouts.split_labels(body, labels)
+    if transpose is None:
+        transpose = index is not None and layouts.is_otu_table(index.name, body)
+    taxonomy, body = layouts.split_descriptions(body) if transpose else (None, body)
+    if not body.columns:
         raise InputError(f"'{body.name}' has labels but no data. Check separator=.")
-    table = typed(body.take(kept), decimal, factors, missing_values, blank)
+    table = typed(body, conventions)
     table = layouts.without_totals(table if index is None else table.set_axis(index), body.name)
-    if transpose:
-        table = table.rename_axis(None).T.infer_objects()
+    table = table.rename_axis(None).T.infer_objects() if transpose else table
     if taxonomy and index is not None:
-        table.attrs["taxonomy"] = dict(
-            zip(index, map(as_text, body.cells[:, taxonomy[0]]), strict=True)
-        )
+        table.attrs["taxonomy"] = dict(zip(index, taxonomy, strict=True))
     return table
 
 
@@ -118,7 +112,7 @@ def _grid(
 ) -> Grid:
     if not isinstance(path, str | os.PathLike):
         raise InputTypeError(f"read_table takes the path of a file, not {type(path).__name__}.")
-    file = Path(path).expanduser()
+    file = Path(os.path.expanduser(path))  # noqa: PTH111 (this one leaves an unknown user be)
     try:
         check_bytes(file.stat().st_size, file.name)
         with file.open("rb") as stream:

@@ -6,11 +6,10 @@ import csv
 import io
 import itertools
 import re
-import unicodedata
 from collections.abc import Iterator
 
 from ordination_xp.errors import InputError, warn
-from ordination_xp.tables.files.grid import Grid, check_cell_count
+from ordination_xp.tables.files.grid import Grid, check_cell_count, tidy_text
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -37,8 +36,8 @@ def read_text(content: bytes, name: str, encoding: str | None, separator: str | 
             raise InputError(f"'{name}' is {kind}.")
     text = _decode(content, name, encoding).lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
-        raise InputError(f"'{name}' is not a text table or an Excel workbook.")
-    text = unicodedata.normalize("NFC", text.replace("\u200b", "").replace("\ufeff", ""))
+        raise InputError(f"'{name}' has NUL bytes: it is not a text table, nor a workbook.")
+    text = tidy_text(text)
     if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):  # Excel's first line
         text, separator = text[declared.end() :], separator or declared[1]
     separator = _detect(text) if separator is None else _SEPARATOR_NAMES.get(separator, separator)
@@ -52,6 +51,15 @@ def read_text(content: bytes, name: str, encoding: str | None, separator: str | 
             if any(row):
                 rows.append(row)
                 lines.append(last + 1)
+            if (
+                line > last + 1
+                and text.count('"') % 2 == 0
+                and any(
+                    re.search(f"{re.escape(separator)}.*\n.*{re.escape(separator)}", cell)
+                    for cell in row
+                )
+            ):
+                warn(f"A quotation mark in line {last + 1} of '{name}' joins lines into one cell.")
             last = line
     except csv.Error:
         raise InputError(
@@ -75,7 +83,8 @@ def _decode(content: bytes, name: str, encoding: str | None) -> str:
         position = getattr(error, "start", 0)
     line = content.count(b"\n", 0, position) + 1
     text = content.decode("cp1252", errors="replace")
-    if marked or encoding or "\ufffd" in text:
+    # A run of accents is another script, or UTF-8 with a stray byte.
+    if marked or encoding or re.search("\ufffd|[^\x00-\x7f]{4}|[ÂÃ][\xa0-\xbf]", text):
         if "\0" in text and not (marked or encoding):
             return text
         raise InputError(
