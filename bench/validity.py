@@ -78,13 +78,19 @@ class Study:
         fit = method(counts, self.env[["gradient", "a"]], self.traits)
         return self.test(fit, **options)
 
-    def coca(self, effect, axis=1, same_effort=True, **options):
-        # Two habitats make one shared axis. A gradient would make more, since responses curve.
-        shared = [(np.sign(self.env["gradient"]), 0.8)] * (axis - 1) + [(self.env["x"], effect)]
-        response = self.counts(*shared, (self.env["a"], 0.3))
+    def coca(self, effect, same_effort=True, **options):
+        response = self.counts((self.env["x"], effect), (self.env["a"], 0.3))
         self.effort = self.effort if same_effort else self.rng.permutation(self.effort)
-        predictor = self.counts(*shared[:-1], (self.env["x"], 0.6))
-        return self.test(ox.coca(response, predictor, n_axes=axis), **options).p_value[-1:]
+        predictor = self.counts((self.env["x"], 0.6))
+        return self.test(ox.coca(response, predictor, n_axes=1), **options).p_value
+
+    def coca_second_axis(self, effect, sharpness):
+        """Both communities differ between two habitats; the predictor by the given sharpness."""
+        habitat = np.sign(self.env["gradient"])
+        response = self.counts((habitat, 0.8), (self.env["x"], effect), (self.env["a"], 0.3))
+        preferences = np.resize([1, -1], SPECIES)
+        predictor = self.counts((habitat, sharpness, preferences), (self.env["x"], 0.6))
+        return self.test(ox.coca(response, predictor, n_axes=2)).p_value[1:]
 
     def linear(self, effect, method):
         """Test a method for measurements on log counts; a third of the sites form each group."""
@@ -141,7 +147,8 @@ SCENARIOS = {
     "CO-CA, first axis": lambda s, e: s.coca(e),
     "CO-CA, first axis, unrelated totals": lambda s, e: s.coca(e, same_effort=False),
     "CO-CA, first axis, `reweight=False` *": lambda s, e: s.coca(e, reweight=False),
-    "CO-CA, second axis after a real first": lambda s, e: s.coca(e, axis=2),
+    "CO-CA, second axis after a sharp first": lambda s, e: s.coca_second_axis(e, 2.5),
+    "CO-CA, second axis after a blurred first": lambda s, e: s.coca_second_axis(e, 0.8),
     "RDA": lambda s, e: s.linear(e, ox.rda).p_value,
     "between groups": lambda s, e: s.linear(e, ox.between).p_value,
     "discriminant": lambda s, e: s.linear(e, ox.discriminant).p_value,

@@ -83,7 +83,7 @@ def command(
         @functools.wraps(function)
         def call(**options: Any) -> None:
             record.options = {
-                k.replace("_", "-"): v
+                k.replace("_", "-"): ", ".join(v) if isinstance(v, list | tuple) else v
                 for k, v in options.items()
                 if v is not None and v is not False
             }

@@ -10,13 +10,13 @@ import typer
 import ordination_xp as ox
 from ordination_xp.cli.analysis import Request, analyse
 from ordination_xp.cli.app import command
+from ordination_xp.cli.files import Files
 from ordination_xp.cli.methods import SiteTable, TraitModel, unconstrained
 from ordination_xp.cli.options import (
     Community,
     Computing,
     DropMissing,
     Env,
-    Files,
     Formula,
     Output,
     Running,

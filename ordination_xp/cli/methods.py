@@ -8,13 +8,13 @@ from typing import Annotated, Literal
 import ordination_xp as ox
 from ordination_xp.cli.analysis import Request, analyse
 from ordination_xp.cli.app import command
+from ordination_xp.cli.files import Files
 from ordination_xp.cli.options import (
     Community,
     Computing,
     DropMissing,
     Env,
     EnvFormula,
-    Files,
     Formula,
     Output,
     Running,

@@ -57,7 +57,7 @@ class Checkpoint:
                 f"this release reads version {VERSION}. Upgrade ordination-xp."
             )
 
-    def claim(self, description: dict[str, Any]) -> None:
+    def claim(self, **description: Any) -> None:
         """Refuse a file that another test wrote; otherwise make it this test's."""
         header = {"format": FORMAT, "version": VERSION, **description}
         header = json.loads(json.dumps(header, default=np.generic.item))

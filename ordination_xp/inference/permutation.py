@@ -2,35 +2,29 @@
 
 import dataclasses
 import os
-from typing import Any, TypeVar
+from typing import Any
 
-import numpy as np
-
-from ordination_xp.errors import InputError, InputTypeError, a_few, check_choice, check_count, warn
+from ordination_xp.errors import InputError, a_few, check_choice, check_count
 from ordination_xp.inference import hypotheses
+from ordination_xp.inference.assembly import assemble, title_of
 from ordination_xp.inference.checkpoint import Checkpoint
 from ordination_xp.inference.designs import Design
 from ordination_xp.inference.engine import Execution
 from ordination_xp.inference.hypotheses import Hypotheses
+from ordination_xp.inference.levels import levels_of, permutations_for, ready_for_set_up
 from ordination_xp.inference.results import PermutationTest, max_test
 from ordination_xp.inference.sampling import (
-    Outcome,
-    Permutations,
     Sampler,
     choose_seed,
     digest,
     is_count,
 )
-from ordination_xp.inference.tally import non_decreasing
 from ordination_xp.methods.fits.base import Fit
-from ordination_xp.methods.fits.calibration import CalibrationFit
 from ordination_xp.methods.fits.coca import CocaFit
-from ordination_xp.methods.fits.constrained import LEVELS, ConstrainedFit
+from ordination_xp.methods.fits.constrained import ConstrainedFit
 from ordination_xp.methods.fits.double import DoubleConstrainedFit
-from ordination_xp.methods.fits.pls import PlsFit
-from ordination_xp_backends import backend_of, is_traced, to_numpy
+from ordination_xp_backends import backend_of, to_numpy
 
-F = TypeVar("F", bound=Fit)
 BY = (None, "axis", "term", "margin", "species", "fourth_corner")
 
 
@@ -110,109 +104,31 @@ def permutation_test(
             name: _hypotheses(fit, name, by, n_axes, len(levels) > 1, reweight) for name in levels
         }
         if saved is not None:
-            options = {"by": by, "level": levels, "stop_after": stop_after, "keep_null": keep_null}
             saved.claim(
-                options
-                | {
-                    "method": fit.method,
-                    "dtype": fit.place.dtype,
-                    "seed": recorded_seed,
-                    "data": _table_digest(fit),
-                }
-                | {"rows": [len(one.rows) for one in rows.values()]}
-                | {"reweight": reweight and isinstance(fit, CocaFit)}
-                | {"permutations": [one.digest() for one in drawn.values()]}
+                method=fit.method,
+                dtype=fit.place.dtype,
+                data=_table_digest(fit),
+                by=by,
+                level=levels,
+                rows=[len(one.rows) for one in rows.values()],
+                seed=recorded_seed,
+                permutations=[one.digest() for one in drawn.values()],
+                stop_after=stop_after,
+                keep_null=keep_null,
+                reweight=reweight and isinstance(fit, CocaFit),
             )
-        tests = [
-            _assemble(
-                fit,
-                by,
-                name,
-                rows[name],
-                sampler.run(rows[name].kernel, drawn[name], rows[name].scale),
-                recorded_seed,
-            )
-            for name in levels
-        ]
+        tests = []
+        for name, asked in rows.items():
+            outcome = sampler.run(asked.kernel, drawn[name], asked.scale)
+            tests.append(assemble(fit, by, name, asked, outcome, recorded_seed))
     if len(tests) == 1:
         return tests[0]
-    combined = max_test(tests[0], tests[1], _title("Max test", fit, by))
+    combined = max_test(tests[0], tests[1], title_of("Max test", fit, by))
     # By term, each level shows its own side's terms, as it does when tested alone.
     own: dict[str, Any] = {
         t.level: t.select(mask) for t in tests if (mask := rows[t.level].own) is not None
     }
     return dataclasses.replace(combined, **own)
-
-
-def ready_for_set_up(fit: F) -> F:
-    """Return the fit where the one-off work before a test is done fastest."""
-    place = fit.place.for_set_up()
-    return fit if place == fit.place else place.adopt(fit)
-
-
-def levels_of(fit: Fit, level: str) -> list[str]:
-    """Return what a test of this fit permutes, or say why it has no test."""
-    if not isinstance(fit, Fit):
-        raise InputTypeError(f"A test takes a fit, such as ox.cca(...), not {type(fit).__name__}.")
-    check_choice("level", level, ("max", "sites", "species"))
-    if is_traced(fit) or fit.singular_values.ndim != 1:
-        raise InputError("A permutation test cannot be traced or batched; run it on one plain fit.")
-    if fit.method in ("cwm_rda", "snc_rda"):
-        raise InputError(
-            f"Permuting the rows of a {fit.method} finds a relation with any random trait. "
-            "Use the max test of dc_ca."
-        )
-    if isinstance(fit, ConstrainedFit):
-        available = [LEVELS[side] for side in fit.sides]
-        weights = [fit.solution.rows.weights, fit.solution.columns.weights][: len(available)]
-    else:
-        available = ["sites"] if isinstance(fit, CocaFit) else list(fit.relations())
-        weights = [fit.pair.site_weights] if isinstance(fit, CocaFit) else []
-    if not available:
-        predicts = isinstance(fit, PlsFit | CalibrationFit)
-        reason = "use cross_validate" if predicts else "it has no predictors to permute"
-        raise InputError(f"A {fit.method} fit has no permutation test: {reason}.")
-    if any((to_numpy(part) == 0).any() for part in weights):
-        raise InputError(
-            "This fit was traced, and still holds empty rows. Fit it again outside jit."
-        )
-    if level != "max" and level not in available:
-        raise InputError(f'level="species" needs traits, which a {fit.method} fit does not have.')
-    return available if level == "max" else [level]
-
-
-def permutations_for(
-    fit: Fit,
-    levels: list[str],
-    wanted: Any,
-    seed: int,
-    design: Design | None,
-    species_design: Design | None,
-) -> dict[str, Permutations]:
-    """Return each level's permutations."""
-    if species_design is not None and "species" not in levels:
-        raise InputError("species_design was given, but this test does not permute species.")
-    if isinstance(wanted, dict) and set(levels) <= set(wanted):
-        each = [wanted[level] for level in levels]
-    elif len(levels) == 1 or is_count(wanted):
-        each = [wanted] * len(levels)
-    elif isinstance(wanted, tuple | list) and len(wanted) == 2:
-        each = list(wanted)
-    else:
-        raise InputError(
-            "A max test permutes both sites and species: give a pair of matrices, "
-            'or choose level="sites" or level="species".'
-        )
-    drawn = {}
-    for level, given in zip(levels, each, strict=True):
-        labels, model, chosen = (
-            (fit.sites, fit.env_model, design)
-            if level == "sites"
-            else (fit.species, getattr(fit, "trait_model", None), species_design)
-        )
-        source = None if chosen is None or model is None else model.frame
-        drawn[level] = Permutations.of(given, level, seed, chosen, labels, source)
-    return drawn
 
 
 def _checked_by(fit: Fit, by: str | None, n_axes: int | None) -> str | None:
@@ -255,64 +171,6 @@ def _hypotheses(
     if isinstance(fit, ConstrainedFit):
         return hypotheses.for_regression(fit, level, by, n_axes, both)
     return hypotheses.for_total(fit, level)
-
-
-def _title(kind: str, fit: Fit, by: str | None) -> str:
-    manner = f" by {by.replace('_', '-')}" if by else ""
-    return f"{kind}{manner}: {fit.title}"
-
-
-def _assemble(
-    fit: Fit, by: str | None, level: str, rows: Hypotheses, outcome: Outcome, seed: int | None
-) -> PermutationTest:
-    columns = np.arange(len(rows.rows)) if rows.columns is None else rows.columns
-    statistic, estimates = outcome.observed[columns], outcome.p[:, columns]
-    inertia, f, residual_df, extra = statistic, None, None, {}
-    null = outcome.null
-    if (
-        outcome.permutations > 20
-        and np.allclose(outcome.null_mean, outcome.observed, 1e-9, 0)
-        and statistic.any()
-    ):
-        warn(
-            f"No permutation of {level} changed the statistic, so the test has no power. Does the "
-            "design hold the predictors in place?"
-        )
-    if rows.inertia is not None and rows.residual is not None:
-        # CO-CA reports the paper's ratio. Residualising changes it a little, so the null
-        # statistics are scaled along with it, which leaves the p-values as they are.
-        inertia, f = rows.inertia, (rows.inertia / rows.residual).astype(statistic.dtype)
-        statistic, null = f, None if null is None else null * (f / statistic)
-    if rows.df is not None and rows.residual_df and rows.residual is not None:
-        residual_df = np.full(len(statistic), rows.residual_df)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            f = (statistic / rows.df) / (rows.residual / residual_df)
-        if by is None:
-            total = statistic + rows.residual
-            extra["adjusted_r2"] = 1 - rows.residual / (total - outcome.null_mean)
-    if by == "species" and rows.scale is not None:
-        extra["r2"] = statistic * rows.scale
-    if by == "fourth_corner" and isinstance(fit, DoubleConstrainedFit):
-        values = fit.fourth_corner
-        inertia, extra["r"] = None, np.asarray(values if fit.labelled else to_numpy(values)).ravel()
-    return PermutationTest(
-        title=_title("Permutation test", fit, by),
-        level=level,
-        by=by,
-        rows=rows.rows,
-        statistic=statistic,
-        inertia=inertia,
-        df=rows.df,
-        residual_df=residual_df,
-        f=f,
-        null=null,
-        permutations=outcome.permutations,
-        exact=outcome.exact,
-        seed=seed,
-        estimates=non_decreasing(estimates) if rows.is_sequential else estimates,
-        fwer_estimates=None if outcome.p_fwer is None else outcome.p_fwer[:, columns],
-        extra=extra,
-    )
 
 
 def _table_digest(fit: Fit) -> str:

@@ -10,7 +10,7 @@ from ordination_xp.core.relation import term_relation
 from ordination_xp.errors import InputError, InputTypeError, check_count
 from ordination_xp.inference.designs import Design
 from ordination_xp.inference.engine import Execution
-from ordination_xp.inference.permutation import levels_of, permutations_for, ready_for_set_up
+from ordination_xp.inference.levels import levels_of, permutations_for, ready_for_set_up
 from ordination_xp.inference.sampling import Permutations, Sampler, choose_seed
 from ordination_xp.inference.statistics import Arranger
 from ordination_xp.methods.fits.constrained import LEVELS, ConstrainedFit

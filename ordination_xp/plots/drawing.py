@@ -162,8 +162,11 @@ class Canvas:
         texts, x, y, colours, sizes = map(list, zip(*self.labels, strict=True))
         tips = np.concat([np.empty((0, 2)), *self.tips])
         points = np.concat([np.empty((0, 2)), *self.points, tips])
-        # In a dense cloud, labels avoid only the points that they name.
-        points = points if len(points) <= _MOST_OBSTACLES else np.column_stack([x, y])
+        backing = None
+        if len(points) > _MOST_OBSTACLES:
+            # In a dense cloud, labels avoid only the points that they name, and cover the others.
+            points = np.column_stack([x, y])
+            backing = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.5}
         lines = (
             {"x_lines": [[0, tip[0]] for tip in tips], "y_lines": [[0, tip[1]] for tip in tips]}
             if len(tips)
@@ -187,6 +190,7 @@ class Canvas:
             draw_all=False,
             auto_ha=False,
             zorder=6,
+            bbox=backing,
             **lines,
         )
 

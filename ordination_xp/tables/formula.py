@@ -57,35 +57,39 @@ def parse(formula: str, columns: list[str]) -> tuple[Term, ...]:
 
 
 def _expand(formula: str, columns: list[str], conditions: list[str]) -> list[tuple[str, ...]]:
+    aliases: dict[str, str] = {}
+    plain = " ".join(_tokens(formula, columns, aliases, conditions))
+    for text in aliases:  # also those that are only subtracted
+        if text.strip("`") not in columns:
+            Expression(text).columns(columns)
+    factors = {alias: text for text, alias in aliases.items()}
+    # A plain sum has nothing to expand, and formulaic takes longer to load than a small test.
+    summands = [alias for alias in dict.fromkeys(plain.split(" + ")) if alias != "1"]
+    is_sum = all(alias in factors for alias in summands)
+    terms = [[alias] for alias in summands] if is_sum else _products(plain)
+    if terms is None or not all(alias in factors for term in terms for alias in term):
+        raise InputError(
+            f"Cannot read the formula '{formula.strip()}'. Write it as in R, for example "
+            "'A1 + log(Snow) * Form + Condition(block)'."
+        )
+    return [tuple(factors[alias] for alias in term) for term in terms]
+
+
+def _products(plain: str) -> list[list[str]] | None:
+    """Expand the operators between plain names; None if they make no formula."""
     from formulaic import Formula
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
-    aliases: dict[str, str] = {}
-    plain = " ".join(_tokens(formula, columns, aliases, conditions))
-    factors = {alias: text for text, alias in aliases.items()}
-    for text in aliases:  # also those that are only subtracted
-        if text.strip("`") not in columns:
-            Expression(text).columns(columns)
     try:
-        if not plain:
-            raise FormulaicError
         if _most_terms(DefaultFormulaParser().get_ast(plain)) > MAX_TERMS:
             raise TooLargeError(f"The formula expands to more than {MAX_TERMS:,} terms.")
-        terms: Any = Formula(plain)
-        expanded = [
-            tuple(factors[factor.expr] for factor in term.factors)
-            for term in terms
-            if str(term) != "1"
-        ]
+        terms = [term for term in Formula(plain) if str(term) != "1"]
     except RecursionError:
         raise TooLargeError("The formula has too many parts; use '.' for all columns.") from None
-    except (FormulaicError, KeyError, TypeError, StopIteration):
-        raise InputError(
-            f"Cannot read the formula '{formula.strip()}'. Write it as in R, for example "
-            "'A1 + log(Snow) * Form + Condition(block)'."
-        ) from None
-    return expanded
+    except (FormulaicError, TypeError, StopIteration):
+        return None
+    return [[factor.expr for factor in term.factors] for term in terms] if plain else None
 
 
 def _tokens(
