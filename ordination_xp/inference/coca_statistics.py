@@ -2,7 +2,7 @@
 
 import functools
 
-from ordination_xp.core.arrays import power, sum_squares, unit_rows
+from ordination_xp.core.arrays import ones, positions, power, sum_squares, unit_rows
 from ordination_xp.core.decomposition import shrink
 from ordination_xp.core.lanczos import STEPS
 from ordination_xp.core.projection import orthonormalise
@@ -70,12 +70,39 @@ class AxisTest(Record):
     known: Array
     total: Array
 
+    def ratios(
+        self, forward: Array, backward: Array, rescaling: Array | None, cycles: Array | None
+    ) -> Array:
+        """Return what the first axis fits over what it leaves, once the predictor's rows move.
+
+        Rows that are also rescaled (batch, sites) give scores that are residualised anew.
+        """
+        xp, gram = namespace(forward), self.predictor_gram
+        scales = None if rescaling is None else rescaling[:, None, :]
+        predictor = Permuted(self.predictor, forward, backward, scales)
+        shortcut = None if gram is None else functools.partial(predictor.site_products, gram)
+        cross = Cross(predictor, self.response, site_products=shortcut)
+        value, weights = cross.leading(cycles, 0 * ones(forward.shape[0], self.total))
+        scores = predictor.T.premultiply(weights)
+        if rescaling is None:
+            earlier = backend_of(forward).take_rows(self.earlier, forward).mT
+            scores = xp.concat([scores, earlier], axis=1)
+        else:
+            scores = scores - (scores @ self.known) @ self.known.mT
+        fits = sum_squares(self.response.premultiply(unit_rows(scores)), -1)
+        left = xp.maximum(self.total - xp.sum(fits, axis=1), LEAST_RESIDUAL * self.total)
+        return fits[:, 0] * power(left, -1) + 0 * value
+
 
 class CocaStatistics(Kernel):
     """For each axis, the inertia that it fits over what is then left.
 
     With `root_weights`, the predictor's profiles move, each site keeps its weight, and the site
     scores are residualised, as in the other tests. Without, weighted rows move, as in the paper.
+
+    What is left after an axis varies more at some sites than at others, and in other species, so
+    permuting alone is too liberal for later axes. With `root_weights` those also flip the signs
+    of the rows in place, which keeps that pattern, and the larger statistic counts.
     """
 
     axes: tuple[AxisTest, ...]
@@ -88,28 +115,22 @@ class CocaStatistics(Kernel):
 
     def __call__(self, items: Array, cycles: Array) -> Array:
         xp, backend = namespace(items), backend_of(items)
-        forward, rescaling = backend.invert(items), None
-        if self.root_weights is not None:
-            rescaling = (self.root_weights / backend.take_rows(self.root_weights, forward))[
-                :, None, :
-            ]
-        ratios = []
-        for axis in self.axes:
-            predictor = Permuted(axis.predictor, forward, items, rescaling)
-            zeros = 0 * xp.astype(items[:, 0], axis.total.dtype)
-            gram = axis.predictor_gram
-            shortcut = None if gram is None else functools.partial(predictor.site_products, gram)
-            cross = Cross(predictor, axis.response, site_products=shortcut)
-            value, weights = cross.leading(cycles if self.is_iterative else None, zeros)
-            scores = predictor.T.premultiply(weights)
-            if self.root_weights is None:
-                scores = xp.concat([scores, backend.take_rows(axis.earlier, forward).mT], axis=1)
-            else:
-                scores = scores - (scores @ axis.known) @ axis.known.mT
-            scores = unit_rows(scores)
-            fits = sum_squares(axis.response.premultiply(scores), -1)
-            left = xp.maximum(axis.total - xp.sum(fits, axis=1), LEAST_RESIDUAL * axis.total)
-            ratios.append(fits[:, 0] * power(left, -1) + 0 * value)
+        forward, effort = backend.invert(items), cycles if self.is_iterative else None
+        if self.root_weights is None:
+            ratios = [axis.ratios(forward, items, None, effort) for axis in self.axes]
+            return xp.stack(ratios, axis=1)
+
+        rescaling = self.root_weights / backend.take_rows(self.root_weights, forward)
+        ratios = [axis.ratios(forward, items, rescaling, effort) for axis in self.axes]
+        # A row's sign flips if the permutation moves it by an odd number of places.
+        unmoved = positions(items.shape[1], items) + 0 * items
+        signs = 1 - 2 * xp.astype((forward + unmoved) % 2, rescaling.dtype)
+        has_moved = xp.any(forward != unmoved, axis=1)
+        for i, axis in enumerate(self.axes[1:], 1):
+            # Removing the earlier axes shrank each row by its leverage, and will do so again.
+            restored = signs * power(1 - sum_squares(axis.known, -1), -1, floor=LEAST_RESIDUAL)
+            flipped = axis.ratios(unmoved, unmoved, restored, effort)
+            ratios[i] = xp.where(has_moved, xp.maximum(ratios[i], flipped), ratios[i])
         return xp.stack(ratios, axis=1)
 
     def cells(self) -> int:
