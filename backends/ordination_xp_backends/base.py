@@ -15,7 +15,7 @@ Judge: TypeAlias = Callable[[History], tuple[Array, Array]]
 State = TypeVar("State")
 
 #: A recurrence asks whether it is done at these steps.
-FIRST_CHECK, STEPS_A_CHECK = 9, 3
+FIRST_CHECK, STEPS_A_CHECK = 12, 3
 
 
 class BackendError(ValueError):
@@ -35,6 +35,7 @@ class Backend:
     def __init__(self, xp: Any, name: str) -> None:
         self.xp = xp
         self.name = name
+        host.keep_freed_memory()
 
     # Devices
 
@@ -155,16 +156,16 @@ class Backend:
     ) -> tuple[History, Array]:
         """Return `first` and up to `count` further entries, stacked; each step sees all so far.
 
-        An entry's arrays start with a batch axis. `judge` makes a result of the history, which is
-        returned too, and says for which of the batch it is good enough. The recurrence then ends
-        early, where asking costs no wait for a device. Where shapes are static, entries yet to
-        come are zeros.
+        An entry's arrays are (batch, ...), and the history's (batch, entries, ...). `judge` makes
+        a result of the history, which is returned too, and says for which of the batch it is good
+        enough. The recurrence then ends early, where asking costs no wait for a device. Where
+        shapes are static, entries yet to come are zeros.
         """
-        history = tuple(part[None, ...] for part in first)
+        history = tuple(part[:, None, ...] for part in first)
         for _ in range(count):
             state, entry = step(state, history)
             pairs = zip(history, entry, strict=True)
-            history = tuple(self.xp.concat([old, new[None, ...]]) for old, new in pairs)
+            history = tuple(self.xp.concat([old, new[:, None, ...]], axis=1) for old, new in pairs)
         return history, judge and judge(history)[0]
 
     def map(self, function: Callable[[Array], Array], batches: Array) -> Array:
@@ -190,6 +191,14 @@ class Backend:
     def eigvalsh(self, matrices: Array) -> Array:
         """Return ascending eigenvalues."""
         return self.xp.linalg.eigvalsh(matrices)
+
+    def largest_tridiagonal_eigenvalues(self, diagonals: Array, links: Array) -> Array:
+        """Return one for each row of `diagonals`; `links` are the elements next to those."""
+        xp, size = self.xp, diagonals.shape[1]
+        eye = xp.eye(size, dtype=diagonals.dtype, device=self.device_of(diagonals))
+        padded = xp.concat([links, xp.zeros_like(diagonals[:, :1])], axis=1)
+        lower = xp.roll(eye, 1, axis=0) * padded[:, None, :]
+        return self.eigvalsh(eye * diagonals[:, None, :] + lower + lower.mT)[:, -1]
 
     def orthonormal_factor(self, matrices: Array) -> Array:
         """Return Q of the thin QR factorisation."""

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 
@@ -25,6 +26,15 @@ def _memory_limit() -> int | None:
         limits = [file.read_text().strip() for file in files if file.exists()]
         return min((int(limit) for limit in limits if limit != "max"), default=None)
     return None
+
+
+def keep_freed_memory() -> None:
+    """Spare each batch the page faults that would otherwise take a third of its time.
+
+    glibc returns free memory to the system once it exceeds twice the largest block of up to
+    32 MB that was ever freed (see mallopt(3)). This block is never touched, and costs nothing.
+    """
+    np.empty(30 << 20, np.uint8)
 
 
 def usable_cores() -> int:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCOO, JAXSparse
+from jax.scipy.linalg import eigh_tridiagonal
 
 from ordination_xp_backends import jax_derivatives
 from ordination_xp_backends.base import (
@@ -149,18 +150,19 @@ class JaxBackend(Backend):
             return (
                 done + 1,
                 state,
-                jax.tree.map(lambda old, new: old.at[done + 1].set(new), history, entry),
+                jax.tree.map(lambda old, new: old.at[:, done + 1].set(new), history, entry),
             )
 
         empty = tuple(
-            jnp.zeros((count + 1, *part.shape), part.dtype).at[0].set(part) for part in first
+            jnp.zeros((len(part), count + 1, *part.shape[1:]), part.dtype).at[:, 0].set(part)
+            for part in first
         )
         start = jnp.array(0), state, empty
         if judge is None:
             return self.loop(count, body, start)[2], None
 
         def is_done(history: History) -> Array:
-            probed = judge(tuple(part[:, :8] for part in history))[1].all()
+            probed = judge(tuple(part[:8] for part in history))[1].all()
             return jax.lax.cond(probed, lambda: judge(history)[1].all(), lambda: False)
 
         def goes_on(carry: tuple[Array, State, History]) -> Array:
@@ -186,10 +188,24 @@ class JaxBackend(Backend):
     def eigvalsh(self, matrices: Array) -> Array:
         return self.eigh(matrices)[0]
 
+    def largest_tridiagonal_eigenvalues(self, diagonals: Array, links: Array) -> Array:
+        last = diagonals.shape[1] - 1
+        bisect = functools.partial(
+            eigh_tridiagonal, eigvals_only=True, select="i", select_range=(last, last)
+        )
+        return jax.vmap(bisect)(diagonals, links)[:, 0]
+
     def take_rows(self, table: Array, positions: Array) -> Array:
         if self.is_sparse(table):
             return super().take_rows(table, positions)
         return table.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def gathered_product(self, matrix: Array, table: Array, orders: Array) -> Array:
+        # XLA gathers single numbers as fast as rows, and is then spared a slow transposition.
+        n, width = table.shape
+        starts = n * jnp.arange(width, dtype=orders.dtype)[:, None]
+        gathered = self.take_rows(table.T.ravel(), starts + orders[:, None, :])
+        return (gathered.reshape(-1, n) @ matrix).reshape(len(orders), width, -1).mT
 
     def invert(self, permutations: Array) -> Array:
         positions = jnp.arange(permutations.shape[1], dtype=permutations.dtype)

@@ -66,6 +66,16 @@ class NumpyBackend(Backend):
     def to_scipy(self, table: Any) -> Any:
         return table
 
+    def product(self, rows: Array, table: Any) -> Array:
+        if (
+            self.is_sparse(table)
+            or rows.strides[0] >= rows.strides[1]
+            or len(rows) < table.shape[1]
+        ):
+            return rows @ table
+        # BLAS is a third faster when a tall result is stored by columns, as these rows are.
+        return (table.T @ rows.T).T
+
     def squared_product(self, rows: Array, table: Any) -> Array:
         if self.is_sparse(table):
             return rows @ table.power(2)
@@ -86,22 +96,28 @@ class NumpyBackend(Backend):
         first: History,
         judge: Judge | None = None,
     ) -> tuple[History, Array]:
-        buffers = [np.empty((count + 1, *part.shape), part.dtype) for part in first]
+        buffers = [np.empty((count + 1, *part.shape), part.dtype).swapaxes(0, 1) for part in first]
         # Asking about two of the batch, and later about the slowest, costs little.
         entry, probes = first, np.arange(min(2, len(first[0])))
         for done in range(count + 1):
             for buffer, part in zip(buffers, entry, strict=True):
-                buffer[done] = part
-            history = tuple(buffer[: done + 1] for buffer in buffers)
+                buffer[:, done] = part
+            history = tuple(buffer[:, : done + 1] for buffer in buffers)
             if done == count:
                 break
             is_due = done >= FIRST_CHECK and done % STEPS_A_CHECK == 0
-            if judge and is_due and judge(tuple(part[:, probes] for part in history))[1].all():
+            if judge and is_due and judge(tuple(part[probes] for part in history))[1].all():
                 result, is_good = judge(history)
                 if not len(probes := np.flatnonzero(~is_good)[:8]):
                     return history, result
             state, entry = step(state, history)
         return history, judge and judge(history)[0]
+
+    def largest_tridiagonal_eigenvalues(self, diagonals: Array, links: Array) -> Array:
+        batch, size = diagonals.shape
+        lower = np.zeros((batch, size * size), diagonals.dtype)
+        lower[:, :: size + 1], lower[:, size :: size + 1] = diagonals, links
+        return np.linalg.eigvalsh(lower.reshape(batch, size, size))[:, -1]
 
     def triangular_factor(self, matrix: Array) -> Array:
         return np.linalg.qr(matrix, mode="r")
@@ -113,14 +129,12 @@ class NumpyBackend(Backend):
 
     def gathered_product(self, matrix: Array, table: Array, orders: Array) -> Array:
         # A few orders at a time, so that the product finds the gathered rows still in the cache.
-        (batch, n), width = orders.shape, table.shape[1]
         step = max(1, _GATHERED_CELLS // table.size)
-        product = np.empty((batch * width, matrix.shape[1]), table.dtype)
-        for start in range(0, batch, step):
-            gathered = table.take(orders[start : start + step].T, axis=0, mode="wrap")
-            part = product[start * width : (start + step) * width]
-            np.matmul(gathered.reshape(n, -1).T, matrix, out=part)
-        return product.reshape(batch, width, -1).mT
+        product = np.empty((len(orders), matrix.shape[1], table.shape[1]), table.dtype)
+        for start in range(0, len(orders), step):
+            part = slice(start, start + step)
+            np.matmul(matrix.T, table.take(orders[part], axis=0, mode="wrap"), out=product[part])
+        return product
 
     def reorder(self, rows: Array, orders: Array) -> Array:
         starts = np.arange(0, rows.size, rows.shape[2]).reshape(*rows.shape[:2], 1)

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from ordination_xp.core.arrays import epsilon, identity, power, sum_squares, unit_rows
-from ordination_xp.core.batched import leading_eigenpairs
+from ordination_xp.core.arrays import epsilon, power, sum_squares, unit_rows
 from ordination_xp.core.table import stacked_product
-from ordination_xp_backends import Array, History, backend_of, like, namespace
+from ordination_xp.core.tridiagonal import leading_eigenvector
+from ordination_xp_backends import Array, History, backend_of, namespace
 
 #: The most steps in a cycle. The matrix to decompose then has the 32 rows that GPUs batch well.
 STEPS = 31
@@ -38,8 +38,7 @@ def lanczos(
         diagonal = xp.vecdot(image, vector)[..., None]
         image = image - diagonal * vector - link * previous
         # Without this, copies of a converged vector come back and spoil it.
-        basis = xp.permute_dims(history[0], (1, 0, 2))
-        image = image - stacked_product(image @ basis.mT, basis)
+        image = image - stacked_product(image @ history[0].mT, history[0])
         # Where the Krylov space is used up, the recurrence goes on with zeros.
         squares = sum_squares(image, -1)[..., None]
         inverse = power(squares, -0.5, floor=(8 * tiny * diagonal) ** 2)
@@ -54,7 +53,7 @@ def lanczos(
         zeros = xp.zeros_like(vector[:, 0, 0])
         state, first = (vector, vector, zeros[:, None, None]), (vector[:, 0, :], zeros, zeros)
         history, weights = backend.recur(STEPS, step, state, first, judge)
-        return unit_rows(weights @ xp.permute_dims(history[0], (1, 0, 2)))
+        return unit_rows(weights @ history[0])
 
     vector = backend.loop(cycles, cycle, unit_rows(start))
     image = apply(vector)
@@ -72,11 +71,8 @@ def _ritz_weights(history: History) -> tuple[Array, Array]:
     An entry holds a vector, the diagonal element of the one before it, and the link between them.
     The newest has no diagonal element yet, which makes its weight that estimate.
     """
-    xp, size = namespace(history[1]), history[1].shape[0]
-    diagonals, links = xp.roll(history[1], -1, axis=0).mT, history[2].mT
-    lower = xp.eye(size, k=-1, **like(links)) * links[:, :, None]
-    weights = leading_eigenpairs(identity(size, links) * diagonals[:, None, :] + lower + lower.mT)[
-        1
-    ]
+    xp = namespace(history[1])
+    diagonals, links = xp.roll(history[1].mT, -1, axis=0), history[2].mT
+    weights = leading_eigenvector(diagonals, links)
     is_newest = (diagonals == 0) & (links > 0)
-    return weights, xp.max(xp.where(is_newest, xp.abs(weights[:, 0, :]), 0.0), axis=1)
+    return weights.mT[:, None, :], xp.max(xp.where(is_newest, xp.abs(weights), 0.0), axis=0)

@@ -65,9 +65,7 @@ def simpls(
 
     def next_axis(state: History, history: History) -> tuple[History, History]:
         largest, guesses = state
-        cross = Cross(
-            predictor, response, training, xp.permute_dims(history[0][1:, ...], (1, 0, 2))
-        )
+        cross = Cross(predictor, response, training, history[0][:, 1:, :])
         value, weights = cross.leading(cycles, largest, guesses[0, :])
         largest = xp.maximum(largest, value)
         value = power(value, 1, floor=negligible(value) ** 2 * largest)
@@ -89,7 +87,7 @@ def simpls(
     # Before centring, a table of profiles has an axis of strength 1.
     state = zeros[:, 0] + 1, first[2][:1, :] if guesses is None else guesses
     history, _ = backend_of(training).recur(n_axes, next_axis, state, (used, zeros[:, 0], *first))
-    return Components(*(xp.moveaxis(part[1:, ...], 0, 1) for part in history[1:]))
+    return Components(*(part[:, 1:, ...] for part in history[1:]))
 
 
 class Cross(Record):

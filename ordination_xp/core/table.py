@@ -79,7 +79,8 @@ class Table(Record):
 
     def total_squares(self) -> Array:
         """Return the sum of all squares: the inertia."""
-        return namespace(self.left).sum(self.column_squares())
+        # Row by row: XLA then squares as it goes, and makes no second table.
+        return namespace(self.left).sum(self.T.column_squares())
 
     def rounding_scale(self) -> Array:
         """Return the size of what has been subtracted, which sets the rounding error."""

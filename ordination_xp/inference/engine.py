@@ -18,6 +18,8 @@ from ordination_xp_backends import Place, choose_place
 
 # Fewer items than this make the shared product too thin to be fast, even within the cache.
 _SMALLEST_EFFICIENT_BATCH = 32
+# An iteration makes thousands of short calls, whatever the size of its batch.
+_SMALLEST_ITERATED_BATCH = 128
 _CELLS_TO_DRAW_A_ROW = 3
 _CELLS_TO_COUNT_AN_ITEM = 32
 
@@ -81,12 +83,27 @@ class Runner:
         self.item_bytes = (
             job.kernel.cells() + _CELLS_TO_DRAW_A_ROW * length + _CELLS_TO_COUNT_AN_ITEM
         ) * np.dtype(place.dtype).itemsize
-        plans = [
-            plan(one.place, self.item_bytes, total, threads, len(placed), execution)
-            for one in placed
-        ]
-        self.size, threads = min(plans)
+        self.size, threads = min(self._plan(one.place, threads, len(placed)) for one in placed)
         self.lanes = placed * threads
+
+    def _plan(self, place: Place, threads: int, sharers: int) -> tuple[int, int]:
+        """Return the size of a batch, and how many batches a device runs at once."""
+        backend, memory, item_bytes = place.backend, self.execution.memory, self.item_bytes
+        if self.execution.batch_size is not None:
+            return min(self.execution.batch_size, self.total), threads
+        budget = memory or backend.memory_budget(place.device)
+        if item_bytes > budget:
+            advice = 'Allow more with memory=, or use fewer predictors or dtype="float32".'
+            free = memory or backend.free_memory(place.device)
+            check_memory(item_bytes, free, "One permutation or fold", advice)
+        threads = max(1, min(threads, budget // item_bytes))
+        is_iterative = self.job.kernel.is_iterative
+        smallest = _SMALLEST_ITERATED_BATCH if is_iterative else _SMALLEST_EFFICIENT_BATCH
+        fastest = max(backend.cache_bytes(place.device) // item_bytes, smallest)
+        size = max(1, min(fastest, budget // (threads * item_bytes)))
+        # Equal batches, as many for each thread: the last is then hardly padded, and none waits.
+        lanes = threads * sharers if self.total > size else sharers
+        return math.ceil(self.total / (lanes * math.ceil(self.total / (lanes * size)))), threads
 
     def given(self, items: np.ndarray) -> np.ndarray:
         """Return the results of some items, as a batch of the run would compute them."""
@@ -134,30 +151,6 @@ class Runner:
                 return pools[id(job)].submit(job.evaluate, first, stop, self.size)
 
             yield from in_order(submit, ranges, 3 * len(self.lanes))
-
-
-def plan(
-    place: Place, item_bytes: int, total: int, threads: int, sharers: int, execution: Execution
-) -> tuple[int, int]:
-    """Return the size of a batch, and how many batches a device runs at once."""
-    backend = place.backend
-    if execution.batch_size is not None:
-        return min(execution.batch_size, total), threads
-    budget = execution.memory or backend.memory_budget(place.device)
-    if item_bytes > budget:
-        advice = 'Allow more with memory=, or use fewer predictors or dtype="float32".'
-        check_memory(
-            item_bytes,
-            execution.memory or backend.free_memory(place.device),
-            "One permutation or fold",
-            advice,
-        )
-    threads = max(1, min(threads, budget // item_bytes))
-    fastest = max(backend.cache_bytes(place.device) // item_bytes, _SMALLEST_EFFICIENT_BATCH)
-    size = max(1, min(fastest, budget // (threads * item_bytes)))
-    # Equal batches, as many for each thread: the last one is then hardly padded, and none waits.
-    lanes = threads * sharers if total > size / 2 else sharers
-    return math.ceil(total / (lanes * math.ceil(total / (lanes * size)))), threads
 
 
 def in_order(

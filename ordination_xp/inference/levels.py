@@ -1,5 +1,6 @@
 """What a fit offers to permute: its sites, its species, or both."""
 
+import contextlib
 from typing import Any, TypeVar
 
 from ordination_xp.errors import InputError, InputTypeError, check_choice
@@ -16,12 +17,22 @@ from ordination_xp.methods.fits.pls import PlsFit
 from ordination_xp_backends import is_traced, to_numpy
 
 F = TypeVar("F", bound=Fit)
+_MOST_CELLS_FOR_ONE_THREAD = 1 << 21
 
 
 def ready_for_set_up(fit: F) -> F:
     """Return the fit where the one-off work before a test is done fastest."""
     place = fit.place.for_set_up()
     return fit if place == fit.place else place.adopt(fit)
+
+
+def threads_for_set_up(fit: Fit) -> contextlib.AbstractContextManager[Any]:
+    """Keep a short set-up to one thread: idle BLAS threads spin for 0.1 s, in the batches' way."""
+    width = len(fit.species) + (
+        fit.pair.predictor.values.shape[1] if isinstance(fit, CocaFit) else 0
+    )
+    is_short = len(fit.sites) * width <= _MOST_CELLS_FOR_ONE_THREAD
+    return fit.place.backend.single_threaded() if is_short else contextlib.nullcontext()
 
 
 def levels_of(fit: Fit, level: str) -> list[str]:

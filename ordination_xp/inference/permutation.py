@@ -11,7 +11,12 @@ from ordination_xp.inference.checkpoint import Checkpoint
 from ordination_xp.inference.designs import Design
 from ordination_xp.inference.engine import Execution
 from ordination_xp.inference.hypotheses import Hypotheses
-from ordination_xp.inference.levels import levels_of, permutations_for, ready_for_set_up
+from ordination_xp.inference.levels import (
+    levels_of,
+    permutations_for,
+    ready_for_set_up,
+    threads_for_set_up,
+)
 from ordination_xp.inference.results import PermutationTest, max_test
 from ordination_xp.inference.sampling import (
     Sampler,
@@ -100,9 +105,9 @@ def permutation_test(
     reweight = is_count(permutations) if reweight is None else bool(reweight)
 
     with fit.place.scope():
-        rows = {
-            name: _hypotheses(fit, name, by, n_axes, len(levels) > 1, reweight) for name in levels
-        }
+        with threads_for_set_up(fit):
+            both = len(levels) > 1
+            rows = {name: _hypotheses(fit, name, by, n_axes, both, reweight) for name in levels}
         if saved is not None:
             saved.claim(
                 method=fit.method,

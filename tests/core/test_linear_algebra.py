@@ -10,6 +10,7 @@ from ordination_xp.core import truncated
 from ordination_xp.core.batched import whiten
 from ordination_xp.core.projection import orthonormalise
 from ordination_xp.core.table import Table
+from ordination_xp.core.tridiagonal import leading_eigenvector
 from tests.support import assert_close, survey
 
 generators = st.integers(0, 10_000).map(np.random.default_rng)
@@ -23,6 +24,23 @@ def test_orthonormalising_zeroes_exactly_the_dependent_columns(rng, count, sprea
     basis = orthonormalise(columns)
     assert_close(basis.T @ basis, np.diag(np.arange(count + 1) != count // 2 + 1), 1e-13)
     assert_close(basis @ np.triu(basis.T @ columns), columns, 1e-12)
+
+
+@given(generators, st.integers(2, 32), st.sampled_from([np.float32, np.float64]))
+def test_tridiagonal_vectors_are_leading_also_with_ties_and_gaps(rng, size, dtype):
+    main, side = rng.random((2, 5, size))
+    main[1], side[1] = 1, 1e-9  # all eigenvalues nearly equal
+    main[2], side[2] = 1, np.arange(size) % 2  # equal blocks
+    main[3, size // 2 :] = side[3, size // 2 :] = 0  # a Krylov space that is used up
+    main[4] = side[4] = 0.1 ** np.arange(size)[::-1]  # the vector hardly touches the first row
+    factors = np.eye(size) * main[:, None] + np.eye(size, k=1) * side[:, None]
+    matrices = (factors.mT @ factors).astype(dtype)
+    links = np.pad(np.diagonal(matrices, 1, 1, 2), [(0, 0), (1, 0)])
+    vectors = leading_eigenvector(np.diagonal(matrices, 0, 1, 2).T, links.T).T
+    values, tolerance = np.linalg.eigvalsh(matrices)[:, -1:], 100 * np.finfo(dtype).eps
+    assert vectors.dtype == dtype
+    assert_close(np.linalg.norm(vectors, axis=1), np.ones(5), tolerance)
+    assert_close((matrices @ vectors[..., None])[..., 0] / values, vectors, tolerance)
 
 
 @given(generators, st.integers(1, 40))
