@@ -134,6 +134,7 @@ def test_a_code_page_is_read_with_a_word_on_how(read):
         "Plot number,Species,Individuals,Remarks\ns1,a,1,\ns2,a,2,wet\ns2,b,5,\ns3,b,3,\n",
         "# Constructed from biom file\n#OTU ID\ts1\ts2\ts3\na\t1.0\t2.0\t0.0\nb\t0.0\t5.0\t3.0\n",
         "#OTU ID\ts1\ts2\ts3\ttaxonomy\na\t1\t2\t0\tk__B; p__A, B\nb\t0\t5\t3\tk__A; p__C, D\n",
+        "taxonomy\ts1\t#OTU ID\ts2\ts3\nk__B\t1\ta\t2\t0\nk__A; p__C, D\t0\tb\t5\t3\n",
         "#SampleID\ta\tb\n#q2:types\tnumeric\tnumeric\ns1\t1\t0\ns2\t2\t5\ns3\t0\t3\n",
     ],
 )

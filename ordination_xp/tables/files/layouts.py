@@ -54,6 +54,9 @@ def _label_column(body: Body) -> int | None:
     cells, heading = body.cells[:, 0], body.columns[0]
     if len(body.columns) == 1:
         return None
+    for j, name in enumerate(body.columns):
+        if name.startswith("#") and _FEATURES.fullmatch(name):
+            return j
     is_unique, is_numeric = (
         len(set(cells)) == len(cells),
         all(c == "" or is_number(c) for c in cells),
