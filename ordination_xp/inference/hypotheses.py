@@ -53,9 +53,8 @@ class Hypotheses:
 def for_coca(fit: CocaFit, n_axes: int | None, reweight: bool) -> Hypotheses:
     """Test each axis of a CO-CA."""
     count = check_axes(n_axes, count_axes(fit.singular_values, None))
-    kernel, inertias = coca_statistics(fit.pair, count, reweight=reweight)
-    totals = np.array([float(axis.total) for axis in kernel.axes])
-    residual = np.maximum(totals - inertias, LEAST_RESIDUAL * totals)
+    kernel, inertias, totals = coca_statistics(fit.pair, count, reweight=reweight)
+    residual = np.maximum(np.subtract(totals, inertias), LEAST_RESIDUAL * np.array(totals))
     rows = pd.Index(axis_names(count))
     return Hypotheses(
         rows, kernel, residual=residual, inertia=np.array(inertias), is_sequential=True

@@ -215,6 +215,25 @@ def test_the_coca_test_that_keeps_each_sites_weight(species):
     assert_close(ox.permutation_test(fit, 7, seed=1).null, test.null)
 
 
+@pytest.mark.parametrize("species", [10, 36])
+def test_a_later_coca_axis_takes_the_larger_of_moved_and_flipped_rows(species):
+    predictor, weights = X[:, :species] + 1, Y.sum(axis=1) / Y.sum()
+    x, y, root = coca_table(predictor, weights), coca_table(Y, weights), np.sqrt(weights)[:, None]
+    free = np.eye(24) - projector(weights, x @ plain_simpls(x, y, 1)[0] / root)
+    x, y = free @ x, free @ y
+
+    def ratio(table):
+        scores = free @ table @ plain_simpls(table, y, 1)[0]
+        fit = ((scores.T @ y) ** 2).sum() / (scores**2).sum()
+        return fit / ((y**2).sum() - fit)
+
+    signs = (-1.0) ** (ORDERS - np.arange(24))
+    moved = [ratio(root * (x / root)[order]) for order in ORDERS]
+    flipped = [ratio((row / np.diag(free))[:, None] * x) for row in signs]
+    test = ox.permutation_test(ox.coca(Y, predictor, n_axes=2), ORDERS, reweight=True)
+    assert_close(test.null[:, 1] / test.statistic[1], np.maximum(moved, flipped) / ratio(x))
+
+
 def test_the_iterative_coca_test_as_published():
     weights = Y.sum(axis=1) / Y.sum()
     x, y = coca_table(X, weights), coca_table(Y, weights)
