@@ -1,0 +1,59 @@
+"""Every example in the README and the manual runs, and the manual names all that is public."""
+
+import contextlib
+import io
+import os
+import re
+import shlex
+import shutil
+
+import pytest
+
+import ordination_xp as ox
+from ordination_xp.cli import main
+from tests.support import DATA, ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# What needs a GPU or a batch system is marked in the page, and only compiled.
+BLOCK = re.compile(
+    r"(\(not run here\)\S*\s+)?```(python|sh)\n(.*?)```(?:\s+```text\n(.*?)```)?", re.DOTALL
+)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))],
+    ids=lambda page: page.name,
+)
+def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
+    for name in ("dune", "aravo", "ardeche"):
+        shutil.copytree(DATA[0] / name, tmp_path / name)
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for marked, language, code, shown in BLOCK.findall(page.read_text("utf-8")):
+        with contextlib.redirect_stdout(io.StringIO()) as output:
+            if language == "python":
+                compiled = compile(code, page.name, "exec")
+                exec("" if marked else compiled, names)
+            for line in (
+                code.replace("\\\n", "").splitlines() if language == "sh" and not marked else ()
+            ):
+                if line.startswith("ordination-xp "):
+                    assert main(shlex.split(line, comments=True)[1:]) == 0
+        assert not shown or output.getvalue().split() == shown.split()
+    if kept := os.environ.get("KEEP_FIGURES"):
+        for figure in tmp_path.glob("*.png"):
+            shutil.copy(figure, ROOT / kept)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\(([^)#:]+)(?:#[\w-]+)?\)", page.read_text("utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_manual_names_everything_public():
+    text = "".join((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "methods.md"))
+    assert [
+        name for name in ox.__all__ + ox.plots.__all__ if not re.search(rf"[`.]{name}\b", text)
+    ] == []
