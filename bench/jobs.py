@@ -22,6 +22,8 @@ class Job:
     target: int
     #: How many permutations the peer runs, for a test. Its time is scaled to ours.
     peer_permutations: int = 0
+    #: The share of the machine's matrix-product rate to reach.
+    target_share: float = 0
 
     def ours(self, data, backend) -> Callable[[], np.ndarray]:
         """Fit what the job starts from, and return the call to be timed, which gives the answer."""
@@ -70,7 +72,7 @@ class Job:
 
 JOBS = [
     Job("CCA overall test", "cca_test", "plots", "vegan", 40, 4000),
-    Job("CCA overall test", "cca_test", "region", "vegan", 200, 150),
+    Job("CCA overall test", "cca_test", "region", "vegan", 200, 150, target_share=0.6),
     Job("CCA first-axis test", "cca_axis_test", "region", "vegan", 1500, 25),
     Job("dc-CA max test", "dc_ca_test", "plots", "douconca", 50, 4000),
     Job("dc-CA max test", "dc_ca_test", "region", "douconca", 25, 1000),

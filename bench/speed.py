@@ -15,13 +15,13 @@ from pathlib import Path
 import numpy as np
 
 import ordination_xp as ox
+from bench.comparison import HEADER, Comparison, draw_chart
 from bench.jobs import JOBS, PERMUTATIONS
 from bench.measuring import in_new_process, product_rate, report, timed
 from bench.workloads import survey
 from ordination_xp_backends import choose_place, load_backend
 
 PYTHON_PEERS = {"prince": "prince", "scikit-bio": "skbio"}
-AGREEMENT = 1e-6
 REPEATS = 5
 
 
@@ -85,48 +85,6 @@ def measure(job, folder, backends, rounds, has_peer):
     return runs
 
 
-def summarise(job, runs, backend):
-    """Return one row of the table, its median ratio, and whether the answers agree."""
-    ours, peer = runs[backend], runs.get("peer")
-    seconds = np.array([run["seconds"] for run in ours])
-    ratio, difference, cells = None, 0.0, ["not installed", "", f"{job.target:,}×", ""]
-    if peer:
-        ratios = [run["seconds"] for run in peer] / seconds
-        ratio, expected = float(np.median(ratios)), np.array(peer[0]["answer"])
-        difference = np.abs(ours[0]["answer"] - expected).max() / np.abs(expected).max()
-        spread = (
-            f"{ratio:,.0f}× ({ratios.min():,.0f}–{ratios.max():,.0f})"
-            if ratio >= 10
-            else f"{ratio:.1f}× ({ratios.min():.1f}–{ratios.max():.1f})"
-        )
-        missed = " missed" * (ratio < job.target and backend == "numpy")
-        cells = [
-            f"{np.median([run['seconds'] for run in peer]):.3g}",
-            spread,
-            f"{job.target:,}×{missed}",
-            f"{difference:.0e}",
-        ]
-    share = (
-        f"{np.median(job.flops() / seconds / [run['rate'] for run in ours]):.0%}"
-        if job.flops()
-        else ""
-    )
-    first = np.median([run["first"] for run in ours]) - np.median(seconds)
-    peak = max(run["peak_mb"] for run in ours)
-    row = [
-        job.title,
-        job.workload,
-        backend,
-        f"{np.median(seconds):.3g}",
-        job.peer,
-        *cells,
-        share,
-        f"{max(first, 0):.2f}",
-        f"{peak:.0f}",
-    ]
-    return f"| {' | '.join(row)} |", ratio, difference <= AGREEMENT
-
-
 def small_jobs():
     """Print the time to import the package, and that of a small test from start to end."""
     script = (
@@ -149,36 +107,6 @@ def small_jobs():
         f"\nImport: {loading:.2f} s. A dune CCA with 999 permutations: "
         f"{1e3 * first:.0f} ms the first time, then {1e3 * second:.0f} ms."
     )
-
-
-def draw_chart(ratios, path):
-    import matplotlib.pyplot as plt
-
-    _, ax = plt.subplots(figsize=(7.5, 4.6), layout="constrained")
-    names = [f"{job.title}, {job.workload} ({job.peer})" for job in ratios]
-    bars = ax.barh(names, list(ratios.values()), color="#0072B2", height=0.6, log=True)
-    for bar, (job, ratio) in zip(bars, ratios.items(), strict=True):
-        ax.text(
-            1.15 * max(ratio, job.target),
-            bar.get_center()[1],
-            f"{ratio:,.0f}×",
-            va="center",
-            fontsize=9,
-        )
-    ax.scatter(
-        [job.target for job in ratios],
-        names,
-        marker="|",
-        s=260,
-        color="#D55E00",
-        zorder=3,
-        label="target",
-    )
-    ax.set(xlabel="Times faster than the peer (NumPy, float64)", xlim=(1, 3 * max(ratios.values())))
-    ax.invert_yaxis()
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False, loc="lower right")
-    plt.savefig(path, dpi=110)
 
 
 def usable(backends):
@@ -215,36 +143,20 @@ def main():
     for peer in (peer for peer in installed if not installed[peer]):
         print(f"Not installed, so not compared: {peer}")
 
-    columns = [
-        "job",
-        "workload",
-        "backend",
-        "ours (s)",
-        "peer",
-        "peer (s)",
-        "ratio (range)",
-        "target",
-        "answers differ by",
-        "product rate",
-        "first call adds (s)",
-        "peak MB",
-    ]
-    print(f"\n| {' | '.join(columns)} |\n|{' --- |' * len(columns)}")
-    ratios, all_agree = {}, True
+    print(HEADER)
+    comparisons = []
     with tempfile.TemporaryDirectory() as temporary:
         for job in jobs:
             if not (folder := Path(temporary, job.workload)).exists():
                 save(job.workload, folder)
             runs = measure(job, folder, backends, options.rounds, installed[job.peer])
             for backend in backends:
-                row, ratio, agrees = summarise(job, runs, backend)
-                print(row if agrees else f"{row} THE ANSWERS DISAGREE", flush=True)
-                all_agree &= agrees
-                ratios |= {job: ratio} if ratio and backend == "numpy" else {}
+                comparisons.append(Comparison(job, backend, runs))
+                print(comparisons[-1].row(), flush=True)
     small_jobs()
-    if options.chart and ratios:
-        draw_chart(ratios, options.chart)
-    return 0 if all_agree else 1
+    if options.chart:
+        draw_chart(comparisons, options.chart)
+    return 0 if all(comparison.agrees for comparison in comparisons) else 1
 
 
 if __name__ == "__main__":
