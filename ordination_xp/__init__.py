@@ -13,9 +13,9 @@ from ordination_xp.errors import (
 )
 from ordination_xp.inference.cross_validation import cross_validate
 from ordination_xp.inference.designs import Design
+from ordination_xp.inference.draws import draw_permutations
 from ordination_xp.inference.permutation import permutation_test
 from ordination_xp.inference.results import PermutationTest
-from ordination_xp.inference.sampling import draw_permutations
 from ordination_xp.inference.selection import Selection, forward_selection
 from ordination_xp.inference.validation import CrossValidation
 from ordination_xp.methods.ca import ca

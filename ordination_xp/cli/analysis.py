@@ -15,7 +15,7 @@ from ordination_xp.cli.folder import check_folder, write_folder
 from ordination_xp.cli.options import Output, Running, Testing, Validating
 from ordination_xp.cli.results import Results
 from ordination_xp.errors import InputError, a_few
-from ordination_xp.inference.sampling import choose_seed
+from ordination_xp.inference.draws import choose_seed
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,9 +5,7 @@ import numpy as np
 from ordination_xp.errors import warn
 from ordination_xp.inference.hypotheses import Hypotheses
 from ordination_xp.inference.results import PermutationTest
-from ordination_xp.inference.sampling import (
-    Outcome,
-)
+from ordination_xp.inference.sampling import Outcome
 from ordination_xp.inference.tally import non_decreasing
 from ordination_xp.methods.fits.base import Fit
 from ordination_xp.methods.fits.double import DoubleConstrainedFit

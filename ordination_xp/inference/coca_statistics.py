@@ -154,8 +154,9 @@ def coca_statistics(
         # The paper's scores are not centred, so removing them leaves a mean in both tables.
         tested = [table.without(known) for table in tables] if reweight and axes else tables
         predictor, response = map(_operator, tested)
-        is_square = isinstance(predictor, Dense) and 2 * predictor.shape[1] > predictor.shape[0]
-        gram = Dense(predictor.values @ predictor.values.mT) if is_square else None
+        gram = None
+        if isinstance(predictor, Dense) and 2 * predictor.shape[1] > predictor.shape[0]:
+            gram = Dense(predictor.values @ predictor.values.mT)
         axes.append(AxisTest(predictor, response, gram, earlier, known, tested[1].total_squares()))
 
         predictor, response = map(_operator, tables)

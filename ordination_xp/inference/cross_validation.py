@@ -9,10 +9,10 @@ import pandas as pd
 from ordination_xp.core.arrays import positions, power
 from ordination_xp.core.folds import Community, Variables
 from ordination_xp.errors import InputError, InputTypeError, check_axes, check_count
+from ordination_xp.inference.draws import STREAMS, choose_seed
 from ordination_xp.inference.engine import Execution, Runner
 from ordination_xp.inference.fold_errors import CommunityErrors, Estimates, FoldKernel, FoldNumbers
 from ordination_xp.inference.jobs import Job
-from ordination_xp.inference.sampling import STREAMS, choose_seed
 from ordination_xp.inference.shuffling import mix
 from ordination_xp.inference.validation import CrossValidation
 from ordination_xp.methods.fits.base import Fit

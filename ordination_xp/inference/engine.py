@@ -141,9 +141,8 @@ class Runner:
             lanes = itertools.cycle(self.lanes)
             # Each device has a pool of its own, so that none runs more batches than were planned.
             pools = {
-                id(job): stack.enter_context(ThreadPoolExecutor(count))
-                for job in {id(job): job for job in self.lanes}.values()
-                for count in [sum(lane is job for lane in self.lanes)]
+                key: stack.enter_context(ThreadPoolExecutor(count))
+                for key, count in collections.Counter(map(id, self.lanes)).items()
             }
 
             def submit(first: int, stop: int) -> Any:

@@ -46,24 +46,17 @@ class FoldKernel(Kernel):
         )
 
     def _training(self, items: Array) -> Array:
-        return namespace(items).astype(self.folds != items, self.pair.site_weights.dtype)[
-            :, None, :
-        ]
+        is_kept = self.folds != items[:, None, :]
+        return namespace(items).astype(is_kept, self.pair.site_weights.dtype)
 
     def cells(self) -> int:
-        (n_sites, n_predictors), n_responses = (
-            self.pair.predictor.values.shape,
-            self.pair.response.values.shape[1],
-        )
-        widths, narrowest = (
-            n_sites + n_predictors + n_responses,
-            min(n_sites, n_predictors, n_responses),
-        )
-        work = STEPS * (n_responses + 3 * STEPS) if self.is_iterative else 4 * narrowest * widths
-        per_axis = 8 * widths + (
-            3 * n_sites * n_responses if isinstance(self.pair.response, Variables) else 0
-        )
-        return int(work + (self.n_axes + 1) * per_axis)
+        n_sites, n_predictors = self.pair.predictor.values.shape
+        n_responses = self.pair.response.values.shape[1]
+        sizes = n_sites, n_predictors, n_responses
+        iterating, decomposing = STEPS * (n_responses + 3 * STEPS), 4 * min(sizes) * sum(sizes)
+        estimates = 3 * n_sites * n_responses if isinstance(self.pair.response, Variables) else 0
+        per_axis = 8 * sum(sizes) + estimates
+        return int((iterating if self.is_iterative else decomposing) + (self.n_axes + 1) * per_axis)
 
 
 class CommunityErrors(FoldKernel):
@@ -77,14 +70,8 @@ class CommunityErrors(FoldKernel):
     def __call__(self, items: Array, cycles: Array) -> Array:
         xp, training = namespace(items), self._training(items)
         predictor, response = self.pair.tables(training)
-        fit = simpls(
-            predictor,
-            response,
-            training,
-            self.n_axes,
-            cycles if self.is_iterative else None,
-            self.guesses,
-        )
+        effort = cycles if self.is_iterative else None
+        fit = simpls(predictor, response, training, self.n_axes, effort, self.guesses)
         left_out, scores = response.scaled(1 - training), fit.scores * (1 - training)
         by_site = _squared_errors(left_out.T, fit.response_loadings, scores)
         by_species = _squared_errors(left_out, scores, fit.response_loadings)
@@ -118,9 +105,8 @@ class Estimates(FoldKernel):
         xp, training, weights = namespace(items), self._training(items), self.pair.site_weights
         community, variables = self.pair.tables(training)
         if self.is_pls:
-            fit = simpls(
-                community, variables, training, self.n_axes, cycles if self.is_iterative else None
-            )
+            effort = cycles if self.is_iterative else None
+            fit = simpls(community, variables, training, self.n_axes, effort)
             steps = fit.scores[..., None] * fit.response_loadings[:, :, None, :]
         else:
             each = identity(variables.shape[1], weights) * ones((items.shape[0], 1, 1), weights)

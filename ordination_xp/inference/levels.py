@@ -5,10 +5,7 @@ from typing import Any, TypeVar
 
 from ordination_xp.errors import InputError, InputTypeError, check_choice
 from ordination_xp.inference.designs import Design
-from ordination_xp.inference.sampling import (
-    Permutations,
-    is_count,
-)
+from ordination_xp.inference.draws import Permutations, is_count
 from ordination_xp.methods.fits.base import Fit
 from ordination_xp.methods.fits.calibration import CalibrationFit
 from ordination_xp.methods.fits.coca import CocaFit

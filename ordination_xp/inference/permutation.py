@@ -9,6 +9,7 @@ from ordination_xp.inference import hypotheses
 from ordination_xp.inference.assembly import assemble, title_of
 from ordination_xp.inference.checkpoint import Checkpoint
 from ordination_xp.inference.designs import Design
+from ordination_xp.inference.draws import choose_seed, digest, is_count
 from ordination_xp.inference.engine import Execution
 from ordination_xp.inference.hypotheses import Hypotheses
 from ordination_xp.inference.levels import (
@@ -18,12 +19,7 @@ from ordination_xp.inference.levels import (
     threads_for_set_up,
 )
 from ordination_xp.inference.results import PermutationTest, max_test
-from ordination_xp.inference.sampling import (
-    Sampler,
-    choose_seed,
-    digest,
-    is_count,
-)
+from ordination_xp.inference.sampling import Sampler
 from ordination_xp.methods.fits.base import Fit
 from ordination_xp.methods.fits.coca import CocaFit
 from ordination_xp.methods.fits.constrained import ConstrainedFit

@@ -9,9 +9,10 @@ import pandas as pd
 from ordination_xp.core.relation import term_relation
 from ordination_xp.errors import InputError, InputTypeError, check_count
 from ordination_xp.inference.designs import Design
+from ordination_xp.inference.draws import Permutations, choose_seed
 from ordination_xp.inference.engine import Execution
 from ordination_xp.inference.levels import levels_of, permutations_for, ready_for_set_up
-from ordination_xp.inference.sampling import Permutations, Sampler, choose_seed
+from ordination_xp.inference.sampling import Sampler
 from ordination_xp.inference.statistics import Arranger
 from ordination_xp.methods.fits.constrained import LEVELS, ConstrainedFit
 from ordination_xp.methods.fits.display import Displayed
@@ -111,9 +112,8 @@ def forward_selection(
     with fit.place.scope():
         own, floor = drawn.pop(LEVELS[side]), np.zeros(3)
         for level, other in drawn.items():
-            floor = sampler.run(Arranger("total").statistics([fit.relations()[level]]), other).p[
-                :, 0
-            ]
+            overall = Arranger("total").statistics([fit.relations()[level]])
+            floor = sampler.run(overall, other).p[:, 0]
         steps = _steps(fit, side, sampler, own, floor, alpha, limit)
 
     selected = [term for term, step in steps.items() if step[-1]]
@@ -167,15 +167,9 @@ def _steps(
         residual, residual_df = residual - inertia, residual_df - df[best]
         f_ratio = inertia / df[best] * residual_df / residual if residual > 0 else np.inf
         floor = np.maximum(floor, outcome.p_fwer[:, best])
-        steps[term] = [
-            df[best],
-            inertia,
-            f_ratio,
-            *outcome.p[:, best],
-            *floor,
-            bool(floor[0] <= alpha),
-        ]
-        if floor[0] > alpha:
+        is_selected = bool(floor[0] <= alpha)
+        steps[term] = [df[best], inertia, f_ratio, *outcome.p[:, best], *floor, is_selected]
+        if not is_selected:
             break
         entered += waiting.pop(term)
     return steps

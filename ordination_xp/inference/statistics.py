@@ -155,25 +155,25 @@ class Statistics(Kernel):
         xp, batch, size = namespace(orders), orders.shape[0], regression.predictors.shape[1]
         overlap, blocks = regression.crosses(orders)
         if isinstance(regression, MovingResponse):
-            fit = regression.whiten(orders, overlap, next(blocks))
-            if self.measure == "total":
-                return xp.sum(fit * fit, axis=(1, 2))[:, None]
-            if self.measure == "first":
-                fit = contiguous(fit)
-                return largest_eigenvalues(fit @ fit.mT if size <= fit.shape[2] else fit.mT @ fit)[
-                    :, None
-                ]
-        else:
-            eye = identity(size, overlap) * ones((batch, 1, 1), overlap)
-            whitener = contiguous(regression.whiten(orders, overlap, eye))
-            if self.measure in ("total", "first"):
-                half = whitener @ sum(block @ block.mT for block in blocks)
-                if self.measure == "total":
-                    return xp.vecdot(*(xp.reshape(part, (batch, -1)) for part in (half, whitener)))[
-                        :, None
-                    ]
-                return largest_eigenvalues(half @ whitener.mT)[:, None]
-            fit = whitener @ next(blocks)
+            return self._of_fit(regression.whiten(orders, overlap, next(blocks)))
+        eye = identity(size, overlap) * ones((batch, 1, 1), overlap)
+        whitener = contiguous(regression.whiten(orders, overlap, eye))
+        if self.measure in ("columns", "cells"):
+            return self._of_fit(whitener @ next(blocks))
+        # For a wide response, it is cheaper to square first and whiten afterwards.
+        half = whitener @ sum(block @ block.mT for block in blocks)
+        if self.measure == "first":
+            return largest_eigenvalues(half @ whitener.mT)[:, None]
+        flat = batch, size * size
+        return xp.vecdot(xp.reshape(half, flat), xp.reshape(whitener, flat))[:, None]
+
+    def _of_fit(self, fit: Array) -> Array:
+        xp, (batch, size, columns) = namespace(fit), fit.shape
+        if self.measure == "first":
+            fit = contiguous(fit)
+            return largest_eigenvalues(fit @ fit.mT if size <= columns else fit.mT @ fit)[:, None]
+        if self.measure == "total":
+            return xp.sum(fit * fit, axis=(1, 2))[:, None]
         return sum_squares(fit, 1) if self.measure == "columns" else xp.reshape(fit**2, (batch, -1))
 
     def cells(self) -> int:

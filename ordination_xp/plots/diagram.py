@@ -116,9 +116,8 @@ def correlation_circle(
     view, canvas = View(fit, axes, "sites", None), Canvas(axes_for(ax, (5.5, 5.8)))
     view.residual, host = None, view.fit
     if isinstance(host, ConstrainedFit) and host.sides:
-        for side, name, alpha in (("env", "environment", 0), ("traits", "traits", 1))[
-            : len(host.sides)
-        ]:
+        for side in host.sides:
+            name, alpha = ("environment", 0) if side == "env" else ("traits", 1)
             canvas.arrows(Layer(side, name, view.positions(side, alpha=alpha)), most, None)
     elif isinstance(host, DiagramFit):
         scores = view.positions("species", alpha=0)

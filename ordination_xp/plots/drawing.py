@@ -68,23 +68,12 @@ class Canvas:
                     "color": GROUPS[i % len(GROUPS)],
                     "marker": MARKERS[i % len(MARKERS)],
                 }
-                self.legend.append(
-                    (
-                        self.ax.scatter(xy[codes == i, 0], xy[codes == i, 1], **look, **style),
-                        str(level),
-                    )
-                )
+                points = self.ax.scatter(xy[codes == i, 0], xy[codes == i, 1], **look, **style)
+                self.legend.append((points, str(level)))
         chosen = _best(layer, most)
         if layer.role == "species" and 0 < len(chosen) < len(xy):
-            self.ax.scatter(
-                xy[chosen, 0],
-                xy[chosen, 1],
-                color=_TEXT_COLOURS["species"],
-                marker="^",
-                s=22,
-                linewidths=0,
-                zorder=3,
-            )
+            (x, y), darker = xy[chosen].T, _TEXT_COLOURS["species"]
+            self.ax.scatter(x, y, color=darker, marker="^", s=22, linewidths=0, zorder=3)
         self.points.append(xy)
         self._label(layer, xy, chosen)
 
@@ -112,17 +101,9 @@ class Canvas:
         self._label(layer, xy, chosen[:most])
 
     def _label(self, layer: Layer, xy: np.ndarray, chosen: np.ndarray) -> None:
-        is_main = layer.role in ("env", "traits")
-        labels = [
-            (
-                _shortened(str(layer.positions.index[i])),
-                xy[i, 0],
-                xy[i, 1],
-                _TEXT_COLOURS[layer.role],
-                9 if is_main else 7,
-            )
-            for i in chosen
-        ]
+        colour, size = _TEXT_COLOURS[layer.role], 9 if layer.role in ("env", "traits") else 7
+        names = layer.positions.index
+        labels = [(_shortened(str(names[i])), xy[i, 0], xy[i, 1], colour, size) for i in chosen]
         self.labels = self.labels + labels if layer.role == "sites" else labels + self.labels
 
     def frame(self, axis_labels: tuple[str, str]) -> None:

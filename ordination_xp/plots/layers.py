@@ -81,13 +81,9 @@ class View:
         """Return scores as x and y. A lone constrained axis gets the first residual one as y."""
         scores = self.fit.scores(kind, **(scaling or self.scaling)).iloc[:, self.axes]
         if len(self.axes) == 1:
-            has_residual = self.residual is not None and kind in self.residual.kinds
-            second = (
-                self.residual.scores(kind, **self.scaling).iloc[:, 0]
-                if self.residual and has_residual
-                else 0.0
-            )
-            scores = scores.assign(y=second)
+            scores = scores.assign(y=0.0)
+            if self.residual is not None and kind in self.residual.kinds:
+                scores["y"] = self.residual.scores(kind, **self.scaling).iloc[:, 0]
         return scores.set_axis(["x", "y"], axis=1)
 
     def axis_labels(self, shares: Any = None) -> tuple[str, str]:
@@ -146,32 +142,23 @@ class View:
                 levels = model.named(model.shown(levels_only=True))
                 arrows = arrows[~arrows.index.isin([*levels, *fit.aliased])]
                 centroids = self.positions(f"{role.removesuffix('s')}_centroids")
-                layers.append(
-                    Layer(
-                        role,
-                        "factor levels" if role == "env" else "trait levels",
-                        centroids,
-                        is_centroid=True,
-                    )
-                )
+                caption = "factor levels" if role == "env" else "trait levels"
+                layers.append(Layer(role, caption, centroids, is_centroid=True))
             layers.append(Layer(role, name, arrows, is_arrow=True))
         return [layer for layer in layers if len(layer.positions)]
 
     def _community(self, fit: CocaFit, role: str) -> Panel:
         """Follow Fig. 1 of ter Braak & Schaffers (2004), or for the predictive form Fig. 3."""
         is_predictive = isinstance(fit, PredictiveCocaFit)
-        sites = self.positions("predictor_sites" if is_predictive else f"{role}_sites")
+        site_kind = "predictor_sites" if is_predictive else f"{role}_sites"
+        sites = self.positions(site_kind)
         species = self.positions(f"{role}_loadings" if is_predictive else f"{role}_species")
+        # A species' merit is the share of its inertia that the axes shown fit.
         table = fit.pair.tables()[role == "response"]
-        plain = self.positions(
-            f"{role}_sites" if not is_predictive else "predictor_sites", scaling="sites"
-        ).to_numpy()
-        basis = np.linalg.qr(plain[:, : len(self.axes)] * np.sqrt(fit.pair.site_weights)[:, None])[
-            0
-        ]
-        merit = (table.premultiply(basis.T) ** 2).sum(axis=0) / np.maximum(
-            table.column_squares(), 1e-300
-        )
+        shown = self.positions(site_kind, scaling="sites").to_numpy()[:, : len(self.axes)]
+        basis = np.linalg.qr(shown * np.sqrt(fit.pair.site_weights)[:, None]).Q
+        fitted = (table.premultiply(basis.T) ** 2).sum(axis=0)
+        merit = fitted / np.maximum(table.column_squares(), 1e-300)
         layers = [Layer("sites", "sites", sites), Layer("species", "species", species, merit=merit)]
         return Panel(layers, self.axis_labels(getattr(fit, f"explained_{role}")), role.capitalize())
 

@@ -1,5 +1,7 @@
 """How traits and the environment go together: pair by pair, and through their weighted means."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -40,28 +42,18 @@ def fourth_corner(
     values, (n_rows, n_columns) = table.to_numpy(), table.shape
     starred = np.zeros(table.shape, dtype=bool)
     if test is not None:
-        if test.by != "fourth_corner" or list(test.rows) != [
-            (v, t) for v in table.index for t in table.columns
-        ]:
+        pairs = list(itertools.product(table.index, table.columns))
+        if test.by != "fourth_corner" or list(test.rows) != pairs:
             raise InputError('test must be this fit\'s permutation_test with by="fourth_corner".')
         starred = test.p_fdr.reshape(table.shape) <= alpha
     ax = axes_for(ax, (min(2.8 + 0.55 * n_columns, 16), min(1.6 + 0.36 * n_rows, 16)))
     limit = np.abs(values).max()
     image = ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
     for (i, j), value in np.ndenumerate(values):
-        text = f"{value:z.2f}".replace("-", "−") * (values.size <= _MOST_WRITTEN_CELLS) + "*" * int(
-            starred[i, j]
-        )
-        if text:
-            ax.text(
-                j,
-                i,
-                text,
-                ha="center",
-                va="center",
-                fontsize=8,
-                color="white" if abs(value) > 0.6 * limit else INK,
-            )
+        number = f"{value:z.2f}".replace("-", "−") if values.size <= _MOST_WRITTEN_CELLS else ""
+        if text := number + ("*" if starred[i, j] else ""):
+            colour = "white" if abs(value) > 0.6 * limit else INK
+            ax.text(j, i, text, ha="center", va="center", fontsize=8, color=colour)
     ax.set_xticks(
         range(n_columns),
         table.columns,
@@ -124,30 +116,19 @@ def _means(
     fit: DoubleConstrainedFit, side: str, own: str | None, averaged: str | None, ax: Axes
 ) -> Axes:
     solution, of_sites = fit.side(side)[0], side == "env"
-    gradients = ["environmental gradient (axis 1)", "trait gradient (axis 1)"][
-        :: 1 if of_sites else -1
-    ]
+    along, across = ("environmental", "trait") if of_sites else ("trait", "environmental")
     means = fit.community_weighted_means() if of_sites else fit.species_niche_centroids()
     x = solution.linear_combinations(0)[:, 0] if own is None else _column(fit.variables(side), own)
     y = solution.weighted_averages(1)[:, 0] if averaged is None else _column(means, averaged)
     weights, ends = solution.rows.weights, np.array([x.min(), x.max()])
-    ax.scatter(
-        x,
-        y,
-        s=4 + 70 * weights / weights.max(),
-        color=BLUE if of_sites else GREEN,
-        alpha=0.55,
-        linewidths=0,
-    )
+    sizes, colour = 4 + 70 * weights / weights.max(), BLUE if of_sites else GREEN
+    ax.scatter(x, y, s=sizes, color=colour, alpha=0.55, linewidths=0)
     if ends[1] > ends[0]:
-        ax.plot(
-            ends, np.polynomial.Polynomial.fit(x, y, 1, w=np.sqrt(weights))(ends), color=INK, lw=1.2
-        )
+        line = np.polynomial.Polynomial.fit(x, y, 1, w=np.sqrt(weights))
+        ax.plot(ends, line(ends), color=INK, lw=1.2)
     mean = "Community-weighted mean" if of_sites else "Species niche centroid"
-    ax.set(
-        xlabel=own or gradients[0].capitalize(),
-        ylabel=f"{mean} of {averaged}" if averaged else f"{mean}\nof the {gradients[1]}",
-    )
+    subject = f" of {averaged}" if averaged else f"\nof the {across} gradient (axis 1)"
+    ax.set(xlabel=own or f"{along.capitalize()} gradient (axis 1)", ylabel=mean + subject)
     return ax
 
 
