@@ -146,6 +146,12 @@ def test_long_and_otu_tables(read, content):
     )
 
 
+def test_a_blank_rank_is_no_site(read):
+    table = read("#OTU ID\ts1\ts2\ts3\tGenus\tSpecies\na\t1\t2\t0\tA\t\nb\t0\t5\t3\tB\t\n")
+    same(table, COUNTS)
+    assert table.attrs["taxonomy"] == {"a": "A", "b": "B"}
+
+
 def test_options_for_long_tables(read):
     content = "day,site,species,count\n1,s1,a,1\n1,s2,a,2\n1,s2,b,4\n2,s2,b,1\n2,s3,b,3\n"
     with pytest.raises(ox.InputError, match="Line 5 .* lists 'b' in 's2' again.*sum_repeats"):

@@ -94,13 +94,10 @@ def is_otu_table(heading: object, body: Body) -> bool:
 
 def split_descriptions(body: Body) -> tuple[list[str] | None, Body]:
     """Return the taxonomy in a table with species as rows, and the columns that are sites."""
-    texts = [
-        j
-        for j in range(len(body.columns))
-        if not any(map(is_number, body.cells[:, j])) and set(body.cells[:, j]) - {"", "-"}
-    ]
+    texts = [j for j, cells in enumerate(body.cells.T) if not any(map(is_number, cells))]
     ranks = [j for j in texts if _TAXONOMY.fullmatch(body.columns[j])]
-    others = [j for j in texts if j not in ranks]
+    # A blank column is a site where nothing was found, unless it is headed as a rank.
+    others = [j for j in texts if j not in ranks and set(body.cells[:, j]) - {"", "-"}]
     others += [j for j, name in enumerate(body.columns) if ranks and name.lower() == "confidence"]
     if others and len(texts) < len(body.columns):
         names = a_few(body.columns[j] for j in others)
