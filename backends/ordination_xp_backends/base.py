@@ -82,6 +82,10 @@ class Backend:
         """Put a NumPy array on a device."""
         return self.xp.asarray(values, device=device)
 
+    def private_copy(self, values: np.ndarray, dtype: str, device: Any) -> Array:
+        """Put a NumPy array on a device, safe from later changes to the original."""
+        return self.asarray(values.astype(dtype), device)
+
     def move(self, array: Array, device: Any) -> Array:
         """Put one of this backend's arrays on a device."""
         return array_api_compat.to_device(array, device)

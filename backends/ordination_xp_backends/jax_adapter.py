@@ -24,7 +24,10 @@ from ordination_xp_backends.base import (
     State,
 )
 from ordination_xp_backends.host import usable_cores
+from ordination_xp_backends.jax_compiling import compile_function
 from ordination_xp_backends.jax_pytrees import register_records
+
+_ALIGNMENT = 64
 
 
 class JaxBackend(Backend):
@@ -83,6 +86,14 @@ class JaxBackend(Backend):
     def asarray(self, values: np.ndarray, device: Any) -> Array:
         return jax.device_put(values, device)
 
+    def private_copy(self, values: np.ndarray, dtype: str, device: Any) -> Array:
+        # On the CPU, XLA adopts an aligned buffer as it is, and copies any other a second time.
+        size = values.size * np.dtype(dtype).itemsize
+        room = np.empty(size + _ALIGNMENT, np.uint8)
+        copy = room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(values.shape)
+        copy[...] = values
+        return self.asarray(copy, device)
+
     def move(self, array: Array, device: Any) -> Array:
         return array if device is None else jax.device_put(array, device)
 
@@ -116,7 +127,7 @@ class JaxBackend(Backend):
         return any(isinstance(x, jax.core.Tracer) for x in (array, jax.device_put(0)))
 
     def compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return _compile(function)
+        return compile_function(function)
 
     def variable(self, count: int) -> Any:
         return np.int32(count)
@@ -237,23 +248,3 @@ class JaxBackend(Backend):
 
     def threads(self, device: Any) -> int:
         return 1 if self.is_gpu(device) else usable_cores()
-
-
-@functools.cache
-def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
-    def restored(arrays: list[Any], constants: tuple[Any, ...], structure: Any) -> Any:
-        merged = [c if a is None else a for a, c in zip(arrays, constants, strict=True)]
-        args, kwargs = jax.tree.unflatten(structure, merged)
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    restored.__name__ = function.__name__
-    jitted = jax.jit(restored, static_argnums=(1, 2))
-
-    def call(*args: Any, **kwargs: Any) -> Any:
-        flat, structure = jax.tree.flatten((args, kwargs))
-        arrays = [x if hasattr(x, "dtype") or isinstance(x, float) else None for x in flat]
-        constants = tuple(x if a is None else None for x, a in zip(flat, arrays, strict=True))
-        return jitted(arrays, constants, structure)
-
-    return call

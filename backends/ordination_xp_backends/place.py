@@ -42,7 +42,7 @@ class Place:
                 return self.backend.from_scipy(table, self.device)
             if owner is self.backend and not isinstance(values, np.ndarray):
                 return xp.astype(owner.move(values, self.device), getattr(xp, self.dtype))
-            return self.backend.asarray(owner.to_numpy(values).astype(self.dtype), self.device)
+            return self.backend.private_copy(owner.to_numpy(values), self.dtype, self.device)
 
     def indices(self, values: Any) -> Array:
         """Return positions, given on the host, as an index array here."""

@@ -36,6 +36,11 @@ def unit_rows(rows: Array) -> Array:
     return rows * power(sum_squares(rows, -1), -0.5)[..., None]
 
 
+def upright(rows: Array) -> Array:
+    """Turn a vector, or a batch of rows (batch, 1, length), into columns."""
+    return rows[:, None] if rows.ndim == 1 else rows.mT
+
+
 def identity(size: int, beside: Array) -> Array:
     """Return the identity matrix, with the dtype and device of another array."""
     return namespace(beside).eye(size, **like(beside))

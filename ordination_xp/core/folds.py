@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ordination_xp.core.arrays import epsilon, identity, negligible, ones, power
+from ordination_xp.core.arrays import epsilon, identity, negligible, ones, power, upright
 from ordination_xp.core.batched import whiten
 from ordination_xp.core.table import Table, stacked_product
 from ordination_xp_backends import Array, Record, namespace, static
@@ -41,7 +41,7 @@ class Community(Record):
             root_weights * power(totals, -1),
             power(species_weights, -0.5),
             root_weights[:, None],
-            _upright(power(species_weights, 0.5)),
+            upright(power(species_weights, 0.5)),
         )
 
 
@@ -74,17 +74,13 @@ class Variables(Record):
             squares = stacked_product(_training_weights(site_weights, training), self.values**2)
             scale = power(squares - means**2, -0.5, floor=100 * epsilon(means) * squares)
         return Table(
-            self.values, root_weights, scale, root_weights[:, None], _upright(means * scale)
+            self.values, root_weights, scale, root_weights[:, None], upright(means * scale)
         )
 
 
 def _training_weights(site_weights: Array, training: Array) -> Array:
     weights = site_weights * training
     return weights / namespace(weights).sum(weights, axis=-1, keepdims=True)
-
-
-def _upright(rows: Array) -> Array:
-    return rows[:, None] if rows.ndim == 1 else rows.mT
 
 
 def weighted_averaging(

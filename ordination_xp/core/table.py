@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from ordination_xp.core.arrays import identity, ones, power, require_memory, sum_squares
+from ordination_xp.core.arrays import identity, ones, power, require_memory, sum_squares, upright
 from ordination_xp_backends import Array, Record, backend_of, like, namespace
 
 
@@ -88,11 +88,14 @@ class Table(Record):
 
     def scaled(self, rows: Array = None, columns: Array = None) -> "Table":
         """Multiply each row, each column, or both, by a number of its own."""
-        table = self if columns is None else self.T.scaled(columns).T
-        if rows is None:
-            return table
-        upright = rows[:, None] if rows.ndim == 1 else rows.mT
-        return table.replace(row_scale=table.row_scale * rows, left=table.left * upright)
+        changes = {}
+        if rows is not None:
+            changes["row_scale"] = self.row_scale * rows
+            changes["left"] = self.left * upright(rows)
+        if columns is not None:
+            changes["column_scale"] = self.column_scale * columns
+            changes["right"] = self.right * upright(columns)
+        return self.replace(**changes)
 
     def minus(self, left: Array, right: Array) -> "Table":
         """Subtract `left @ right.T`."""

@@ -25,23 +25,29 @@ def is_worth_truncating(table: Operator, size: int, n_axes: int) -> bool:
 
 def leading_triplets(table: Operator, n_axes: int, beside: Array) -> tuple[Array, Array, Array]:
     """Return the leading left vectors, singular values and right vectors, converged."""
-    if table.shape[0] > table.shape[1]:
-        columns, values, rows = leading_triplets(table.T, n_axes, beside)
-        return rows, values, columns
-
-    size = _block_size(n_axes)
-    directions = irregular((size, table.shape[0]), beside)
+    directions = irregular((_block_size(n_axes), min(table.shape)), beside)
     basis = images = directions[:0, :]
     tolerance = max(2e-11, 10 * epsilon(beside))
     for _ in range(MAX_STEPS):
         basis, images, vectors, directions, error = _step(table, basis, images, directions, n_axes)
         if float(error) <= tolerance:
-            long = table.premultiply(vectors)
-            return vectors.mT, power(sum_squares(long, -1), 0.5), unit_rows(long).mT
+            return _triplets(table, vectors)
     raise ConvergenceError(
         f"The first {n_axes} axes did not converge in {MAX_STEPS} steps: many eigenvalues are "
         "nearly equal. Ask for more axes, or for all with n_axes=None."
     )
+
+
+def _wide(table: Operator) -> Operator:
+    """Put the short side first. Call this in compiled code, where transposing copies nothing."""
+    return table.T if table.shape[0] > table.shape[1] else table
+
+
+@compiled
+def _triplets(table: Operator, vectors: Array) -> tuple[Array, Array, Array]:
+    images = _wide(table).premultiply(vectors)
+    short, values, long = vectors.mT, power(sum_squares(images, -1), 0.5), unit_rows(images).mT
+    return (long, values, short) if table.shape[0] > table.shape[1] else (short, values, long)
 
 
 @compiled
@@ -50,6 +56,7 @@ def _step(
 ) -> tuple[Array, Array, Array, Array, Array]:
     """Widen the search space, and find the best axes in it and their residuals."""
     xp, backend, size = namespace(basis), backend_of(basis), directions.shape[0]
+    table = _wide(table)
     for _ in range(2):
         directions = directions - (directions @ basis.mT) @ basis
         directions = backend.orthonormal_factor(directions.mT).mT

@@ -11,7 +11,8 @@ import pytest
 from jax.experimental import sparse
 
 import ordination_xp as ox
-from ordination_xp_backends import jax_adapter, load_backend
+from ordination_xp.core.weighting import chi_square_residuals
+from ordination_xp_backends import jax_compiling, load_backend
 from tests.support import assert_close, survey
 
 Y, ENV, TRAITS = survey(sites=10, species=14)
@@ -274,8 +275,8 @@ def test_every_kernel_lowers_for_cuda_at_full_precision_with_no_callback(monkeyp
         return call
 
     monkeypatch.setattr(adapter, "sets_up_on_host", lambda device: False)  # as on a GPU
-    monkeypatch.setattr(adapter, "compile", jax_adapter._compile.__wrapped__)
-    monkeypatch.setattr(jax_adapter.jax, "jit", exporting)
+    monkeypatch.setattr(adapter, "compile", jax_compiling.compile_function.__wrapped__)
+    monkeypatch.setattr(jax_compiling.jax, "jit", exporting)
     counts, env, traits = (table.astype(np.float32) for table in survey(sites=34, species=36))
     where, few = {"backend": "jax"}, {"permutations": 5, "seed": 1}
     cca, coca = ox.cca(counts, env, **where), ox.coca(counts, counts**2, n_axes=2, **where)
@@ -311,3 +312,9 @@ def test_the_gradients_products_are_at_full_precision_too():
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)
+
+
+def test_weighting_makes_no_second_table():
+    table = jnp.asarray(Y)
+    kept = chi_square_residuals(table).table.values
+    assert kept.unsafe_buffer_pointer() == table.unsafe_buffer_pointer()

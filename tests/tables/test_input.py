@@ -238,6 +238,14 @@ def test_inputs_are_neither_changed_nor_kept(dune):
     assert_close(fit.predict(dune.env), before[1])
 
 
+def test_no_backend_shares_memory_with_an_input(backend):
+    counts, env, _ = survey()
+    counts = counts.astype(float)
+    fit, expected = ox.cca(counts, env, backend=backend), ox.cca(counts, env)
+    counts[:] = 1
+    assert_close(fit.scores("sites"), expected.scores("sites"))
+
+
 def test_polars_frames_take_their_labels_from_the_first_column(aravo):
     tables = aravo.community, aravo.env[::-1], aravo.traits[::-1]
     converted = [pl.DataFrame(table.reset_index().to_dict("list")) for table in tables]
