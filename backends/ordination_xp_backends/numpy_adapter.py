@@ -108,7 +108,7 @@ class NumpyBackend(Backend):
             is_due = done >= FIRST_CHECK and done % STEPS_A_CHECK == 0
             if judge and is_due and judge(tuple(part[probes] for part in history))[1].all():
                 result, is_good = judge(history)
-                if not len(probes := np.flatnonzero(~is_good)[:8]):
+                if not len(probes := np.flatnonzero(~is_good)[:4]):
                     return history, result
             state, entry = step(state, history)
         return history, judge and judge(history)[0]

@@ -26,8 +26,9 @@ def test_orthonormalising_zeroes_exactly_the_dependent_columns(rng, count, sprea
     assert_close(basis @ np.triu(basis.T @ columns), columns, 1e-12)
 
 
+@pytest.mark.parametrize("batches", [[slice(5)], [slice(2), slice(2, 5)]], ids=["many", "few"])
 @given(generators, st.integers(2, 32), st.sampled_from([np.float32, np.float64]))
-def test_tridiagonal_vectors_are_leading_also_with_ties_and_gaps(rng, size, dtype):
+def test_tridiagonal_vectors_are_leading_also_with_ties_and_gaps(batches, rng, size, dtype):
     main, side = rng.random((2, 5, size))
     main[1], side[1] = 1, 1e-9  # all eigenvalues nearly equal
     main[2], side[2] = 1, np.arange(size) % 2  # equal blocks
@@ -36,7 +37,10 @@ def test_tridiagonal_vectors_are_leading_also_with_ties_and_gaps(rng, size, dtyp
     factors = np.eye(size) * main[:, None] + np.eye(size, k=1) * side[:, None]
     matrices = (factors.mT @ factors).astype(dtype)
     links = np.pad(np.diagonal(matrices, 1, 1, 2), [(0, 0), (1, 0)])
-    vectors = leading_eigenvector(np.diagonal(matrices, 0, 1, 2).T, links.T).T
+    diagonals = np.diagonal(matrices, 0, 1, 2)
+    vectors = np.concat(
+        [leading_eigenvector(diagonals[part].T, links[part].T).T for part in batches]
+    )
     values, tolerance = np.linalg.eigvalsh(matrices)[:, -1:], 100 * np.finfo(dtype).eps
     assert vectors.dtype == dtype
     assert_close(np.linalg.norm(vectors, axis=1), np.ones(5), tolerance)
