@@ -125,7 +125,7 @@ class NumpyBackend(Backend):
     def take_rows(self, table: Array, positions: Array) -> Array:
         if self.is_sparse(table):
             return table.tocsr()[positions]
-        return table.take(positions, axis=0, mode="clip")
+        return table.take(positions, axis=0, mode="wrap")
 
     def gathered_product(self, matrix: Array, table: Array, orders: Array) -> Array:
         # A few orders at a time, so that the product finds the gathered rows still in the cache.
@@ -138,7 +138,7 @@ class NumpyBackend(Backend):
 
     def reorder(self, rows: Array, orders: Array) -> Array:
         starts = np.arange(0, rows.size, rows.shape[2]).reshape(*rows.shape[:2], 1)
-        return rows.take(starts + orders[:, None, :], mode="clip")
+        return rows.take(starts + orders[:, None, :], mode="wrap")
 
     def invert(self, permutations: Array) -> Array:
         inverses = np.empty_like(permutations)

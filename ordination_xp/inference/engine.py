@@ -19,7 +19,7 @@ from ordination_xp_backends import Place, choose_place
 # Fewer items than this make the shared product too thin to be fast, even within the cache.
 _SMALLEST_EFFICIENT_BATCH = 32
 # An iteration makes thousands of short calls, whatever the size of its batch.
-_SMALLEST_ITERATED_BATCH = 128
+_SMALLEST_ITERATED_BATCH = 192
 _CELLS_TO_DRAW_A_ROW = 3
 _CELLS_TO_COUNT_AN_ITEM = 32
 
