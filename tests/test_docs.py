@@ -35,11 +35,9 @@ def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
             if language == "python":
                 compiled = compile(code, page.name, "exec")
                 exec("" if marked else compiled, names)
-            for line in (
-                code.replace("\\\n", "").splitlines() if language == "sh" and not marked else ()
-            ):
-                if line.startswith("ordination-xp "):
-                    assert main(shlex.split(line, comments=True)[1:]) == 0
+            elif not marked:
+                for line in re.findall(r"(?m)^ordination-xp (.*)", code.replace("\\\n", "")):
+                    assert main(shlex.split(line, comments=True)) == 0
         assert not shown or output.getvalue().split() == shown.split()
     if kept := os.environ.get("KEEP_FIGURES"):
         for figure in tmp_path.glob("*.png"):

@@ -196,13 +196,17 @@ class Backend:
         """Return ascending eigenvalues."""
         return self.xp.linalg.eigvalsh(matrices)
 
-    def largest_tridiagonal_eigenvalues(self, diagonals: Array, links: Array) -> Array:
-        """Return one for each row of `diagonals`; `links` are the elements next to those."""
+    def tridiagonal(self, diagonals: Array, links: Array) -> Array:
+        """Return a matrix for each row of `diagonals`; `links` are the elements next to those."""
         xp, size = self.xp, diagonals.shape[1]
         eye = xp.eye(size, dtype=diagonals.dtype, device=self.device_of(diagonals))
         padded = xp.concat([links, xp.zeros_like(diagonals[:, :1])], axis=1)
         lower = xp.roll(eye, 1, axis=0) * padded[:, None, :]
-        return self.eigvalsh(eye * diagonals[:, None, :] + lower + lower.mT)[:, -1]
+        return eye * diagonals[:, None, :] + lower + lower.mT
+
+    def largest_tridiagonal_eigenvalues(self, diagonals: Array, links: Array) -> Array:
+        """Return one for each of the matrices that `tridiagonal` makes."""
+        return self.eigvalsh(self.tridiagonal(diagonals, links))[:, -1]
 
     def orthonormal_factor(self, matrices: Array) -> Array:
         """Return Q of the thin QR factorisation."""

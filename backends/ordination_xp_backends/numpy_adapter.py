@@ -97,7 +97,8 @@ class NumpyBackend(Backend):
         judge: Judge | None = None,
     ) -> tuple[History, Array]:
         buffers = [np.empty((count + 1, *part.shape), part.dtype).swapaxes(0, 1) for part in first]
-        # Asking about two of the batch, and later about the slowest, costs little.
+        # Asking about two of the batch, and later about the slowest, costs little: for up to
+        # four, the judge of a Lanczos iteration needs only one call to LAPACK.
         entry, probes = first, np.arange(min(2, len(first[0])))
         for done in range(count + 1):
             for buffer, part in zip(buffers, entry, strict=True):
@@ -113,11 +114,12 @@ class NumpyBackend(Backend):
             state, entry = step(state, history)
         return history, judge and judge(history)[0]
 
-    def largest_tridiagonal_eigenvalues(self, diagonals: Array, links: Array) -> Array:
+    def tridiagonal(self, diagonals: Array, links: Array) -> Array:
         batch, size = diagonals.shape
-        lower = np.zeros((batch, size * size), diagonals.dtype)
-        lower[:, :: size + 1], lower[:, size :: size + 1] = diagonals, links
-        return np.linalg.eigvalsh(lower.reshape(batch, size, size))[:, -1]
+        flat = np.zeros((batch, size * size), diagonals.dtype)
+        flat[:, :: size + 1] = diagonals
+        flat[:, 1 :: size + 1] = flat[:, size :: size + 1] = links
+        return flat.reshape(batch, size, size)
 
     def triangular_factor(self, matrix: Array) -> Array:
         return np.linalg.qr(matrix, mode="r")

@@ -1,8 +1,8 @@
 """The leading eigenvectors of a batch of tridiagonal matrices, such as Lanczos steps build."""
 
-from ordination_xp.core.arrays import epsilon, identity, positions, power, sum_squares
+from ordination_xp.core.arrays import epsilon, positions, power, sum_squares
 from ordination_xp.core.batched import leading_eigenpairs
-from ordination_xp_backends import Array, History, backend_of, like, namespace
+from ordination_xp_backends import Array, History, backend_of, namespace
 
 # For so few matrices, one call to decompose them costs less than a step for each row.
 _FEW = 4
@@ -21,9 +21,10 @@ def leading_eigenvector(diagonals: Array, links: Array) -> Array:
     """
     xp, backend = namespace(diagonals), backend_of(diagonals)
     size, batch = diagonals.shape
+    bands = diagonals.mT, links[1:, :].mT
     if batch <= _FEW:
-        return _by_decomposition(diagonals, links)
-    value = backend.largest_tridiagonal_eigenvalues(diagonals.mT, links[1:, :].mT)
+        return leading_eigenpairs(backend.tridiagonal(*bands))[1][:, 0, :].mT
+    value = backend.largest_tridiagonal_eigenvalues(*bands)
     scale = power(value, -1)
     gaps, before = 1 - diagonals * scale, links * scale
     after = xp.roll(before, -1, axis=0)
@@ -41,13 +42,6 @@ def leading_eigenvector(diagonals: Array, links: Array) -> Array:
     above = xp.cumulative_prod(xp.flip(xp.where(rows < twist, after / down, 1.0), axis=0), axis=0)
     vectors = below * xp.flip(above, axis=0)
     return vectors * power(sum_squares(vectors, 0), -0.5)
-
-
-def _by_decomposition(diagonals: Array, links: Array) -> Array:
-    size = diagonals.shape[0]
-    below = namespace(links).eye(size, k=-1, **like(links)) * links.mT[:, :, None]
-    matrices = identity(size, links) * diagonals.mT[:, :, None] + below + below.mT
-    return leading_eigenpairs(matrices)[1][:, 0, :].mT
 
 
 def _pivots(diagonals: Array, links: Array) -> Array:

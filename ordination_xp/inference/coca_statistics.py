@@ -144,32 +144,35 @@ class CocaStatistics(Kernel):
 def coca_statistics(
     pair: Pair, n_axes: int, *, reweight: bool
 ) -> tuple[CocaStatistics, list[float], list[float]]:
-    """Prepare the test of the first axes; also return the inertia that each fits, and meets."""
+    """Prepare the test of the first axes; also return what each fits, and out of what inertia."""
     xp, root_weights = namespace(pair.site_weights), power(pair.site_weights, 0.5)
     tables = [_as_table(shrink(table)) for table in pair.tables()]
     axes: list[AxisTest] = []
     earlier, inertias, totals = root_weights[:, None][:, :0], [], []
     while len(axes) < n_axes:
         known = orthonormalise(xp.concat([root_weights[:, None], earlier], axis=1))
-        # The paper's scores are not centred, so removing them leaves a mean in both tables.
-        tested = [table.without(known) for table in tables] if reweight and axes else tables
-        predictor, response = map(_operator, tested)
+        predictor, response, total = _formed(*tables)
+        component = converged_components(predictor, response, 1, root_weights)
+        inertias.append(float(sum_squares(component.response_loadings)))
+        totals.append(float(total))
+
+        if reweight and axes:
+            # The paper's scores are not centred, so removing them leaves a mean in both tables.
+            predictor, response, total = _formed(*(table.without(known) for table in tables))
         gram = None
         if isinstance(predictor, Dense) and 2 * predictor.shape[1] > predictor.shape[0]:
             gram = Dense(predictor.values @ predictor.values.mT)
-        axes.append(AxisTest(predictor, response, gram, earlier, known, tested[1].total_squares()))
+        axes.append(AxisTest(predictor, response, gram, earlier, known, total))
 
-        predictor, response = map(_operator, tables)
-        component = converged_components(predictor, response, 1, root_weights)
-        inertias.append(float(sum_squares(component.response_loadings)))
-        totals.append(float(tables[1].total_squares()))
         tables = [table.without(component.scores.mT) for table in tables]
         earlier = xp.concat([earlier, component.scores.mT], axis=1)
     return CocaStatistics(tuple(axes), root_weights if reweight else None), inertias, totals
 
 
-def _operator(table: Table) -> Operator:
-    return table if table.is_sparse else Dense(table.dense())
+def _formed(predictor: Table, response: Table) -> tuple[Operator, Operator, Array]:
+    """Return both tables, formed unless they are sparse, and the response's inertia."""
+    first, second = (one if one.is_sparse else Dense(one.dense()) for one in (predictor, response))
+    return first, second, response.total_squares()
 
 
 def _as_table(table: Dense | Table) -> Table:
