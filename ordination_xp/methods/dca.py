@@ -7,11 +7,13 @@ import numpy as np
 from ordination_xp.core.arrays import irregular, negligible
 from ordination_xp.core.lanczos import EFFORTS, lanczos
 from ordination_xp.core.solution import Inertia
+from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import WeightedTable, chi_square_residuals, profiles
-from ordination_xp.errors import ConvergenceError, InputError, check_axes, check_count
-from ordination_xp.methods.detrending import detrend, rescale, segments_of
+from ordination_xp.errors import ConvergenceError, InputError, a_few, check_axes, check_count, warn
+from ordination_xp.methods.detrending import detrend, dominance, rescale, segments_of
 from ordination_xp.methods.fits.coupled import DcaFit, Scores
 from ordination_xp.methods.fits.rank import count_axes
+from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.survey import prepare
 
 
@@ -54,7 +56,7 @@ def dca(
     limit = min(abundances.shape) - 1
 
     binnings: list[np.ndarray] = []
-    axes = []
+    axes: list[Any] = []
     for _ in range(min(4, limit) if n_axes is None else check_axes(n_axes, limit)):
         value, species = _next_axis(residuals, binnings)
         if value < negligible(species):
@@ -64,7 +66,7 @@ def dca(
                 "The sites fall into groups that share no species, so a gradient has no length. "
                 "Analyse each group on its own; the first axis of ca shows them."
             )
-        species = rescale(relative, species, rescaling_cycles)
+        species = _rescaled(relative, species, rescaling_cycles, survey.sites.labels, len(axes) + 1)
         sites = relative.T.premultiply(species)
         binnings.append(segments_of(sites, segments))
         axes.append((value, sites - sites.min(), species - sites.min()))
@@ -85,6 +87,25 @@ def dca(
         axis_lengths=floats(sites.max(axis=0)),
         **survey.identity(),
     )
+
+
+def _rescaled(
+    relative: Table, species: np.ndarray, cycles: int, sites: Labels, axis: int
+) -> np.ndarray:
+    """Rescale an axis as DECORANA does, and say so if sites of one species distort it."""
+    rescaled = rescale(relative, species, cycles)
+    if (lone := dominance(relative) == 1).any():
+        length, sound = (
+            np.ptp(relative.T.premultiply(scores))
+            for scores in (rescaled, rescale(relative, species, cycles, least=1e-30))
+        )
+        if not 2 / 3 < length / sound < 3 / 2:
+            warn(
+                f"Sites with a single species ({a_few(sites.index[lone])}) distort the rescaling "
+                f"of axis {axis}: its length is {length:.2f}, where the other sites suggest "
+                f"{sound:.2f}. Leave them out."
+            )
+    return rescaled
 
 
 def _next_axis(residuals: WeightedTable, binnings: list[np.ndarray]) -> tuple[float, np.ndarray]:

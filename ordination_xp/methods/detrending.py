@@ -7,7 +7,6 @@ import numpy as np
 
 from ordination_xp.core.arrays import power
 from ordination_xp.core.table import Table
-from ordination_xp_backends import backend_of
 
 
 def segments_of(scores: np.ndarray, count: int) -> np.ndarray:
@@ -24,11 +23,21 @@ def detrend(scores: np.ndarray, weights: np.ndarray, segments: np.ndarray) -> np
     return scores - np.convolve(sums * power(totals, -1), run / 3, "valid")[segments]
 
 
-def rescale(profiles: Table, species: np.ndarray, cycles: int) -> np.ndarray:
-    """Stretch species scores until they have unit variance within sites all along the axis."""
-    squares = backend_of(species).squared_product(np.ones((1, len(species))), profiles.values.T)[0]
+def dominance(profiles: Table) -> np.ndarray:
+    """Return each site's sum of squared shares, which is exactly 1 if it has one species."""
+    squares = profiles.T.column_squares()
+    return np.where(squares > 1 - 1e-12, 1, squares)
+
+
+def rescale(profiles: Table, species: np.ndarray, cycles: int, least: float = 0) -> np.ndarray:
+    """Stretch species scores until they have unit variance within sites all along the axis.
+
+    `least` is the variance within a site of one species. At 0, as in DECORANA, a segment that has
+    only such sites counts as empty when variances are smoothed, but not when their weights are.
+    """
+    squares = dominance(profiles)
     # A site that one species dominates says little about the variance.
-    freedom = 1 - np.minimum(squares * profiles.row_scale**2, 0.9999)
+    freedom = 1 - np.minimum(squares, 0.9999)
 
     def sites_of(scores: np.ndarray) -> np.ndarray:
         return profiles.T.premultiply(scores)
@@ -37,7 +46,7 @@ def rescale(profiles: Table, species: np.ndarray, cycles: int) -> np.ndarray:
         """Start the sites at 0, and give the variance within them a mean of 1 over the axis."""
         scores = scores - sites_of(scores).min()
         sites = sites_of(scores)
-        variances = np.maximum(sites_of(scores**2) - sites**2, 0)
+        variances = np.maximum((sites_of(scores**2) - sites**2) * (squares < 1), least)
         mean = _local_means(sites, variances, freedom, 20).mean()
         return scores / np.sqrt(mean), sites / np.sqrt(mean), variances / mean
 
@@ -63,10 +72,10 @@ def _local_means(
 
 
 def _smooth(values: np.ndarray) -> np.ndarray:
-    """Take running (1, 2, 1) means until no segment is empty, and then three times more."""
+    """Take running (1, 2, 1) means until no segment after the second is empty, and three more."""
     remaining = 3
     for _ in range(50):
-        remaining = 3 if (values[1:] <= 0).any() else remaining - 1
+        remaining = 3 if (values[2:] <= 0).any() else remaining - 1
         if remaining < 0:
             break
         values = np.convolve(np.pad(values, 1, "edge"), [0.25, 0.5, 0.25], "valid")

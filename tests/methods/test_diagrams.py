@@ -252,9 +252,9 @@ def test_published_gradient_lengths():
         ox.dca(np.log1p(data("roadside/beetles.csv"))),
         ox.dca(data("roadside/plants.csv")),
     )
-    assert list(beetles.axis_lengths[:3].round(2)) == [3.22, 2.74, 2.57]
-    # The paper has 2.88 for the third. vegan has 2.83 too, which the test above holds us to.
-    assert list(plants.axis_lengths[:2].round(2)) == [3.44, 2.99]
+    # The paper has 2.74 and 2.88 where vegan 2.7-5 has 2.7347 and 2.8310.
+    assert list(beetles.axis_lengths[:3].round(2)) == [3.22, 2.73, 2.57]
+    assert list(plants.axis_lengths[:3].round(2)) == [3.44, 2.99, 2.83]
 
 
 @pytest.mark.parametrize(
