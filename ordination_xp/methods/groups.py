@@ -16,10 +16,11 @@ from ordination_xp.methods.pca import pca
 from ordination_xp.methods.pipeline import Diagram, diagram_of, ordinate
 from ordination_xp.tables.encoding import Encoder
 from ordination_xp.tables.intake import take_in
+from ordination_xp.tables.labels import Names
 from ordination_xp.tables.matching import column_for
 from ordination_xp.tables.predictors import Part, build
 from ordination_xp.tables.survey import Margin
-from ordination_xp_backends import is_traced, to_numpy
+from ordination_xp_backends import Array, is_traced, to_numpy
 
 
 class BetweenFit(ConstrainedFit):
@@ -44,6 +45,14 @@ class DiscriminantFit(ConstrainedFit):
     def row_scores(self) -> Any:
         """(rows, axes): the discriminant scores, each with total variance 1."""
         return self.scores("sites")
+
+    def _scores(self, kind: str, alpha: float) -> tuple[Array, Names]:
+        values, names = super()._scores(kind, alpha)
+        metric = self.solution.columns.metric
+        if metric is None or not kind.startswith(("species", "columns")):
+            return values, names
+        # The metric gives covariances with the scores, and its rows hold the columns' variances.
+        return values * power(sum_squares(metric.inverse, 1), -0.5)[:, None], names
 
 
 def between(base: Any, groups: Any, *, n_axes: int | None = None, **options: Any) -> BetweenFit:
@@ -114,8 +123,11 @@ def discriminant(
         whitened = WeightedTable(
             Table.of(columns.basis), columns.weights, ones(table.shape[1], table)
         )
+        recipe = fit.recipe
+        if recipe is not None and recipe.new_columns == "centred":
+            recipe = recipe.replace(new_columns="standardised")
         diagram = dataclasses.replace(
-            diagram, weighted=whitened, metrics=(None, Metric(root, covariances))
+            diagram, weighted=whitened, recipe=recipe, metrics=(None, Metric(root, covariances))
         )
         return ordinate(DiscriminantFit, "discriminant", "Discriminant analysis", diagram, n_axes)
 

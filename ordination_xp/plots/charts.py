@@ -19,6 +19,8 @@ from ordination_xp_backends import to_numpy
 def scree(fit: Fit, *, ax: Axes | None = None, most: int = 15) -> Axes:
     """Draw the first eigenvalues, each with its share of the inertia.
 
+    The eigenvalues of a PLS method are squared covariances, so its bars are the inertia fitted.
+
     Examples
     --------
     >>> ox.plots.scree(ox.ca(ox.datasets.dune().community)).get_ylabel()
@@ -26,17 +28,14 @@ def scree(fit: Fit, *, ax: Axes | None = None, most: int = 15) -> Axes:
     """
     check_type(fit, Fit, "scree", "ox.ca(community)")
     ax, count = axes_for(ax), min(check_count("most", most), fit.n_axes)
-    numbers = np.arange(1, count + 1)
-    bars = ax.bar(numbers, to_numpy(fit.eigenvalues)[:count], color=BLUE, width=0.7)
-    ax.bar_label(
-        bars,
-        [f"{100 * share:.1f}" for share in to_numpy(fit.explained)[:count]],
-        fontsize=7,
-        padding=2,
-    )
+    numbers, shares = np.arange(1, count + 1), to_numpy(fit.explained)[:count]
+    heights = shares * float(fit.inertia.total)
+    are_eigenvalues = np.allclose(heights, to_numpy(fit.eigenvalues)[:count], rtol=1e-4, atol=0)
+    bars = ax.bar(numbers, heights, color=BLUE, width=0.7)
+    ax.bar_label(bars, [f"{100 * share:.1f}" for share in shares], fontsize=7, padding=2)
     ax.set(
         xlabel="Axis (above the bars: % of inertia)",
-        ylabel="Eigenvalue",
+        ylabel="Eigenvalue" if are_eigenvalues else "Inertia of the response that is fitted",
         xticks=numbers,
         xlim=(0.3, max(count, 3) + 0.7),
     )
@@ -74,7 +73,8 @@ def null_distribution(test: PermutationTest, *, ax: Axes | None = None, row: Any
         30 if len(nulls[0]) < 2000 else 80,
     )
     for one, j, null, colour in zip(levels, places, nulls, (BLUE, VERMILION), strict=False):
-        label = f"{one.level} permuted, p = {one.p_value[j]:.2g}"
+        verb = "flipped" if one.scheme == "robust" else "permuted"
+        label = f"{one.level} {verb}, p = {one.p_value[j]:.2g}"
         ax.hist(null, bins.tolist(), color=colour, alpha=0.65, label=label, histtype="stepfilled")
     ax.axvline(observed, 0, 0.76, color=INK, lw=1.5, label=f"observed, {observed:.3g}")
     ax.set(xlabel=f"Test statistic: {row}", ylabel="Permutations", ylim=(0, 1.3 * ax.get_ylim()[1]))

@@ -84,7 +84,15 @@ def test_every_fit_plots(name):
     assert len(
         np.ravel(fit.plot(label_species=3, label_sites=False))[0].collections[0].get_offsets()
     ) == len(fit.sites)
-    assert_close([bar.get_height() for bar in ox.plots.scree(fit).patches], fit.eigenvalues[:15])
+    heights = fit.explained * fit.inertia.total if name.endswith("pls") else fit.eigenvalues
+    assert_close([bar.get_height() for bar in ox.plots.scree(fit).patches], heights[:15])
+
+
+def test_the_labels_of_a_scree_plot_are_in_proportion_to_its_bars(river):
+    ax = ox.plots.scree(ox.coca(river.caddisflies, river.mayflies))
+    labels = np.array([float(text.get_text()) for text in ax.texts])
+    heights = np.array([bar.get_height() for bar in ax.patches])
+    assert_close(heights / heights[0], labels / labels[0], 0.02)
 
 
 def test_fits_on_any_backend_plot(on):
