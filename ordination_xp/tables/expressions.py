@@ -122,7 +122,7 @@ class Expression:
                 if function in _AS_FACTOR and not arguments and not options:
                     return _as_factor(value(first))
                 if function == "as.numeric" and not arguments and not options:
-                    return np.asarray(value(first), dtype=object).astype(float)
+                    return self._as_numeric(first, frame, training)
                 if function == "I" and not arguments and not options:
                     return value(first)
                 if function in ("scale", "poly"):
@@ -137,6 +137,28 @@ class Expression:
             f"'{self.text}' is not allowed in a formula. It may use columns, numbers, arithmetic, "
             f"comparisons and {', '.join(FUNCTIONS)}."
         )
+
+    def _as_numeric(self, node: ast.expr, frame: pd.DataFrame, training: pd.DataFrame) -> Any:
+        """Count a factor's levels from 1, as R does; a column of text that is numbers is those."""
+        values, known = (self._value(node, rows, training) for rows in (frame, training))
+        if not isinstance(known, pd.Categorical):
+            return np.asarray(values, dtype=float)
+        column = training[self._names[node.id]] if isinstance(node, ast.Name) else None
+        levels = known.categories
+        if column is not None and isinstance(column.dtype, pd.CategoricalDtype):
+            levels = column.cat.categories  # an unused level counts too
+        elif pd.api.types.infer_dtype(levels) == "string" and not known.ordered:
+            is_number = pd.to_numeric(levels, errors="coerce").notna()
+            if column is not None and is_number.all():
+                return np.asarray(values, dtype=object).astype(float)
+            if column is not None and is_number.any():
+                raise InputError(
+                    f"'{self.text}' in the formula has {a_few(levels[~is_number])} among numbers. "
+                    "Mend that, or count its levels with as.numeric(factor(...))."
+                )
+            levels = pd.Index(sorted(levels, key=lambda text: (text.casefold(), text.swapcase())))
+        codes = levels.astype(object).get_indexer(pd.Index(values, dtype=object))
+        return np.where(codes < 0, np.nan, codes + 1.0)
 
 
 def column_values(column: "pd.Series[Any]") -> Any:

@@ -1,16 +1,21 @@
-"""Splits an R formula into terms. formulaic expands the operators; it never sees users' text."""
+"""Splits an R formula into terms, by the rules of R's `terms`."""
 
 import dataclasses
+import itertools
 import re
-from typing import Any
+from collections.abc import Iterable
 
 from ordination_xp.errors import InputError, InputTypeError, TooLargeError
 from ordination_xp.tables.expressions import NAME, Expression
 
 MAX_LENGTH = 100_000
 MAX_TERMS = 5_000
+#: Terms that are added, each a product of factors.
+Sum = list[tuple[str, ...]]
 
 _TOKEN = re.compile(rf"\s*(?:({NAME})(\s*\()?|(%in%|\*\*|\d+|[-+*/:^().]))")
+_SIDES = re.compile(r"""((?:`[^`]*`|"[^"]*"|'[^']*'|[^~`"'])*)~(.*)""", re.DOTALL)
+_STRENGTHS = {"+": 0, "-": 0, "*": 1, "/": 1, "%in%": 2, ":": 3, "^": 4, "**": 4}
 _BRACKETS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|[()]""")
 
 
@@ -31,6 +36,10 @@ class Term:
         """The term as a formula would have it."""
         return ":".join(self.factors)
 
+    def contains(self, other: "Term") -> bool:
+        """Say whether this is the other term, or an interaction of it."""
+        return set(other.factors) <= set(self.factors)
+
 
 def quote(column: str) -> str:
     """Write a column's name so that a formula can hold it."""
@@ -43,69 +52,123 @@ def parse(formula: str, columns: list[str]) -> tuple[Term, ...]:
         raise InputTypeError(f'A formula is text such as "A1 + moisture", not {formula!r}.')
     if len(formula) > MAX_LENGTH:
         raise TooLargeError(f"The formula is longer than {MAX_LENGTH:,} characters.")
-    right_side = re.sub(r"^[^~`\"']*~", "", formula)
     conditions: list[str] = []
-    terms = _expand(right_side, columns, conditions)
+    terms = _expand(_right_side(formula, columns), columns, conditions)
     # A nested Condition() joins the list that this is going through.
-    covariates = dict.fromkeys(
+    covariates = _distinct(
         term for part in conditions for term in _expand(part, columns, conditions)
     )
-    known = {frozenset(factors) for factors in covariates}
     return tuple(Term(factors, is_covariate=True) for factors in covariates) + tuple(
-        Term(factors) for factors in terms if frozenset(factors) not in known
+        Term(factors) for factors in _without(terms, covariates)
     )
 
 
-def _expand(formula: str, columns: list[str], conditions: list[str]) -> list[tuple[str, ...]]:
-    aliases: dict[str, str] = {}
-    plain = " ".join(_tokens(formula, columns, aliases, conditions))
-    for text in aliases:  # also those that are only subtracted
-        if text.strip("`") not in columns:
-            Expression(text).columns(columns)
-    factors = {alias: text for text, alias in aliases.items()}
-    # A plain sum has nothing to expand, and formulaic takes longer to load than a small test.
-    summands = [alias for alias in dict.fromkeys(plain.split(" + ")) if alias != "1"]
-    is_sum = all(alias in factors for alias in summands)
-    terms = [[alias] for alias in summands] if is_sum else _products(plain)
-    if terms is None or not all(alias in factors for term in terms for alias in term):
+def _right_side(formula: str, columns: list[str]) -> str:
+    """Drop a left side that only names the table, and refuse one that asks for more."""
+    sides = _SIDES.fullmatch(formula)
+    if sides is None:
+        return formula
+    left = sides[1].strip()
+    if left and not re.fullmatch(rf"\.|(?:{NAME})(?:\$(?:{NAME}))*", left):
         raise InputError(
-            f"Cannot read the formula '{formula.strip()}'. Write it as in R, for example "
-            "'A1 + log(Snow) * Form + Condition(block)'."
+            f"The left side of the formula, '{left}', asks for something that would not be done: "
+            "the table is used as you pass it. Change it first, and give the right side alone."
         )
-    return [tuple(factors[alias] for alias in term) for term in terms]
+    if left.strip("`") in columns and "." in re.findall(rf"{NAME}|\d[\w.]*|\.", sides[2]):
+        raise InputError(
+            f"The left side of the formula, '{left}', is a variable, but the response is the table "
+            f"that you pass. To leave it out of the predictors, write '. - {left}'."
+        )
+    return sides[2]
 
 
-def _products(plain: str) -> list[list[str]] | None:
-    """Expand the operators between plain names; None if they make no formula."""
-    from formulaic import Formula
-    from formulaic.errors import FormulaicError
-    from formulaic.parser import DefaultFormulaParser
-
+def _expand(formula: str, columns: list[str], conditions: list[str]) -> Sum:
+    tokens = _tokens(formula, columns, conditions)[::-1]
     try:
-        if _most_terms(DefaultFormulaParser().get_ast(plain)) > MAX_TERMS:
-            raise TooLargeError(f"The formula expands to more than {MAX_TERMS:,} terms.")
-        terms = [term for term in Formula(plain) if str(term) != "1"]
-    except RecursionError:
-        raise TooLargeError("The formula has too many parts; use '.' for all columns.") from None
-    except (FormulaicError, TypeError, StopIteration):
-        return None
-    return [[factor.expr for factor in term.factors] for term in terms] if plain else None
+        terms = _operation(tokens, 0)
+        if tokens:
+            raise SyntaxError
+    except (SyntaxError, IndexError, RecursionError):
+        raise InputError(
+            f"Cannot read the formula '{formula.strip()[:200]}'. Write it as in R, for example "
+            "'A1 + log(Snow) * Form + Condition(block)'."
+        ) from None
+    return sorted(terms, key=len)
 
 
-def _tokens(
-    formula: str, columns: list[str], aliases: dict[str, str], conditions: list[str]
-) -> list[str]:
-    def alias(factor: str) -> str:
-        return aliases.setdefault(factor, f"x{len(aliases)}")
+def _operation(tokens: list[Sum | str], weakest: int) -> Sum:
+    """Take operands and operators off the end of a list, until one binds too weakly."""
+    first = [] if tokens[-1] in ("+", "-") and weakest == 0 else tokens.pop()
+    if first == "(":
+        terms = _operation(tokens, 0)
+        if tokens.pop() != ")":
+            raise SyntaxError
+    elif isinstance(first, list) or first in ("0", "1"):  # every model has the constant
+        terms = first if isinstance(first, list) else []
+    else:
+        raise SyntaxError
+    while tokens and (strength := _STRENGTHS.get(str(tokens[-1]), -1)) >= weakest:
+        operator = str(tokens.pop())
+        if operator in ("^", "**"):
+            terms = _power(terms, str(tokens.pop()))
+        elif operator == "+" and tokens[-1:] == ["-"]:
+            continue
+        else:
+            terms = _combine(operator, terms, _operation(tokens, strength + 1))
+    return terms
 
-    def sum_of(names: list[str]) -> str:
-        # Nested by halves, since the parser recurses once for each level.
-        half = len(names) // 2
-        return f"({sum_of(names[:half])} + {sum_of(names[half:])})" if half else names[0]
 
-    tokens: list[str] = []
-    position = 0
-    while formula[position:].strip():
+def _combine(operator: str, left: Sum, right: Sum) -> Sum:
+    match operator:
+        case "+":
+            return _distinct(left + right)
+        case "-":
+            return _without(left, right)
+        case _ if not left or not right:
+            raise SyntaxError
+        case "*":
+            return _distinct(left + right + _combine(":", left, right))
+        case "/":
+            return _distinct(left + _combine(":", [sum(left, ())], right))
+        case "%in%":
+            return _combine(":", left, [sum(right, ())])
+    _check_size(len(left) * len(right) / 2)
+    return _distinct(tuple(dict.fromkeys(a + b)) for a, b in itertools.product(left, right))
+
+
+def _power(terms: Sum, exponent: str) -> Sum:
+    if not exponent.isdigit() or not exponent.strip("0"):
+        raise SyntaxError
+    _check_size(float(exponent))
+    crossed = terms
+    for _ in range(min(int(exponent), len(terms)) - 1):
+        crossed = _combine(":", terms, crossed)
+    return crossed
+
+
+def _distinct(terms: Iterable[tuple[str, ...]]) -> Sum:
+    kept: dict[frozenset[str], tuple[str, ...]] = {}
+    for term in terms:
+        kept.setdefault(frozenset(term), term)
+    _check_size(len(kept))
+    return list(kept.values())
+
+
+def _without(terms: Sum, others: Sum) -> Sum:
+    unwanted = set(map(frozenset, others))
+    return [term for term in terms if frozenset(term) not in unwanted]
+
+
+def _check_size(count: float) -> None:
+    if count > MAX_TERMS:
+        raise TooLargeError(f"The formula expands to more than {MAX_TERMS:,} terms.")
+
+
+def _tokens(formula: str, columns: list[str], conditions: list[str]) -> list[Sum | str]:
+    """Return the operators as text and the operands as sums, and set each Condition() aside."""
+    tokens: list[Sum | str] = []
+    position, end = 0, len(formula.rstrip())
+    while position < end:
         match = _TOKEN.match(formula, position)
         if match is None:
             raise InputError(
@@ -114,20 +177,32 @@ def _tokens(
             )
         name, call, symbol = match.groups()
         position = match.end()
+        if symbol:
+            tokens.append([(quote(column),) for column in columns] if symbol == "." else symbol)
+            continue
+        factor = quote(name.strip("`"))
         if call:
-            end = _closing_bracket(formula, position)
-            inside, position = formula[position:end].strip(), end + 1
-            if name == "Condition":
-                before, after = tokens[-1:], formula[position:].strip()[:1]
-                if before not in ([], ["+"]) or after not in ("", "+", "-"):
-                    raise InputError("Condition() can only be added to a formula, with +.")
-                conditions.append(inside)
-            tokens.append("1" if name == "Condition" else alias(f"{name}({inside})"))
-        elif symbol == ".":
-            tokens.append(sum_of([alias(quote(column)) for column in columns]))
-        else:
-            tokens.append(symbol or alias(quote(name.strip("`"))))
+            close = _closing_bracket(formula, position)
+            inside, position = formula[position:close].strip(), close + 1
+            factor = f"{name}({inside})"
+        if call and name == "Condition":
+            before, after = tokens[-1:], formula[position:].strip()[:1]
+            is_nested = tokens.count("(") > tokens.count(")")
+            if before not in ([], ["+"]) or after not in ("", "+", "-") or is_nested:
+                raise InputError("Condition() can only be added to a formula, with +.")
+            conditions.append(inside)
+            tokens.append([])
+            continue
+        if factor.strip("`") not in columns:  # also one that is only subtracted
+            Expression(factor).columns(columns)
+        # As in R, spaces do not make another variable: each takes its first spelling.
+        spelled = (t[0][0] for t in tokens if call and isinstance(t, list) and len(t) == 1)
+        tokens.append([(next((t for t in spelled if _bare(t) == _bare(factor)), factor),)])
     return tokens
+
+
+def _bare(factor: str) -> str:
+    return re.sub(r"""(`[^`]*`|"[^"]*"|'[^']*')|\s+""", r"\1", factor)
 
 
 def _closing_bracket(formula: str, start: int) -> int:
@@ -137,14 +212,3 @@ def _closing_bracket(formula: str, start: int) -> int:
         if depth == 0:
             return match.start()
     raise InputError(f"A bracket is never closed in the formula '{formula.strip()}'.")
-
-
-def _most_terms(node: Any) -> int:
-    """Bound the work of expanding a syntax tree, without expanding it."""
-    if not hasattr(node, "operator"):
-        return 1
-    symbol, sizes = node.operator.symbol, [_most_terms(argument) for argument in node.args]
-    if symbol in ("^", "**"):
-        exponent = str(node.args[1])
-        return int(max(sizes[0], 2) ** min(int(exponent), 64)) if exponent.isdigit() else 1
-    return sum(sizes) + (sizes[0] * sizes[1] if symbol in ("*", ":") else 0)

@@ -102,6 +102,13 @@ def align_all(main: Input, others: list[Input], noun: str) -> tuple[Input, list[
 
 def column_for(value: Any, labels: Labels, source: pd.DataFrame | None, name: str) -> np.ndarray:
     """Return one value for each row of a fit: from a column's name, a series or a sequence."""
+    return np.asarray(series_for(value, labels, source, name))
+
+
+def series_for(
+    value: Any, labels: Labels, source: pd.DataFrame | None, name: str
+) -> "pd.Series[Any]":
+    """Do as `column_for`, and keep the column's type."""
     if isinstance(value, str):
         if source is None or value not in source.columns:
             known = "none" if source is None else a_few(source.columns)
@@ -124,4 +131,4 @@ def column_for(value: Any, labels: Labels, source: pd.DataFrame | None, name: st
         column = given.data.iloc[:, 0] if given.is_frame else pd.Series(given.data[:, 0])
     if column.isna().any():
         raise InputError(f"{name} is missing for {a_few(labels.index[column.isna().to_numpy()])}.")
-    return np.asarray(column)
+    return column

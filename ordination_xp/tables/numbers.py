@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ordination_xp.errors import InputError, InputTypeError, a_few
+from ordination_xp.errors import InputError, InputTypeError, a_few, warn
 from ordination_xp.tables.intake import Input, is_default_index, looks_like_labels
 from ordination_xp_backends import backend_of, namespace, place_of, to_numpy
 
@@ -100,3 +100,19 @@ def occupied(table: Input, axis: int) -> np.ndarray:
         return np.asarray(table.data.sum(axis=1 - axis) > 0)
     with place_of(table.data).scope():
         return to_numpy(namespace(table.data).any(table.data, axis=1 - axis))
+
+
+def warn_of_distances(table: Input) -> None:
+    """Point out a table that is square and symmetric, with zeros on its diagonal and few others."""
+    size = table.shape[0]
+    if table.is_sparse or not 3 <= size == table.shape[1]:
+        return
+    corner = to_numpy(table.data[: min(size, 200), : min(size, 200)]).astype(float)
+    is_filled = 2 * (corner > 0).sum() > corner.size
+    if is_filled and np.allclose(
+        [np.diag(corner), *(corner - corner.T)], 0, 0, 1e-6 * corner.max()
+    ):
+        warn(
+            f"{table.name} looks like a matrix of distances: it is symmetric, with zeros on its "
+            "diagonal. This method takes sites × species; for distances, use pcoa."
+        )

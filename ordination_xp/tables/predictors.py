@@ -15,6 +15,9 @@ from ordination_xp.tables.matching import align
 from ordination_xp.tables.numbers import check_cells
 from ordination_xp_backends import Array, Place, backend_of, namespace, place_of, to_numpy
 
+#: The ways to say what comes before a term.
+BY_TERM = ("type2", "term", "margin")
+
 
 @dataclasses.dataclass(frozen=True)
 class Part:
@@ -151,12 +154,26 @@ class Model:
         names = self.names
         return [names[column] for column in columns]
 
-    def terms(self) -> dict[Term, tuple[int, ...]]:
-        """Return each predictor term with the columns that it brings to the regression."""
+    def terms(self, *, covariates: bool = False) -> dict[Term, tuple[int, ...]]:
+        """Return each predictor, or covariate, with its columns in the regression."""
         return {
             block.term: tuple(start + offset for offset in block.in_model)
-            for block, start in self.located()
+            for block, start in self.located(covariates=covariates)
         }
+
+    def preceding(self, by: str) -> dict[Term, tuple[int, ...]]:
+        """Return for each term the columns that it is tested after.
+
+        By "term" those of the earlier terms, and by "type2" of all that do not contain it. By
+        "margin", as in R, a term inside an interaction is left out: it would depend on the coding.
+        """
+        terms, known = self.terms(), {}
+        for i, term in enumerate(terms):
+            apart = [other for other in terms if not other.contains(term)]
+            if by != "margin" or len(apart) == len(terms) - 1:
+                before = list(terms)[:i] if by == "term" else apart
+                known[term] = tuple(column for other in before for column in terms[other])
+        return known
 
     def encode_new(self, table: Any, covariates: Any, place: Place) -> tuple[Array, Input]:
         """Return the columns for new rows, and the new table with its labels."""

@@ -11,7 +11,7 @@ from ordination_xp.tables import predictors
 from ordination_xp.tables.intake import Input, take_in
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.matching import align_all
-from ordination_xp.tables.numbers import as_numbers, check_cells, occupied
+from ordination_xp.tables.numbers import as_numbers, check_cells, occupied, warn_of_distances
 from ordination_xp.tables.predictors import Arguments, Model, Part
 from ordination_xp_backends import Array, Place, choose_place, is_traced
 
@@ -91,6 +91,7 @@ def prepare(
     if not traced:
         for table in mains:
             check_cells(table, non_negative=abundances)
+            warn_of_distances(table)
         sites, species = _rows_to_keep(
             mains, env_parts, trait_parts, abundances, missing, keep_empty_sites
         )

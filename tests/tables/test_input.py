@@ -207,6 +207,7 @@ def test_one_constraint_gives_one_axis(aravo):
 
 
 @pytest.mark.parametrize("shape", [(8000, 12), (12, 8000)])
+@pytest.mark.filterwarnings("ignore:The best number of axes")
 def test_memory_follows_the_table_on_its_long_side(shape):
     counts, env, traits = survey(sites=shape[0], species=shape[1])
     other = survey(1, sites=shape[0], species=shape[1])[0]
