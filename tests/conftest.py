@@ -1,6 +1,7 @@
 """One fixture runs a test on every backend."""
 
 import dataclasses
+import types
 
 import array_api_strict
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 import ordination_xp as ox
 from ordination_xp_backends import Place, backend_of, load_backend, place_of
+from tests.support import case, listed_permutations
 
 
 @dataclasses.dataclass
@@ -66,3 +68,13 @@ def aravo():
 @pytest.fixture
 def river():
     return ox.datasets.ardeche()
+
+
+@pytest.fixture
+def study(dune):
+    """The dune survey, with what vegan computes for it."""
+    inputs, expected = case("study_dune")
+    matrix = listed_permutations(inputs["permutations"])
+    return types.SimpleNamespace(
+        **inputs, want=expected, y=dune.community, env=dune.env, matrix=matrix
+    )

@@ -72,6 +72,7 @@ def _tests(fit: ox.Fit, request: Request, client: Any) -> dict[str, ox.Permutati
             raise InputError("--permutations 0 runs no test, so the test's options do not apply.")
         return {}
     design = ox.Design(
+        subjects=request.column(testing.subjects),
         blocks=request.column(testing.blocks),
         plots=request.column(testing.plots),
         within=testing.within,
@@ -88,6 +89,7 @@ def _tests(fit: ox.Fit, request: Request, client: Any) -> dict[str, ox.Permutati
             level=testing.level,
             seed=seed,
             design=design,
+            scheme=testing.scheme,
             stop_after=None if by in ("species", "fourth_corner") else testing.stop_after,
             checkpoint=path if path is None or by == first else path.with_stem(f"{path.stem}-{by}"),
             client=client,

@@ -58,7 +58,8 @@ Level = Literal["max", "sites", "species"]
 Movement = Literal["free", "series", "none"]
 Scaling = Literal["sites", "species", "symmetric"]
 # An option that can be repeated needs an enumeration.
-By = enum.StrEnum("By", "axis term margin species fourth_corner")
+By = enum.StrEnum("By", "type2 term margin axis species fourth_corner")
+Scheme = Literal["robust", "weighted", "paper"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,7 +97,20 @@ class Testing:
 
     permutations: Annotated[int, option("Test", "0 for no test.", min=0)] = 9999
     by: Annotated[
-        list[By] | None, option("Test", "Further tests, beside the overall one; may be repeated.")
+        list[By] | None,
+        option(
+            "Test",
+            "type2 tests each term, after all that do not contain it. These tests come beside the "
+            "overall one; may be repeated.",
+        ),
+    ] = None
+    scheme: Annotated[
+        Scheme | None,
+        option("Test", "robust holds when depth follows a predictor; it is CO-CA's default."),
+    ] = None
+    subjects: Annotated[
+        str | None,
+        option("Test", "Repeated measures: the column of --env that names the subjects."),
     ] = None
     level: Annotated[Level, option("Test", "With traits: what to permute.")] = "max"
     blocks: Annotated[

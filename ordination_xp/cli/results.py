@@ -70,6 +70,7 @@ class Results:
                 name: {
                     "permutations": test.permutations,
                     "exact": test.exact,
+                    "scheme": test.scheme,
                     "rows": _records(
                         test.to_frame().rename_axis(
                             test.rows.names if name == "fourth_corner" else "name"

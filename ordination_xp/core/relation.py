@@ -35,6 +35,15 @@ class Relation(Record):
         """Return the inertia that the predictors explain, as they stand."""
         return sum_squares(self.response.premultiply(self.predictors.mT))
 
+    @compiled
+    def residual(self) -> tuple[Array, Array]:
+        """Return the inertia that covariates and predictors leave, and its degrees of freedom."""
+        bases = namespace(self.covariates).concat([self.covariates, self.predictors], axis=1)
+        explained = sum_squares(self.response.premultiply(bases.mT))
+        return power(self.response.total_squares() - explained, 1), bases.shape[0] - sum_squares(
+            bases
+        )
+
 
 @compiled
 def _added(covariates: Array, earlier: Array, columns: Array) -> tuple[Array, Array]:

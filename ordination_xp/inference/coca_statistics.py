@@ -141,6 +141,22 @@ class CocaStatistics(Kernel):
         return 3 * min(predictor.shape[1], response.shape[1]) * widths
 
 
+class SideBySide(Kernel):
+    """The statistics of both schemes, for the same permutations."""
+
+    schemes: tuple[CocaStatistics, CocaStatistics]
+
+    @property
+    def is_iterative(self) -> bool:
+        return self.schemes[0].is_iterative
+
+    def __call__(self, items: Array, cycles: Array) -> Array:
+        return namespace(items).concat([one(items, cycles) for one in self.schemes], axis=1)
+
+    def cells(self) -> int:
+        return self.schemes[0].cells()
+
+
 def coca_statistics(
     pair: Pair, n_axes: int, *, reweight: bool
 ) -> tuple[CocaStatistics, list[float], list[float]]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ordination_xp.core.arrays import positions, power
 from ordination_xp.core.folds import Community, Variables
-from ordination_xp.errors import InputError, InputTypeError, check_axes, check_count
+from ordination_xp.errors import InputError, InputTypeError, check_axes, check_count, warn
 from ordination_xp.inference.draws import STREAMS, choose_seed
 from ordination_xp.inference.engine import Execution, Runner
 from ordination_xp.inference.fold_errors import CommunityErrors, Estimates, FoldKernel, FoldNumbers
@@ -55,16 +55,13 @@ def cross_validate(
     Examples
     --------
     >>> river = ox.datasets.ardeche()
-    >>> cv = ox.cross_validate(ox.coca(river.caddisflies, river.mayflies, n_axes=3))
-    >>> cv.fit_percent.round(1)
-    array([-0.3, -0.3,  0.3])
+    >>> cv = ox.cross_validate(ox.coca(river.caddisflies, river.mayflies))
+    >>> cv.best_n_axes, cv.fit_percent[:3].round(1)
+    (3, array([-0.3, -0.3,  0.3]))
     """
     pair, options = _pair(fit), Execution(**execution)
-    count = (
-        fit.n_axes
-        if n_axes is None
-        else check_axes(n_axes, 1 if isinstance(fit, WaFit) else pair.most_axes)
-    )
+    most = 1 if isinstance(fit, WaFit) else pair.most_axes
+    count = fit.n_axes if n_axes is None else check_axes(n_axes, most)
     seed = None if folds is None else choose_seed(seed)
     assigned = _assign(fit, folds, groups, seed)
     n_sites, n_folds = len(assigned), int(assigned.max()) + 1
@@ -96,7 +93,7 @@ def cross_validate(
         else:
             errors = power(xp.reshape(sums, (count + 1, -1)), 1)
             by_site, by_column = errors[:, :n_sites], errors[:, n_sites:]
-        return CrossValidation(
+        result = CrossValidation(
             fit.title,
             fit.labelled,
             fit.sites,
@@ -107,6 +104,19 @@ def cross_validate(
             by_column,
             estimates,
         )
+    if not traced and 1 < count == result.best_n_axes < _axes_held(fit, most):
+        warn(
+            f"The best number of axes, {count}, is the last one tried, so more may predict better. "
+            f"Try n_axes={min(2 * count, _axes_held(fit, most))}."
+        )
+    return result
+
+
+def _axes_held(fit: Fit, most: int) -> int:
+    """Return how many axes the data hold, which aliased predictors and few species limit."""
+    if isinstance(fit, ConstrainedFit):
+        return min(round(float(fit.solution.rows.rank)), len(fit.species) - 1)
+    return min(most, len(fit.env_model.columns())) if fit.method == "cca_pls" else most
 
 
 def _pair(fit: Fit) -> Pair:

@@ -1,16 +1,18 @@
 """Sampling designs: which rows may change places."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ordination_xp.errors import InputError, check_choice, check_count
+from ordination_xp.errors import InputError, a_few, check_choice, check_count
 from ordination_xp.inference.shuffling import Level, Shuffler, mix
 from ordination_xp.tables.labels import Labels
-from ordination_xp.tables.matching import column_for
+from ordination_xp.tables.matching import series_for
+from ordination_xp.tables.ordering import ranks
 
 KINDS = ("free", "series", "grid", "none")
 MAX_PERMUTATIONS = 2_000_000_000
@@ -20,11 +22,14 @@ MAX_PERMUTATIONS = 2_000_000_000
 class Design:
     """How the rows were sampled, and so how they may be permuted. It follows R's `permute`.
 
-    `blocks`, `plots` and `order` are each the name of a column of the fit's `env` (for species,
-    `traits`), a series, or a sequence with one value for each row.
+    `subjects`, `blocks`, `plots` and `order` are each the name of a column of the fit's `env` (for
+    species, `traits`), a series, or a sequence with one value for each row.
 
     Parameters
     ----------
+    subjects : optional
+        For repeated measures: whose visit each row is. Each term is then tested in its own
+        stratum, between or within the subjects, who may differ in their numbers of visits.
     blocks : optional
         Rows never leave their block.
     plots : optional
@@ -37,8 +42,8 @@ class Design:
     grid, plot_grid : (rows, columns)
         The shape of a grid of rows, or of plots, listed row after row.
     order : optional
-        What to sort the rows by, such as time. By default they are in the table's order, and
-        plots are in the order in which they first appear.
+        What to sort the rows by: numbers, dates, or an ordered categorical. By default they are in
+        the table's order, and plots are in the order in which they first appear.
     mirror : bool
         Let series and grids be reversed too.
     constant : bool
@@ -61,6 +66,7 @@ class Design:
     order: Any = None
     mirror: bool = False
     constant: bool = False
+    subjects: Any = None
 
     def __post_init__(self) -> None:
         for name, kind, shape_name in (
@@ -77,18 +83,24 @@ class Design:
                 raise InputError(f'{name}="grid" and {shape_name}=(rows, columns) go together.')
             for size in () if shape is None else shape:
                 check_count(f"Each side of {shape_name}", size)
+        is_plain = (self.within, self.between, self.constant) == ("free", "none", False)
+        if self.subjects is not None and not (is_plain and self.plots is None):
+            raise InputError(
+                "subjects= settles how each term is permuted: leave out plots=, within= and "
+                "between=."
+            )
         if self.plots is None and (self.between != "none" or self.constant):
             raise InputError("between= and constant= are about plots: give plots= too.")
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """A design applied to the rows of a fit, which are sorted by block, plot and order."""
+    """A design applied to the rows of a fit: each row's block, plot or subject, and rank."""
 
     design: Design
-    sorting: np.ndarray
-    plot_sizes: np.ndarray
-    plot_blocks: np.ndarray
+    blocks: np.ndarray
+    plots: np.ndarray
+    ranks: np.ndarray
 
     @staticmethod
     def of(design: Design | None, labels: Labels, frame: pd.DataFrame | None) -> "Layout":
@@ -97,36 +109,78 @@ class Layout:
         if not isinstance(design, Design):
             raise InputError(f"A design must be an ox.Design(...), not {type(design).__name__}.")
 
-        def codes(name: str, *, sort: bool = False) -> np.ndarray:
-            value = getattr(design, name)
-            if value is None:
+        def codes(name: str) -> np.ndarray:
+            if (value := getattr(design, name)) is None:
                 return np.zeros(len(labels), dtype=np.int64)
-            return pd.factorize(column_for(value, labels, frame, name), sort=sort)[0]
+            column = series_for(value, labels, frame, name)
+            return ranks(column, name) if name == "order" else pd.factorize(column)[0]
 
-        blocks, plots = codes("blocks"), codes("plots")
-        by_order = np.argsort(codes("order", sort=True), kind="stable")
-        plots[by_order] = pd.factorize((blocks * len(labels) + plots)[by_order])[0]
-        sorting = by_order[np.lexsort((plots[by_order], blocks[by_order]))]
-        starts = np.flatnonzero(np.diff(plots[sorting], prepend=-1))
-        layout = Layout(
-            design, sorting, np.diff(starts, append=len(labels)), blocks[sorting][starts]
-        )
+        blocks, order = codes("blocks"), codes("order")
+        units = codes("plots" if design.subjects is None else "subjects")
+        by_order, plots = np.argsort(order, kind="stable"), np.empty_like(blocks)
+        plots[by_order] = pd.factorize((blocks * len(labels) + units)[by_order])[0]
+        if design.subjects is not None and plots.max() > units.max():
+            strays = labels.index[plots != plots[np.unique(units, return_index=True)[1]][units]]
+            raise InputError(
+                f"Each subject must lie in one block, unlike those of the rows {a_few(strays)}. "
+                "If subjects are numbered anew in each block, give them names of their own."
+            )
+        layout = Layout(design, blocks, plots, order)
         layout._check(" (Some rows were dropped from the fit.)" if labels.dropped else "")
         return layout
 
+    @functools.cached_property
+    def sorting(self) -> np.ndarray:
+        """The rows, by block, plot and rank."""
+        return np.lexsort((self.ranks, self.plots, self.blocks))
+
+    @functools.cached_property
+    def plot_starts(self) -> np.ndarray:
+        """Where each plot begins among the sorted rows."""
+        return np.flatnonzero(np.diff(self.plots[self.sorting], prepend=-1))
+
+    @property
+    def plot_sizes(self) -> np.ndarray:
+        """The rows of each plot, in that order."""
+        return np.diff(self.plot_starts, append=len(self.plots))
+
+    @property
+    def plot_blocks(self) -> np.ndarray:
+        """The block of each plot, in that order."""
+        return self.blocks[self.sorting[self.plot_starts]]
+
+    @property
+    def places(self) -> np.ndarray:
+        """Each row's place in its plot."""
+        places = np.arange(len(self.plots)) - np.repeat(self.plot_starts, self.plot_sizes)
+        return places[np.argsort(self.sorting)]
+
+    def among_subjects(self) -> "Layout":
+        """Return the layout whose rows are the subjects."""
+        blocks = self.blocks[np.unique(self.plots, return_index=True)[1]]
+        return Layout(Design(), blocks, blocks, 0 * blocks)
+
+    def with_whole_subjects(self) -> "Layout":
+        """Return the layout in which subjects with as many visits change places."""
+        sizes = np.bincount(self.plots)[self.plots]
+        alike = pd.factorize(self.blocks * (sizes.max() + 1) + sizes)[0]
+        design = Design(plots=self.plots, between="free", within="none")
+        return Layout(design, alike, self.plots, self.ranks)
+
     def _check(self, note: str) -> None:
-        design, plots_a_block = self.design, np.bincount(self.plot_blocks)
-        first_size = self.plot_sizes[np.searchsorted(self.plot_blocks, self.plot_blocks)]
-        if (design.between != "none" or design.constant) and (first_size != self.plot_sizes).any():
+        design, sizes, blocks = self.design, self.plot_sizes, self.plot_blocks
+        first_size = sizes[np.searchsorted(blocks, blocks)]
+        if (design.between != "none" or design.constant) and (first_size != sizes).any():
             raise InputError(
                 "The plots of a block must be of one size to be permuted whole or alike, but have "
-                f"from {self.plot_sizes.min()} to {self.plot_sizes.max()} rows.{note}"
+                f"from {sizes.min()} to {sizes.max()} rows.{note} For repeated measures with "
+                "missed visits, use subjects= in place of plots=."
             )
-        for name, shape, sizes in (
-            ("grid", design.grid, self.plot_sizes),
-            ("plot_grid", design.plot_grid, plots_a_block),
+        for name, shape, counts in (
+            ("grid", design.grid, sizes),
+            ("plot_grid", design.plot_grid, np.bincount(blocks)),
         ):
-            if shape is not None and (wrong := sizes[sizes != math.prod(shape)]).size:
+            if shape is not None and (wrong := counts[counts != math.prod(shape)]).size:
                 raise InputError(
                     f"{name}={shape} has {math.prod(shape)} cells, not {wrong[0]}.{note}"
                 )
@@ -169,17 +223,15 @@ class Layout:
             )
 
         plot = np.repeat(np.arange(len(self.plot_sizes)), self.plot_sizes)
-        plot_start = np.cumsum(self.plot_sizes) - self.plot_sizes
         is_sorted = np.array_equal(self.sorting, np.arange(count))
         sorting = (None, None) if is_sorted else (self.sorting, np.argsort(self.sorting))
-        place = np.arange(count) - plot_start[plot]
         shuffler = Shuffler(
             state[:2],
             finish(levels[0]),
             finish(levels[1]),
             plot,
-            plot_start,
-            place,
+            self.plot_starts,
+            self.places[self.sorting],
             sorting[0],
             sorting[1],
             int(is_exact),

@@ -16,10 +16,6 @@ from ordination_xp.inference.jobs import Job
 from ordination_xp.inference.progress import progress_bar
 from ordination_xp_backends import Place, choose_place
 
-# Fewer items than this make the shared product too thin to be fast, even within the cache.
-_SMALLEST_EFFICIENT_BATCH = 32
-# An iteration makes thousands of short calls, whatever the size of its batch.
-_SMALLEST_ITERATED_BATCH = 192
 _CELLS_TO_DRAW_A_ROW = 3
 _CELLS_TO_COUNT_AN_ITEM = 32
 
@@ -97,9 +93,9 @@ class Runner:
             free = memory or backend.free_memory(place.device)
             check_memory(item_bytes, free, "One permutation or fold", advice)
         threads = max(1, min(threads, budget // item_bytes))
-        is_iterative = self.job.kernel.is_iterative
-        smallest = _SMALLEST_ITERATED_BATCH if is_iterative else _SMALLEST_EFFICIENT_BATCH
-        fastest = max(backend.cache_bytes(place.device) // item_bytes, smallest)
+        fastest = max(
+            backend.cache_bytes(place.device) // item_bytes, self.job.kernel.smallest_batch
+        )
         size = max(1, min(fastest, budget // (threads * item_bytes)))
         # Equal batches, as many for each thread: the last is then hardly padded, and none waits.
         lanes = threads * sharers if self.total > size else sharers

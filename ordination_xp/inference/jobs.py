@@ -19,6 +19,11 @@ class Kernel(Record):
         """Whether a result may be NaN for want of cycles."""
         return False
 
+    @property
+    def smallest_batch(self) -> int:
+        """Fewer items make the shared product too thin, or an iteration's short calls too many."""
+        return 192 if self.is_iterative else 32
+
     def __call__(self, items: Array, cycles: Array) -> Array:
         """Return the results (batch, columns); `cycles` is the effort of any iteration."""
         raise NotImplementedError

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from ordination_xp.errors import InputError, InputTypeError, check_choice
 from ordination_xp.inference.designs import Design
-from ordination_xp.inference.draws import Permutations, is_count
+from ordination_xp.inference.draws import Plan, is_count
 from ordination_xp.methods.fits.base import Fit
 from ordination_xp.methods.fits.calibration import CalibrationFit
 from ordination_xp.methods.fits.coca import CocaFit
@@ -63,15 +63,15 @@ def levels_of(fit: Fit, level: str) -> list[str]:
     return available if level == "max" else [level]
 
 
-def permutations_for(
+def plans_for(
     fit: Fit,
     levels: list[str],
     wanted: Any,
     seed: int,
     design: Design | None,
     species_design: Design | None,
-) -> dict[str, Permutations]:
-    """Return each level's permutations."""
+) -> dict[str, Plan]:
+    """Return what may be drawn at each level."""
     if species_design is not None and "species" not in levels:
         raise InputError("species_design was given, but this test does not permute species.")
     if isinstance(wanted, dict) and set(levels) <= set(wanted):
@@ -93,5 +93,5 @@ def permutations_for(
             else (fit.species, getattr(fit, "trait_model", None), species_design)
         )
         source = None if chosen is None or model is None else model.frame
-        drawn[level] = Permutations.of(given, level, seed, chosen, labels, source)
+        drawn[level] = Plan.of(given, level, seed, chosen, labels, source)
     return drawn

@@ -32,6 +32,9 @@ class PermutationTest(Displayed):
         Given or drawn; None if the permutations were supplied.
     sites, species : PermutationTest or None
         The two levels of a max test.
+    scheme : str
+        "weighted", "paper", "weighted and paper" (the larger p-value of both), or "robust", whose
+        statistic is U: its `f` only describes the fit.
     """
 
     title: str
@@ -54,6 +57,7 @@ class PermutationTest(Displayed):
     extra: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     sites: "PermutationTest | None" = None
     species: "PermutationTest | None" = None
+    scheme: str | None = None
 
     @property
     def p_value(self) -> np.ndarray:
@@ -108,6 +112,8 @@ class PermutationTest(Displayed):
         )
         for name, values in estimates.items():
             table |= dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))
+        if "permuted" in table:
+            table["permuted"] = table.pop("permuted")
         return pd.DataFrame(table, index=self.rows)
 
     def plot(self, **options: Any) -> Any:
@@ -122,16 +128,19 @@ class PermutationTest(Displayed):
         counts = [
             f"all {t.permutations + 1:,} arrangements of {t.level}"
             if t.exact
-            else f"{t.permutations:,} permutations of {t.level}"
+            else f"{t.permutations:,} {'sign flips' if t.scheme == 'robust' else 'permutations'}"
+            f" of {t.level}"
             for t in levels
         ]
+        if self.scheme not in (None, "weighted"):
+            counts[-1] += f" (scheme: {self.scheme})"
         detail = ", ".join(counts) + ("" if self.seed is None else f"; seed {self.seed}")
         return [self.title, detail[0].upper() + detail[1:]]
 
     def summary(self) -> dict[str, pd.DataFrame]:
         """Return the main tables, by caption."""
         table = self.to_frame()
-        if self.sites is not None:
+        if self.sites is not None or self.scheme == "robust":
             table = table.drop(columns=["df", "residual_df", "F"], errors="ignore")
         if self.fwer_estimates is None:
             return {"Tests (p_low to p_high: 95 % Monte Carlo interval)": table}
@@ -162,7 +171,7 @@ class PermutationTest(Displayed):
 
 def max_test(sites: PermutationTest, species: PermutationTest, title: str) -> PermutationTest:
     """Combine two levels' tests of the same rows: a relation needs both, so take the larger p."""
-    by_sites = sites.p_value >= species.p_value
+    by_sites = ~(sites.p_value < species.p_value)
 
     def deciding(name: str) -> Any:
         first, second = getattr(sites, name), getattr(species, name)

@@ -1,19 +1,22 @@
 """Forward selection of variables or traits."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ordination_xp.core.relation import term_relation
 from ordination_xp.errors import InputError, InputTypeError, check_count
+from ordination_xp.inference.cautions import warn_of_depth, warn_of_untestable
 from ordination_xp.inference.designs import Design
-from ordination_xp.inference.draws import Permutations, choose_seed
+from ordination_xp.inference.draws import choose_seed
 from ordination_xp.inference.engine import Execution
-from ordination_xp.inference.levels import levels_of, permutations_for, ready_for_set_up
+from ordination_xp.inference.levels import levels_of, plans_for, ready_for_set_up
+from ordination_xp.inference.regression_tests import Regressions, arranged
 from ordination_xp.inference.sampling import Sampler
 from ordination_xp.inference.statistics import Arranger
+from ordination_xp.inference.tally import smallest_p_value
 from ordination_xp.methods.fits.constrained import LEVELS, ConstrainedFit
 from ordination_xp.methods.fits.display import Displayed
 from ordination_xp.tables.formula import Term
@@ -75,9 +78,9 @@ def forward_selection(
     species_design: Design | None = None,
     **execution: Any,
 ) -> Selection:
-    """Add, one at a time, the term of a fit that explains most for each degree of freedom.
+    """Add, one at a time, the term of a fit that has the smallest p-value.
 
-    A step's adjusted p-value is that of the best of all candidates in each permutation (max-T),
+    A step's adjusted p-value is that of the best of all candidates in each permutation (min-P),
     and never falls below an earlier step's. With traits it also never falls below that of the
     other level's overall test, since a relation needs both. An interaction waits for its margins.
 
@@ -105,16 +108,18 @@ def forward_selection(
     model, seed = fit.side(side)[1], choose_seed(seed)
     limit = len(model.terms()) if max_terms is None else check_count("max_terms", max_terms)
     count = check_count("permutations", permutations)
-    drawn = permutations_for(fit, levels_of(fit, "max"), count, seed, design, species_design)
-    sampler = Sampler(fit.place, Execution(**execution), keep_null=False)
+    plans = plans_for(fit, levels_of(fit, "max"), count, seed, design, species_design)
+    sampler = Sampler(fit.place, Execution(**execution), keep_null=True)
     fit = ready_for_set_up(fit)
 
     with fit.place.scope():
-        own, floor = drawn.pop(LEVELS[side]), np.zeros(3)
-        for level, other in drawn.items():
-            overall = Arranger("total").statistics([fit.relations()[level]])
-            floor = sampler.run(overall, other).p[:, 0]
-        steps = _steps(fit, side, sampler, own, floor, alpha, limit)
+        own, floor = plans.pop(LEVELS[side]), np.zeros(3)
+        warn_of_depth(fit, plans.get("sites", own))
+        for other in plans.values():
+            rows = [Regressions(fit, other).overall()]
+            overall = arranged(pd.Index(["model"]), rows, other, Arranger("total"))
+            floor = sampler.run(overall.kernel, overall.draws).p[:, 0]
+        steps = _steps(Regressions(fit, own), sampler, floor, alpha, limit)
 
     selected = [term for term, step in steps.items() if step[-1]]
     conditions = [term.text for term in model.sources[-1][0].terms if term.is_covariate]
@@ -129,46 +134,31 @@ def forward_selection(
 
 
 def _steps(
-    fit: ConstrainedFit,
-    side: str,
-    sampler: Sampler,
-    drawn: Permutations,
-    floor: np.ndarray,
-    alpha: float,
-    limit: int,
+    regressions: Regressions, sampler: Sampler, floor: np.ndarray, alpha: float, limit: int
 ) -> dict[Term, list[Any]]:
-    solution, model = fit.side(side)
-    response, waiting, arranger = solution.response, model.terms(), Arranger("total")
-    residual = float(response.total_squares())
-    residual_df = round(float(solution.rows.residual_df + solution.rows.rank))
+    waiting, arranger = regressions.model.terms(), Arranger("total")
     entered: tuple[int, ...] = ()
     steps: dict[Term, list[Any]] = {}
     while len(steps) < limit:
-        relations = {
-            term: term_relation(response, solution.rows, entered, columns)
-            for term, columns in waiting.items()
-        }
-        dfs = {term: round(float(relation.df)) for term, relation in relations.items()}
-        useful = [term for term in waiting if 0 < dfs[term] < residual_df]
-        candidates = [
-            term
-            for term in useful
-            if not any(set(other.factors) < set(term.factors) for other in useful)
-        ]
+        rows = {term: regressions.term(term, entered) for term in waiting}
+        useful = [t for t, row in rows.items() if float(row.relation.df) and row.residual_df > 0]
+        candidates = [term for term in useful if sum(map(term.contains, useful)) == 1]
         if not candidates:
             break
-        df = np.array([dfs[term] for term in candidates])
-        outcome = sampler.run(
-            arranger.statistics([relations[term] for term in candidates]), drawn, 1 / df
-        )
-        assert outcome.p_fwer is not None
-        best = int(np.argmax(outcome.observed / df))
-        term, inertia = candidates[best], float(outcome.observed[best])
-        residual, residual_df = residual - inertia, residual_df - df[best]
-        f_ratio = inertia / df[best] * residual_df / residual if residual > 0 else np.inf
-        floor = np.maximum(floor, outcome.p_fwer[:, best])
-        is_selected = bool(floor[0] <= alpha)
-        steps[term] = [df[best], inertia, f_ratio, *outcome.p[:, best], *floor, is_selected]
+        names = pd.Index([term.name for term in candidates])
+        asked = arranged(names, [rows[term] for term in candidates], regressions.plan, arranger)
+        if asked.untestable is not None and asked.untestable.any():
+            warn_of_untestable(names[asked.untestable], regressions.plan)
+            for term in itertools.compress(candidates, asked.untestable):
+                del waiting[term]
+            continue
+        outcome = sampler.run(asked.kernel, asked.draws)
+        assert outcome.null is not None
+        best, adjusted = smallest_p_value(outcome.observed, outcome.null, exact=outcome.exact)
+        term, floor = candidates[best], np.maximum(floor, adjusted)
+        row, is_selected = rows[term], bool(floor[0] <= alpha)
+        sizes = round(float(row.relation.df)), float(outcome.observed[best]), row.f_ratio
+        steps[term] = [*sizes, *outcome.p[:, best], *floor, is_selected]
         if not is_selected:
             break
         entered += waiting.pop(term)

@@ -8,6 +8,7 @@ Seeds and checkpoints that users have stored depend on every constant here.
 
 import numpy as np
 
+from ordination_xp.core.arrays import positions
 from ordination_xp_backends import Array, Record, backend_of, compiled, namespace, static
 
 # Up to this length a position fits beside 20 random bits, and a plain sort will do.
@@ -19,6 +20,15 @@ def mix(values: Array) -> Array:
     values = (values ^ (values >> 16)) * 0x21F0AAAD
     values = (values ^ (values >> 15)) * 0x735A2D97
     return values ^ (values >> 15)
+
+
+def _numbered(key: Array, start: Array, size: int) -> tuple[Array, tuple[Array, Array]]:
+    """Return the numbers (size, 1) from `start` on, and two keys for each."""
+    xp = namespace(key)
+    numbers = xp.arange(size, dtype=xp.int32, device=backend_of(key).device_of(key))
+    numbers = xp.astype(numbers + start, xp.uint32)[:, None]
+    offset = mix(numbers ^ key[:1])
+    return numbers, (offset, mix(offset + key[1:]) | 1)
 
 
 class Level(Record):
@@ -130,11 +140,7 @@ class Shuffler(Record):
     @compiled
     def _draw(self, start: Array, size: int) -> Array:
         xp, backend = namespace(self.key), backend_of(self.key)
-        numbers = xp.arange(size, dtype=xp.int32, device=backend.device_of(self.key))
-        numbers = xp.astype(numbers + start + self.first, xp.uint32)[:, None]
-        offset = mix(numbers ^ self.key[:1])
-        keys = offset, mix(offset + self.key[1:]) | 1
-
+        numbers, keys = _numbered(self.key, start + self.first, size)
         order = None if self.within is None else self.within.sources(numbers, keys)
         if self.between is not None:
             own_start = backend.take_rows(self.plot_start, self.plot)
@@ -144,6 +150,33 @@ class Shuffler(Record):
         if self.sorting is None:
             return order
         return xp.take(backend.take_rows(self.sorting, order), self.unsorting, axis=1)
+
+
+class Flipper(Record):
+    """A random sign for each unit, and with a `shuffler` an order of the units as well.
+
+    Both travel as one number: the order, plus the count of the units where the sign is minus.
+    """
+
+    key: Array
+    salt: Array
+    shuffler: Shuffler | None
+
+    def draw(self, start: int, size: int) -> Array:
+        """Return the signed orders (size, units) numbered from `start`."""
+        return self._draw(backend_of(self.key).variable(start), size)
+
+    @compiled
+    def _draw(self, start: Array, size: int) -> Array:
+        count, keys = self.salt.shape[0], _numbered(self.key, start, size)[1]
+        order = self.shuffler._draw(start, size) if self.shuffler else positions(count, self.key)
+        flips = mix((self.salt ^ keys[0]) * keys[1]) >> 31
+        return order + count * namespace(order).astype(flips, order.dtype)
+
+
+def signs_of(items: Array, beside: Array) -> Array:
+    """Return the signs in a `Flipper`'s draws, with the dtype of another array."""
+    return 1 - 2 * namespace(items).astype(items >= items.shape[1], beside.dtype)
 
 
 class Listed(Record):

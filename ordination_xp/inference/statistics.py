@@ -23,6 +23,7 @@ from ordination_xp.core.projection import remove
 from ordination_xp.core.relation import Relation
 from ordination_xp.core.table import Dense, Operator, Table, stacked_product
 from ordination_xp.inference.jobs import Kernel
+from ordination_xp.inference.shuffling import signs_of
 from ordination_xp_backends import (
     Array,
     Record,
@@ -68,20 +69,22 @@ class Regression(Record):
         """Return L⁻¹ values."""
         if self.weights is None:
             return values
-        xp, size = namespace(values), self.predictors.shape[1]
-        weights = backend_of(orders).take_rows(self.weights, orders)
-        if self.moments is None:
-            sums = weights @ self.predictors
-            gram = stacked_product(self.predictors.mT * weights[:, None, :], self.predictors)
-        else:
-            # Transposed, the batch is already the last axis in memory, as `whiten` wants it.
-            moments = self.moments.mT @ weights.mT
-            cells = xp.reshape(xp.take(moments, self.moment_of_cell, axis=0), (size, size, -1))
-            sums, gram = moments[:size, :].mT, xp.moveaxis(cells, -1, 0)
-        floor = negligible(gram) * xp.linalg.diagonal(gram)
+        sums, gram = self._sums_and_gram(orders)
+        floor = negligible(gram) * namespace(gram).linalg.diagonal(gram)
         gram = gram - sums[:, :, None] * sums[:, None, :]
         gram = gram - stacked_product(overlap, overlap.mT) if overlap.shape[2] else gram
         return whiten(gram if self.coupling is None else gram * self.coupling, values, floor)
+
+    def _sums_and_gram(self, orders: Array) -> tuple[Array, Array]:
+        xp, size = namespace(orders), self.predictors.shape[1]
+        weights = backend_of(orders).take_rows(self.weights, orders)
+        if self.moments is None:
+            weighted = self.predictors.mT * weights[:, None, :]
+            return weights @ self.predictors, stacked_product(weighted, self.predictors)
+        # Transposed, the batch is already the last axis in memory, as `whiten` wants it.
+        moments = self.moments.mT @ weights.mT
+        cells = xp.reshape(xp.take(moments, self.moment_of_cell, axis=0), (size, size, -1))
+        return moments[:size, :].mT, xp.moveaxis(cells, -1, 0)
 
 
 class MovingResponse(Regression):
@@ -117,9 +120,14 @@ class MovingPredictors(Regression):
     blocks: tuple[Operator, ...]
     explained: tuple[Array, ...]
 
+    def moved(self, orders: Array) -> Array:
+        """Return the predictors (n, batch, p) in their new rows."""
+        backend = backend_of(orders)
+        return backend.take_rows(self.predictors, backend.invert(orders).mT)
+
     def crosses(self, orders: Array) -> tuple[Array, Iterator[Array]]:
-        xp, backend, (n, size) = namespace(orders), backend_of(orders), self.predictors.shape
-        moved = xp.reshape(backend.take_rows(self.predictors, backend.invert(orders).mT), (n, -1))
+        xp, (n, size) = namespace(orders), self.predictors.shape
+        moved = xp.reshape(self.moved(orders), (n, -1))
 
         def cross(block: Operator) -> Array:
             product = block.premultiply(moved[n - block.shape[0] :, :].mT)
@@ -135,6 +143,50 @@ class MovingPredictors(Regression):
         (n, size), columns = self.predictors.shape, max(block.shape[1] for block in self.blocks)
         copies = 3 if isinstance(self.blocks[0], Table) else 1
         return int(super().cells() + size * (copies * n + (2 + copies) * columns))
+
+
+class Exchange(Record):
+    """What is drawn under repeated measures: values that move among the subjects, signs, or both.
+
+    With both, each subject's means of the predictors move, and the sign goes to what is left.
+
+    Attributes
+    ----------
+    subjects : (n,), each row's subject.
+    values : (subjects, a), what moves.
+    columns : (n, c), not weighted; where nothing flips, each is multiplied by each value.
+    """
+
+    subjects: Array
+    moves: bool = static()
+    flips: bool = static()
+    values: Array | None = None
+    columns: Array | None = None
+
+
+class RebuiltPredictors(MovingPredictors):
+    """For repeated measures: rows and weights stay, and the predictors are built for each draw."""
+
+    exchange: Exchange
+
+    def moved(self, orders: Array) -> Array:
+        xp, take, exchange = namespace(orders), backend_of(orders).take_rows, self.exchange
+        values: Array = 0.0
+        if exchange.values is not None:
+            values = take(exchange.values, take((orders % orders.shape[1]).mT, exchange.subjects))
+        if exchange.columns is None:
+            signs = take(signs_of(orders, self.predictors).mT, exchange.subjects)
+            return values + signs[:, :, None] * self.predictors[:, None, :]
+        products = xp.expand_dims(values, axis=-1) * exchange.columns[:, None, None, :]
+        return xp.reshape(products, (*products.shape[:2], -1))
+
+    def _sums_and_gram(self, orders: Array) -> tuple[Array, Array]:
+        moved = contiguous(namespace(orders).moveaxis(self.moved(orders), 0, -1))
+        weighted = moved * self.weights
+        return namespace(moved).sum(weighted, axis=-1), weighted @ moved.mT
+
+    def cells(self) -> int:
+        return super().cells() + 2 * self.predictors.shape[0] * self.predictors.shape[1]
 
 
 class Statistics(Kernel):
@@ -187,16 +239,20 @@ class Arranger:
         self.measure = measure
         self._blocks: dict[Table, tuple[Operator, ...]] = {}
 
-    def statistics(self, relations: list[Relation]) -> Statistics:
+    def statistics(
+        self, relations: list[Relation], exchanges: list[Exchange] | None = None
+    ) -> Statistics:
         """Return the kernel that computes one statistic, or one set of them, for each relation."""
-        return Statistics(tuple(map(self._arrange, relations)), self.measure)
+        pairs = itertools.zip_longest(relations, exchanges or [])
+        return Statistics(tuple(itertools.starmap(self._arrange, pairs)), self.measure)
 
-    def _arrange(self, relation: Relation) -> Regression:
+    def _arrange(self, relation: Relation, exchange: Exchange | None) -> Regression:
         response, covariates = relation.response, nonzero_columns(relation.covariates)
         root_weights, others = covariates[:, :1], covariates[:, 1:]
         shared = _predictor_fields(relation, root_weights)
         size, is_whitened = shared[0].shape[1], shared[1] is not None
-        if is_whitened and not response.is_sparse and response.shape[1] <= 2 * size + 16:
+        is_narrow = not response.is_sparse and response.shape[1] <= 2 * size + 16
+        if is_whitened and is_narrow and exchange is None:
             rows = namespace(others).concat([others, remove(response.dense(), covariates)], axis=1)
             return MovingResponse(*shared, contiguous(rows * root_weights), others.shape[1])
 
@@ -205,7 +261,18 @@ class Arranger:
             self._blocks[response] = self._cut(centred.scaled(root_weights[:, 0]))
         blocks, unweighted = self._blocks[response], (others / root_weights).mT
         explained = tuple(block.premultiply(unweighted[:, -block.shape[0] :]) for block in blocks)
-        return MovingPredictors(*shared, others * root_weights, blocks, explained)
+        moving = others * root_weights, blocks, explained
+        if exchange is None:
+            return MovingPredictors(*shared, *moving)
+        predictors = shared[0]
+        if exchange.values is not None and exchange.columns is not None:
+            width = exchange.values.shape[1] * exchange.columns.shape[1]
+            predictors = ones((predictors.shape[0], width), predictors)  # only its shape is used
+        elif exchange.moves:
+            means = _means(predictors, root_weights**2, to_numpy(exchange.subjects))
+            predictors = predictors - backend_of(means).take_rows(means, exchange.subjects)
+            exchange = exchange.replace(values=means)
+        return RebuiltPredictors(predictors, shared[1], None, None, shared[4], *moving, exchange)
 
     def _cut(self, response: Table) -> tuple[Operator, ...]:
         """Shrink a response, and cut a triangular one into blocks: that nearly halves the work."""
@@ -219,6 +286,13 @@ class Arranger:
         return tuple(
             Dense(contiguous(shrunk.values[a:, a:b])) for a, b in itertools.pairwise(edges)
         )
+
+
+def _means(columns: Array, weights: Array, groups: np.ndarray) -> Array:
+    """Return each group's weighted means of some columns."""
+    sums = np.zeros((groups.max() + 1, 1 + columns.shape[1]))
+    np.add.at(sums, groups, np.hstack([to_numpy(weights), to_numpy(weights * columns)]))
+    return place_of(columns).floats(sums[:, 1:] / sums[:, :1])
 
 
 def _predictor_fields(

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from scipy.special import betaincinv
 
-from ordination_xp.core.arrays import positions
+from ordination_xp.core.arrays import epsilon, positions
 from ordination_xp_backends import Array, Record, compiled, namespace
 
 
@@ -119,6 +119,28 @@ def estimate(
     return np.stack([p_values, low, high])
 
 
+def smallest_p_value(
+    observed: np.ndarray, null: np.ndarray, *, exact: bool
+) -> tuple[int, np.ndarray]:
+    """Return the row with the smallest p-value, and its estimate adjusted by min-P.
+
+    Every draw, and the data, gets the best p-value of its rows (Westfall & Young 1993). Ties go by
+    the standardised statistic, or else few draws could give no small adjusted p-value.
+    """
+    counts, scores = np.full(len(null) + 1, np.inf), np.zeros(len(null) + 1)
+    best = 0
+    for row, column in enumerate(zip(observed, null.T, strict=True)):
+        values = np.append(*column)
+        reached = len(values) - np.searchsorted(np.sort(values), thresholds(values))
+        score = (values - values.mean()) / (values.std() or 1)
+        is_better = (reached < counts) | ((reached == counts) & (score > scores))
+        counts, scores = np.where(is_better, reached, counts), np.where(is_better, score, scores)
+        best = row if is_better[0] else best
+    needed = scores[0] - epsilon(observed) ** 0.5
+    reaches = (counts < counts[0]) | ((counts == counts[0]) & (scores >= needed))
+    return best, estimate(reaches[1:].sum(), np.array(len(null)), exact=exact)
+
+
 def non_decreasing(p_values: np.ndarray, order: np.ndarray | None = None) -> np.ndarray:
     """Raise each p-value to the largest before it, in the given order of the rows."""
     order = np.arange(p_values.shape[-1]) if order is None else order
@@ -127,8 +149,9 @@ def non_decreasing(p_values: np.ndarray, order: np.ndarray | None = None) -> np.
 
 def false_discovery_rates(p_values: np.ndarray) -> np.ndarray:
     """Adjust each row of p-values as Benjamini & Hochberg (1995) do."""
-    order, count = np.argsort(-p_values, axis=-1), p_values.shape[-1]
-    scaled = np.take_along_axis(p_values, order, axis=-1) * count / np.arange(count, 0, -1)
-    return np.take_along_axis(
-        np.minimum.accumulate(scaled, axis=-1), np.argsort(order, axis=-1), axis=-1
+    order, count = np.argsort(p_values, axis=-1), np.isfinite(p_values).sum(axis=-1, keepdims=True)
+    scaled = (
+        np.take_along_axis(p_values, order, axis=-1) * count / np.arange(1, order.shape[-1] + 1)
     )
+    rates = np.fmin.accumulate(scaled[..., ::-1], axis=-1)[..., ::-1]
+    return np.take_along_axis(rates, np.argsort(order, axis=-1), axis=-1)

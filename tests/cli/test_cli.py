@@ -286,3 +286,23 @@ def test_backends_are_listed_and_checked_with_jax(run, monkeypatch):
         housekeeping, "_sample_results", lambda name: {"job": np.array([len(name)])}
     )
     assert "FAILED job" in run("backends --check", 1).out
+
+
+def test_subjects_schemes_and_type2(run, river):
+    files = "ardeche/mayflies.csv --env ardeche/env.csv --seed 1 --permutations 99 --json"
+    tests = json.loads(run(f"cca {files} --formula date --subjects station --by type2").out)[
+        "tests"
+    ]
+    fit = ox.cca(river.mayflies, river.env, "date")
+    expected = ox.permutation_test(
+        fit, 99, by="type2", design=ox.Design(subjects="station"), seed=1
+    )
+    (row,) = tests["type2"]["rows"]
+    assert (row["p"], row["permuted"]) == (expected.p_value[0], "signs, within subjects")
+    assert (
+        json.loads(run(f"cca {files} --scheme robust").out)["tests"]["overall"]["scheme"]
+        == "robust"
+    )
+    printed = run(f"cca {files} --plots station --by type2 --out results")
+    assert "--subjects in place of --plots" in printed.err
+    assert json.loads(printed.out)["tests"]["type2"]["rows"][1]["p"] is None

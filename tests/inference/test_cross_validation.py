@@ -52,6 +52,7 @@ def test_leave_one_out_on_every_backend(on):
 
 
 @given(st.integers(0, 10_000), st.sampled_from([8, 40]), st.sampled_from([9, 45]))
+@pytest.mark.filterwarnings("ignore:The best number of axes")
 def test_leave_one_out_with_species_that_occur_once(seed, responses, predictors):
     response, predictor = (
         survey(seed, species=responses)[0],
@@ -63,6 +64,7 @@ def test_leave_one_out_with_species_that_occur_once(seed, responses, predictors)
 
 
 @pytest.mark.parametrize("gap", [1e-2, 1e-4, 1e-6])
+@pytest.mark.filterwarnings("ignore:The best number of axes")
 def test_leave_one_out_with_nearly_equal_singular_values(gap):
     # On a ring the axes come in equal pairs. Leaving out a featureless site does not part them.
     angles = np.linspace(0, 2 * np.pi, 40, endpoint=False)

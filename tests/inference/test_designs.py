@@ -158,7 +158,7 @@ def test_a_design_that_holds_the_predictors_in_place_is_pointed_out(dune):
         test = ox.permutation_test(
             ox.cca(dune.community, dune.env, "use"), 99, design=ox.Design(blocks="use")
         )
-    assert test.p_value[0] == 1
+    assert np.isnan(test.p_value[0])
     assert test.plot().lines[0].get_xdata()[0] == test.statistic[0]
 
 

@@ -34,12 +34,14 @@ def test_memory_stays_within_the_budget_however_many_permutations():
     assert ox.permutation_test(fit, 99, keep_null=False).null is None
 
 
-@pytest.mark.parametrize("job", ["cca", "species", "dc_ca", "coca", "folds"])
+@pytest.mark.parametrize("job", ["cca", "species", "dc_ca", "coca", "robust", "folds"])
+@pytest.mark.filterwarnings("ignore:The best number of axes")
 def test_each_kernel_keeps_to_the_budget(job):
     counts, env, traits = survey(sites=200, species=150, variables=8, traits=6)
     fit = {
         "dc_ca": ox.dc_ca(counts, env, traits),
         "coca": ox.coca(counts, counts**2, n_axes=1),
+        "robust": ox.coca(counts, counts**2, n_axes=1),
     }.get(job, ox.cca(counts, env))
     by = "species" if job == "species" else None
 
@@ -48,7 +50,9 @@ def test_each_kernel_keeps_to_the_budget(job):
             return ox.cross_validate(
                 ox.coca(counts, counts**2, n_axes=2), folds=min(count, 200), memory=memory
             )
-        return ox.permutation_test(fit, count, by=by, memory=memory)
+        return ox.permutation_test(
+            fit, count, by=by, scheme=None if job == "robust" else "weighted", memory=memory
+        )
 
     assert peak_of(lambda: run(2000, 12e6)) < 12e6 + peak_of(lambda: run(2, 12e6))
 
@@ -85,13 +89,13 @@ def test_an_invalid_statistic_is_never_counted(monkeypatch, by):
 
 def test_slow_convergence_gets_more_cycles_and_none_is_an_error(monkeypatch):
     fit = ox.coca(survey(sites=40, species=36)[0], survey(1, sites=40, species=36)[0], n_axes=2)
-    expected = ox.permutation_test(fit, 20, seed=1), ox.cross_validate(fit)
+    expected = ox.permutation_test(fit, 20, seed=1, scheme="weighted"), ox.cross_validate(fit)
     monkeypatch.setattr(lanczos, "STEPS", 6)
-    assert_close(ox.permutation_test(fit, 20, seed=1).null, expected[0].null)
+    assert_close(ox.permutation_test(fit, 20, seed=1, scheme="weighted").null, expected[0].null)
     assert_close(ox.cross_validate(fit).press, expected[1].press)
     monkeypatch.setattr(jobs, "EFFORTS", (1,))
     with pytest.raises(ox.ConvergenceError):
-        ox.permutation_test(fit, 20, seed=1)
+        ox.permutation_test(fit, 20, seed=1, scheme="weighted")
 
 
 @pytest.mark.parametrize("where", ["terminal", "notebook", "file"])

@@ -212,7 +212,7 @@ def test_the_coca_test_that_keeps_each_sites_weight(species):
         np.array([ratio(order) for order in ORDERS]) / ratio(np.arange(24)),
     )
     assert_close(test.statistic, ox.permutation_test(fit, ORDERS).statistic)
-    assert_close(ox.permutation_test(fit, 7, seed=1).null, test.null)
+    assert_close(ox.permutation_test(fit, 7, seed=1, scheme="weighted").null, test.null)
 
 
 @pytest.mark.parametrize("species", [10, 36])
@@ -324,9 +324,13 @@ def test_forward_selection_finds_the_variable_and_the_trait_that_matter():
 def test_forward_selection_adjusts_by_the_best_candidate_of_each_permutation():
     noise = np.random.default_rng(1).normal(size=(24, 4))
     singles = [ox.permutation_test(ox.cca(Y, column), 199, seed=1) for column in noise.T]
-    best = np.max([[*one.statistic, *one.null[:, 0]] for one in singles], axis=0)
+    values = np.array([[*one.statistic, *one.null[:, 0]] for one in singles])
+    smallest = stats.rankdata(-values, "max", axis=1).min(axis=0)
     steps = ox.forward_selection(ox.cca(Y, noise), 199, seed=1, max_terms=1).to_frame()
-    assert steps["p_adjusted"].tolist() == [(best >= best[0]).mean()]
+    assert steps["p"].iloc[0] == min(one.p_value[0] for one in singles)
+    # Ties at the smallest p-value may go either way.
+    assert (smallest < smallest[0]).mean() < steps["p_adjusted"].iloc[0]
+    assert steps["p_adjusted"].iloc[0] <= (smallest <= smallest[0]).mean()
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from ordination_xp.methods.fits.rank import trim
 from ordination_xp.tables.intake import take_in
 from ordination_xp.tables.labels import Names
 from ordination_xp.tables.matching import align
-from ordination_xp.tables.predictors import Model
+from ordination_xp.tables.predictors import BY_TERM, Model
 from ordination_xp_backends import Array, is_traced, static
 
 #: The level of a test that shuffles each side.
@@ -137,8 +137,8 @@ class ConstrainedFit(DiagramFit):
         return self._by_axis(_shown(values, model), model.named(model.shown()))
 
     def inertia_by_term(self, side: str = "env", *, by: str = "term") -> pd.DataFrame:
-        """Return each term's df and inertia, after the earlier ones or (by="margin") the rest."""
-        check_choice("by", by, ("term", "margin"))
+        """Return each term's df and inertia; `by` is "term", "type2" or "margin", as in a test."""
+        check_choice("by", by, BY_TERM)
         if is_traced(self):
             raise InputError("inertia_by_term returns a frame, so it cannot be traced.")
         terms = self.term_relations(side, by)
@@ -146,20 +146,13 @@ class ConstrainedFit(DiagramFit):
         return pd.DataFrame(rows, index=list(terms), columns=["df", "inertia"])
 
     def term_relations(self, side: str, by: str) -> dict[str, Relation]:
-        """Relate each term to the table, given the earlier terms or (by="margin") all others.
-
-        As in R, a term inside an interaction has no margin: it would depend on the coding.
-        """
+        """Relate each term to the table, given the terms that `by` puts before it."""
         solution, model = self.side(side)
-        response, terms, relations = solution.response, model.terms(), {}
-        for i, (term, columns) in enumerate(terms.items()):
-            if by == "margin" and any(set(term.factors) < set(other.factors) for other in terms):
-                continue
-            others = [
-                c for j, c in enumerate(terms.values()) if j < i or (by == "margin" and j > i)
-            ]
-            relations[term.name] = term_relation(response, solution.rows, sum(others, ()), columns)
-        return relations
+        response, terms = solution.response, model.terms()
+        return {
+            term.name: term_relation(response, solution.rows, known, terms[term])
+            for term, known in model.preceding(by).items()
+        }
 
     def variables(self, side: str = "env") -> Any:
         """Return the predictors as the model has them: transformed, and factors as 0 and 1."""

@@ -1,0 +1,107 @@
+"""What can make a test mislead, and the warnings that say so."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy.special import fdtrc
+
+from ordination_xp.core.projection import orthonormalise, remove
+from ordination_xp.core.weighting import standardise
+from ordination_xp.errors import a_few, warn
+from ordination_xp.inference.draws import Permutations, Plan
+from ordination_xp.inference.results import PermutationTest
+from ordination_xp.methods.fits.constrained import ConstrainedFit
+from ordination_xp_backends import to_numpy
+
+#: A draw that moves a term half of the time fails this many in a row once in 4 billion tests.
+_TRIAL_DRAWS = 32
+#: The spread of the log totals that the predictors fit, from which it matters: that of two equal
+#: groups, one 2.5 times as deep.
+_DEPTH_SPREAD = np.log(2.5) / 2
+_DEPTH_MENDS = {
+    "cca": 'test the model or its terms with scheme="robust"',
+    "dc_ca": "fit the model with equal_site_weights=True",
+}
+#: The permutations of the trial that confirms that a term is masked.
+MASKING_TRIALS = 499
+
+
+def never_moved(terms: list[np.ndarray | None], plan: Plan, draws: Permutations) -> np.ndarray:
+    """Say for each term's columns (units × columns) whether no draw changes their span."""
+    if plan.is_unrestricted:
+        return np.zeros(len(terms), dtype=bool)
+    orders = draws.source.draw(0, _TRIAL_DRAWS) % draws.length
+
+    def stays(columns: np.ndarray) -> bool:
+        basis = _basis(columns)
+        mixture = basis @ np.sqrt(np.arange(2, basis.shape[1] + 2))
+        return bool(np.abs(remove(mixture[orders.T], basis)).max() < 1e-5 * np.abs(mixture).max())
+
+    return np.array([columns is not None and stays(columns) for columns in terms], dtype=bool)
+
+
+def _basis(columns: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis for the constant and some columns, column for column."""
+    weights = np.full(len(columns), 1 / len(columns))
+    standardised = standardise(columns.astype(float), weights)[0]
+    return orthonormalise(np.column_stack([weights**0, standardised]) * weights[0] ** 0.5)
+
+
+def warn_of_untestable(names: pd.Index, plan: Plan) -> None:
+    """Say which rows get no p-value, and what would test them."""
+    design = plan.layout.design
+    advice = ""
+    if design.plots is not None:
+        advice = " To test terms both between and within plots, use subjects= in place of plots=."
+    elif design.subjects is not None:
+        advice = " Keep the subjects out of the formula, and the term out of blocks=."
+    elif design.blocks is not None:
+        advice = " If the blocks are subjects, each with one value of it, name them with subjects=."
+    warn(f"No permutation of {plan.level} moves {a_few(names)}: no power, and no p-value.{advice}")
+
+
+def warn_of_depth(fit: ConstrainedFit, plan: Plan) -> None:
+    """Warn where the site totals follow the predictors: clearly, and by enough to matter."""
+    side = fit.solution.rows
+    if fit.method not in _DEPTH_MENDS or plan.level != "sites":
+        return
+    depth = np.log(to_numpy(side.weights), dtype=float)
+    known, tested = (
+        to_numpy(side.variables)[:, list(columns)]
+        for columns in (side.covariate_columns, side.predictor_columns)
+    )
+    if plan.subjects is not None:
+        # What varies within subjects is tested by its signs, which unequal depth does not harm.
+        frames = [pd.DataFrame(part).groupby(plan.subjects) for part in (depth, known, tested)]
+        known, tested = (
+            part.mean().to_numpy()[:, (part.std(ddof=0).max() < 1e-6).to_numpy()]
+            for part in frames[1:]
+        )
+        depth = frames[0].mean().to_numpy()[:, 0]
+    basis = _basis(np.column_stack([known, tested]))
+    fitted = basis[:, 1 + known.shape[1] :].T @ depth
+    df, residual_df = np.count_nonzero(fitted), len(depth) - np.count_nonzero(basis.any(axis=0))
+    if not df or residual_df < 1:
+        return
+    error = max(np.sum(remove(depth, basis) ** 2) / residual_df, 1e-12)
+    spread = np.sqrt(max(fitted @ fitted - df * error, 0) / len(depth))
+    if spread >= _DEPTH_SPREAD and fdtrc(df, residual_df, fitted @ fitted / df / error) < 0.005:
+        warn(
+            f"The site totals follow the predictors (about {np.exp(2 * spread):.1f}-fold), and "
+            "deeper sites are less noisy. This test may then miss a real effect, or find a false "
+            f'one: {_DEPTH_MENDS[fit.method]}. To keep this test, pass scheme="weighted".'
+        )
+
+
+def warn_of_masking(test: PermutationTest, type2: Callable[[list[str]], np.ndarray]) -> None:
+    """Warn of terms that fail in their place, and clearly pass after the later ones."""
+    suspects = list(test.rows[:-1][test.p_interval[:-1, 0] > 0.05])
+    if (
+        suspects
+        and (masked := type2(suspects) <= max(0.02 / len(suspects), 1 / (MASKING_TRIALS + 1))).any()
+    ):
+        warn(
+            f"Later terms mask {a_few(np.array(suspects)[masked])}: in sequence, what they explain "
+            'counts as error. Test each term after the others with by="type2".'
+        )
