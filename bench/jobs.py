@@ -40,6 +40,7 @@ class Job:
         if task == "fit":
             return lambda: to_numpy(fit().eigenvalues)
         fitted, options = fit(), {"by": "axis", "n_axes": 1} if task == "axis" else {}
+        options |= {"scheme": "weighted"}  # the peers permute, too
         if task == "cv":
             return lambda: to_numpy(ox.cross_validate(fitted).fit_percent)
 
