@@ -11,6 +11,8 @@ from ordination_xp.errors import (
     OrdinationWarning,
     TooLargeError,
 )
+from ordination_xp.files.reader import read_table
+from ordination_xp.fits.base import Fit
 from ordination_xp.inference.cross_validation import cross_validate
 from ordination_xp.inference.designs import Design
 from ordination_xp.inference.draws import draw_permutations
@@ -28,7 +30,6 @@ from ordination_xp.methods.dc_ca import dc_ca
 from ordination_xp.methods.dc_pca import dc_pca
 from ordination_xp.methods.dca import dca
 from ordination_xp.methods.duality_diagram import duality_diagram
-from ordination_xp.methods.fits.base import Fit
 from ordination_xp.methods.fuzzy import fuzzy_ca, fuzzy_pca
 from ordination_xp.methods.groups import between, discriminant, within
 from ordination_xp.methods.hill_smith import hill_smith, mca, mixed
@@ -38,7 +39,7 @@ from ordination_xp.methods.pcoa import dpcoa, pcoa
 from ordination_xp.methods.rda import cwm_rda, rda, snc_rda
 from ordination_xp.methods.rlq import rlq
 from ordination_xp.methods.wa import wa, wa_pls
-from ordination_xp.tables.files.reader import read_table
+from ordination_xp.storage import old_paths as _old_paths  # noqa: F401
 from ordination_xp_backends import BackendError
 
 __version__ = "0.1.0"

@@ -25,7 +25,7 @@ from ordination_xp_backends.base import (
 )
 from ordination_xp_backends.host import usable_cores
 from ordination_xp_backends.jax_compiling import compile_function
-from ordination_xp_backends.jax_pytrees import register_records
+from ordination_xp_backends.records import register_records
 
 _ALIGNMENT = 64
 

@@ -27,11 +27,11 @@ class Record:
         cls.static_fields = tuple(field.name for field in fields if "static" in field.metadata)
         cls.array_fields = tuple(field.name for field in fields if "static" not in field.metadata)
         UNREGISTERED.append(cls)
-        _register_with_jax()
+        register_records()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Unpickling may be what first imports JAX.
-        _register_with_jax()
+        register_records()
         self.__dict__.update(state)
 
     def __repr__(self) -> str:
@@ -46,9 +46,10 @@ class Record:
 UNREGISTERED: list[type[Record]] = []
 
 
-def _register_with_jax() -> None:
-    if UNREGISTERED and sys.modules.get("jax") is not None:
-        importlib.import_module("ordination_xp_backends.jax_pytrees").register_records()
+def register_records() -> None:
+    """Register the record classes that JAX does not know yet, if it is in use."""
+    while UNREGISTERED and sys.modules.get("jax") is not None:
+        importlib.import_module("ordination_xp_backends.jax_pytrees").register(UNREGISTERED.pop())
 
 
 def leaves(tree: Any) -> Iterator[Any]:

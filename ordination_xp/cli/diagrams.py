@@ -26,8 +26,8 @@ from ordination_xp.cli.options import (
     option,
 )
 from ordination_xp.errors import InputError
-from ordination_xp.methods.fits.diagram import DiagramFit
-from ordination_xp.tables.files.values import as_text
+from ordination_xp.files.values import as_text
+from ordination_xp.fits.diagram import DiagramFit
 
 ONE, PAIRS, TRAITS = "One table", "Groups and pairs of tables", "Traits"
 Method = Callable[..., ox.Fit]

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 import ordination_xp as ox
-from ordination_xp.methods.fits.calibration import CalibrationFit
-from ordination_xp.methods.fits.constrained import ConstrainedFit
-from ordination_xp.methods.fits.display import Displayed
-from ordination_xp.methods.fits.double import DoubleConstrainedFit
+from ordination_xp.fits.calibration import CalibrationFit
+from ordination_xp.fits.constrained import ConstrainedFit
+from ordination_xp.fits.display import Displayed
+from ordination_xp.fits.double import DoubleConstrainedFit
 from ordination_xp.tables.labels import axis_names
 from ordination_xp_backends import to_numpy
 

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ordination_xp.fits.base import Fit
+from ordination_xp.fits.double import DoubleConstrainedFit
 from ordination_xp.inference.cautions import warn_of_untestable
 from ordination_xp.inference.draws import Plan, is_count
 from ordination_xp.inference.hypotheses import Hypotheses
 from ordination_xp.inference.results import PermutationTest
 from ordination_xp.inference.sampling import Outcome
 from ordination_xp.inference.tally import non_decreasing
-from ordination_xp.methods.fits.base import Fit
-from ordination_xp.methods.fits.double import DoubleConstrainedFit
 from ordination_xp_backends import to_numpy
 
 

@@ -9,9 +9,9 @@ from scipy.special import fdtrc
 from ordination_xp.core.projection import orthonormalise, remove
 from ordination_xp.core.weighting import standardise
 from ordination_xp.errors import a_few, warn
+from ordination_xp.fits.constrained import ConstrainedFit
 from ordination_xp.inference.draws import Permutations, Plan
 from ordination_xp.inference.results import PermutationTest
-from ordination_xp.methods.fits.constrained import ConstrainedFit
 from ordination_xp_backends import to_numpy
 
 #: A draw that moves a term half of the time fails this many in a row once in 4 billion tests.

@@ -8,8 +8,8 @@ from ordination_xp.core.lanczos import STEPS
 from ordination_xp.core.projection import orthonormalise
 from ordination_xp.core.simpls import Cross, is_small
 from ordination_xp.core.table import Dense, Operator, Table
+from ordination_xp.fits.pls import Pair, converged_components
 from ordination_xp.inference.jobs import Kernel
-from ordination_xp.methods.fits.pls import Pair, converged_components
 from ordination_xp_backends import Array, Record, backend_of, namespace, static
 
 #: The share of the inertia that counts as left when an axis fits exactly.

@@ -10,13 +10,13 @@ from ordination_xp.core.decomposition import decompose_cross
 from ordination_xp.core.projection import orthonormalise
 from ordination_xp.core.weighting import shares
 from ordination_xp.errors import InputError, check_axes
+from ordination_xp.fits.coca import CocaFit
+from ordination_xp.fits.rank import count_axes
 from ordination_xp.inference.coca_statistics import LEAST_RESIDUAL, SideBySide, coca_statistics
 from ordination_xp.inference.draws import Plan, is_count
 from ordination_xp.inference.hypotheses import Hypotheses, Request
 from ordination_xp.inference.noise import variances, weighted_profiles
 from ordination_xp.inference.robust import RobustStatistics, robust_statistics
-from ordination_xp.methods.fits.coca import CocaFit
-from ordination_xp.methods.fits.rank import count_axes
 from ordination_xp.tables.labels import axis_names
 from ordination_xp_backends import namespace
 

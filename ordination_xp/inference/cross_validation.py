@@ -9,16 +9,16 @@ import pandas as pd
 from ordination_xp.core.arrays import positions, power
 from ordination_xp.core.folds import Community, Variables
 from ordination_xp.errors import InputError, InputTypeError, check_axes, check_count, warn
+from ordination_xp.fits.base import Fit
+from ordination_xp.fits.calibration import CalibrationFit, WaFit
+from ordination_xp.fits.constrained import ConstrainedFit
+from ordination_xp.fits.pls import Pair, PlsFit
 from ordination_xp.inference.draws import STREAMS, choose_seed
 from ordination_xp.inference.engine import Execution, Runner
 from ordination_xp.inference.fold_errors import CommunityErrors, Estimates, FoldKernel, FoldNumbers
 from ordination_xp.inference.jobs import Job
 from ordination_xp.inference.shuffling import mix
 from ordination_xp.inference.validation import CrossValidation
-from ordination_xp.methods.fits.base import Fit
-from ordination_xp.methods.fits.calibration import CalibrationFit, WaFit
-from ordination_xp.methods.fits.constrained import ConstrainedFit
-from ordination_xp.methods.fits.pls import Pair, PlsFit
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.matching import column_for
 from ordination_xp_backends import Array, backend_of, is_traced, namespace

@@ -5,8 +5,8 @@ from ordination_xp.core.folds import Variables, weighted_averaging
 from ordination_xp.core.lanczos import STEPS
 from ordination_xp.core.simpls import is_small, simpls
 from ordination_xp.core.table import Table
+from ordination_xp.fits.pls import Pair
 from ordination_xp.inference.jobs import Kernel
-from ordination_xp.methods.fits.pls import Pair
 from ordination_xp_backends import Array, Record, backend_of, compiled, namespace, static
 
 

@@ -4,13 +4,13 @@ import contextlib
 from typing import Any, TypeVar
 
 from ordination_xp.errors import InputError, InputTypeError, check_choice
+from ordination_xp.fits.base import Fit
+from ordination_xp.fits.calibration import CalibrationFit
+from ordination_xp.fits.coca import CocaFit
+from ordination_xp.fits.constrained import LEVELS, ConstrainedFit
+from ordination_xp.fits.pls import PlsFit
 from ordination_xp.inference.designs import Design
 from ordination_xp.inference.draws import Plan, is_count
-from ordination_xp.methods.fits.base import Fit
-from ordination_xp.methods.fits.calibration import CalibrationFit
-from ordination_xp.methods.fits.coca import CocaFit
-from ordination_xp.methods.fits.constrained import LEVELS, ConstrainedFit
-from ordination_xp.methods.fits.pls import PlsFit
 from ordination_xp_backends import is_traced, to_numpy
 
 F = TypeVar("F", bound=Fit)

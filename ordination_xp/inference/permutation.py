@@ -9,6 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError, a_few, check_choice, check_count
+from ordination_xp.fits.base import Fit
+from ordination_xp.fits.coca import CocaFit
+from ordination_xp.fits.constrained import ConstrainedFit
+from ordination_xp.fits.double import DoubleConstrainedFit
 from ordination_xp.inference import coca_tests, regression_tests
 from ordination_xp.inference.assembly import assemble, title_of
 from ordination_xp.inference.cautions import warn_of_masking
@@ -27,10 +31,6 @@ from ordination_xp.inference.results import PermutationTest, max_test
 from ordination_xp.inference.sampling import Sampler
 from ordination_xp.inference.statistics import Arranger, Exchange
 from ordination_xp.inference.strata import MIXED
-from ordination_xp.methods.fits.base import Fit
-from ordination_xp.methods.fits.coca import CocaFit
-from ordination_xp.methods.fits.constrained import ConstrainedFit
-from ordination_xp.methods.fits.double import DoubleConstrainedFit
 from ordination_xp_backends import backend_of, to_numpy
 
 BY = (None, "axis", "type2", "term", "margin", "species", "fourth_corner")

@@ -13,6 +13,8 @@ from ordination_xp.core.relation import Relation, term_relation
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import shares
 from ordination_xp.errors import InputError, check_axes
+from ordination_xp.fits.constrained import LEVELS, ConstrainedFit
+from ordination_xp.fits.rank import count_axes
 from ordination_xp.inference.cautions import MASKING_TRIALS, never_moved, warn_of_depth
 from ordination_xp.inference.draws import FEWEST_TO_FLIP, Plan, is_count
 from ordination_xp.inference.hypotheses import Hypotheses, Request
@@ -21,8 +23,6 @@ from ordination_xp.inference.robust import robust_statistics
 from ordination_xp.inference.sampling import Sampler
 from ordination_xp.inference.statistics import Arranger, nonzero_columns
 from ordination_xp.inference.strata import Columns, Row, Strata
-from ordination_xp.methods.fits.constrained import LEVELS, ConstrainedFit
-from ordination_xp.methods.fits.rank import count_axes
 from ordination_xp.tables.formula import Term
 from ordination_xp.tables.labels import axis_names
 from ordination_xp.tables.predictors import BY_TERM

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError
+from ordination_xp.fits.display import Displayed, plots
 from ordination_xp.inference.tally import false_discovery_rates
-from ordination_xp.methods.fits.display import Displayed, plots
 
 _LONGEST_SUMMARY = 20
 

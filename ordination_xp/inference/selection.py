@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError, InputTypeError, check_count
+from ordination_xp.fits.constrained import LEVELS, ConstrainedFit
+from ordination_xp.fits.display import Displayed
 from ordination_xp.inference.cautions import warn_of_depth, warn_of_untestable
 from ordination_xp.inference.designs import Design
 from ordination_xp.inference.draws import choose_seed
@@ -17,8 +19,6 @@ from ordination_xp.inference.regression_tests import Regressions, arranged
 from ordination_xp.inference.sampling import Sampler
 from ordination_xp.inference.statistics import Arranger
 from ordination_xp.inference.tally import smallest_p_value
-from ordination_xp.methods.fits.constrained import LEVELS, ConstrainedFit
-from ordination_xp.methods.fits.display import Displayed
 from ordination_xp.tables.formula import Term
 
 _COLUMNS = [

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError, check_axes
-from ordination_xp.methods.fits.display import Displayed, plots
+from ordination_xp.fits.display import Displayed, plots
 from ordination_xp.tables.labels import Labels, frame, present
 from ordination_xp_backends import Array, Record, is_traced, namespace, place_of, static, to_numpy
 

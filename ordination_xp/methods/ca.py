@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ordination_xp.methods.fits.diagram import DiagramFit
+from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.methods.pipeline import correspondence, ordinate
 from ordination_xp.tables.survey import prepare
 

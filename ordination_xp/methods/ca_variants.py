@@ -4,7 +4,7 @@ from typing import Any
 
 from ordination_xp.core.arrays import ones, power
 from ordination_xp.core.weighting import Recipe, margins, profiles, shares, weighted
-from ordination_xp.methods.fits.diagram import DiagramFit
+from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.survey import prepare
 from ordination_xp.tables.weights import given_weights

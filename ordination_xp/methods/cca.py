@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ordination_xp.methods.fits.constrained import ConstrainedFit
+from ordination_xp.fits.constrained import ConstrainedFit
 from ordination_xp.methods.pipeline import correspondence, ordinate
 from ordination_xp.tables.predictors import Arguments
 from ordination_xp.tables.survey import prepare

@@ -4,7 +4,7 @@ from typing import Any
 
 from ordination_xp.core.folds import Community, Variables
 from ordination_xp.core.weighting import margins, shares, standardise
-from ordination_xp.methods.fits.pls import CcaPlsFit, Pair, regress
+from ordination_xp.fits.pls import CcaPlsFit, Pair, regress
 from ordination_xp.tables.predictors import Arguments
 from ordination_xp.tables.survey import prepare, refuse_covariates
 

@@ -8,9 +8,9 @@ from ordination_xp.core.folds import Community
 from ordination_xp.core.solution import Inertia
 from ordination_xp.core.weighting import margins, shares
 from ordination_xp.errors import check_axes, check_choice
-from ordination_xp.methods.fits.coca import CocaFit, PredictiveCocaFit, SymmetricCocaFit
-from ordination_xp.methods.fits.pls import DEFAULT_AXES, Pair, regress
-from ordination_xp.methods.fits.rank import trim
+from ordination_xp.fits.coca import CocaFit, PredictiveCocaFit, SymmetricCocaFit
+from ordination_xp.fits.pls import DEFAULT_AXES, Pair, regress
+from ordination_xp.fits.rank import trim
 from ordination_xp.tables.predictors import Model
 from ordination_xp.tables.survey import prepare
 from ordination_xp.tables.weights import given_weights

@@ -10,9 +10,9 @@ from ordination_xp.core.relation import Relation
 from ordination_xp.core.solution import Inertia
 from ordination_xp.core.table import CrossTable, Table
 from ordination_xp.errors import InputError
-from ordination_xp.methods.fits.coupled import CoinertiaFit, Scores
-from ordination_xp.methods.fits.diagram import DiagramFit
-from ordination_xp.methods.fits.rank import trim
+from ordination_xp.fits.coupled import CoinertiaFit, Scores
+from ordination_xp.fits.diagram import DiagramFit
+from ordination_xp.fits.rank import trim
 from ordination_xp.methods.groups import as_fit
 from ordination_xp.tables.intake import Input
 from ordination_xp.tables.matching import align

@@ -4,7 +4,7 @@ from typing import Any
 
 from ordination_xp.core.transition import by_cca_then_rda, by_transition
 from ordination_xp.errors import InputError, check_choice
-from ordination_xp.methods.fits.double import DoubleConstrainedFit
+from ordination_xp.fits.double import DoubleConstrainedFit
 from ordination_xp.methods.pipeline import Algorithm, correspondence, ordinate
 from ordination_xp.tables.predictors import Arguments
 from ordination_xp.tables.survey import Survey, prepare

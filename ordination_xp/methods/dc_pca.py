@@ -8,8 +8,8 @@ from ordination_xp.core.arrays import ones
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import Recipe, margins, shares, weighted
 from ordination_xp.errors import InputError
+from ordination_xp.fits.double import DoubleConstrainedFit
 from ordination_xp.methods.dc_ca import require_both_sides
-from ordination_xp.methods.fits.double import DoubleConstrainedFit
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.intake import Input
 from ordination_xp.tables.predictors import Arguments

@@ -10,9 +10,9 @@ from ordination_xp.core.solution import Inertia
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import WeightedTable, chi_square_residuals, profiles
 from ordination_xp.errors import ConvergenceError, InputError, a_few, check_axes, check_count, warn
+from ordination_xp.fits.coupled import DcaFit, Scores
+from ordination_xp.fits.rank import count_axes
 from ordination_xp.methods.detrending import detrend, dominance, rescale, segments_of
-from ordination_xp.methods.fits.coupled import DcaFit, Scores
-from ordination_xp.methods.fits.rank import count_axes
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.survey import prepare
 

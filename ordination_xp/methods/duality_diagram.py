@@ -9,7 +9,7 @@ from ordination_xp.core.projection import Metric
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import WeightedTable, weighted
 from ordination_xp.errors import InputError
-from ordination_xp.methods.fits.diagram import DiagramFit
+from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.survey import prepare

@@ -8,7 +8,7 @@ import numpy as np
 from ordination_xp.core.arrays import ones, power
 from ordination_xp.core.weighting import Recipe, block_profiles, weighted
 from ordination_xp.errors import InputError, check_count
-from ordination_xp.methods.fits.diagram import DiagramFit
+from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.methods.pca import weights_of_rows
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.intake import Input

@@ -10,8 +10,8 @@ from ordination_xp.core.projection import Metric, Side, constrain
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import WeightedTable
 from ordination_xp.errors import InputError, a_few, warn
-from ordination_xp.methods.fits.constrained import ConstrainedFit
-from ordination_xp.methods.fits.diagram import DiagramFit
+from ordination_xp.fits.constrained import ConstrainedFit
+from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.methods.pca import pca
 from ordination_xp.methods.pipeline import Diagram, diagram_of, ordinate
 from ordination_xp.tables.encoding import Encoder

@@ -9,7 +9,7 @@ from ordination_xp.core.arrays import power
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import Recipe, standardise, weighted
 from ordination_xp.errors import InputError, a_few
-from ordination_xp.methods.fits.diagram import DiagramFit
+from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.methods.pca import weights_of_rows
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.labels import Labels

@@ -5,7 +5,7 @@ from typing import Any
 from ordination_xp.core.arrays import ones, power
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import Recipe, shares, standardise, weighted
-from ordination_xp.methods.fits.diagram import DiagramFit
+from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.survey import Survey, prepare
 from ordination_xp.tables.weights import given_weights

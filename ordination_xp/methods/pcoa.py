@@ -10,9 +10,9 @@ from ordination_xp.core.solution import Inertia
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import margins, profiles, shares, weighted
 from ordination_xp.errors import InputError, warn
-from ordination_xp.methods.fits.coupled import DpcoaFit, Scores
-from ordination_xp.methods.fits.diagram import DiagramFit
-from ordination_xp.methods.fits.rank import count_axes, trim
+from ordination_xp.fits.coupled import DpcoaFit, Scores
+from ordination_xp.fits.diagram import DiagramFit
+from ordination_xp.fits.rank import count_axes, trim
 from ordination_xp.methods.pca import weights_of_rows
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.intake import Input

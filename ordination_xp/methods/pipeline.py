@@ -11,9 +11,9 @@ from ordination_xp.core.solution import Solution, divide_inertia, remove_covaria
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import Recipe, WeightedTable, chi_square_residuals, margins
 from ordination_xp.errors import InputError, a_few, check_axes, warn
-from ordination_xp.methods.fits.constrained import ConstrainedFit
-from ordination_xp.methods.fits.diagram import DiagramFit
-from ordination_xp.methods.fits.rank import trim
+from ordination_xp.fits.constrained import ConstrainedFit
+from ordination_xp.fits.diagram import DiagramFit
+from ordination_xp.fits.rank import trim
 from ordination_xp.tables.predictors import Model
 from ordination_xp.tables.survey import Margin, Survey
 from ordination_xp_backends import Array, is_traced, to_numpy

@@ -5,7 +5,7 @@ from typing import Any
 
 from ordination_xp.core.arrays import power, take_columns
 from ordination_xp.core.weighting import margins, profiles, shares, standardise
-from ordination_xp.methods.fits.constrained import ConstrainedFit
+from ordination_xp.fits.constrained import ConstrainedFit
 from ordination_xp.methods.pca import centred, weights_of_rows
 from ordination_xp.methods.pipeline import ordinate
 from ordination_xp.tables.labels import Labels

@@ -8,8 +8,8 @@ from ordination_xp.core.relation import Relation
 from ordination_xp.core.solution import Inertia
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import chi_square_residuals
-from ordination_xp.methods.fits.coupled import RlqFit, Scores
-from ordination_xp.methods.fits.rank import trim
+from ordination_xp.fits.coupled import RlqFit, Scores
+from ordination_xp.fits.rank import trim
 from ordination_xp.methods.hill_smith import mixed_diagram
 from ordination_xp.tables.predictors import Arguments
 from ordination_xp.tables.survey import Margin, prepare, refuse_covariates

@@ -7,8 +7,8 @@ from ordination_xp.core.folds import Community, Variables, weighted_averaging
 from ordination_xp.core.solution import Inertia
 from ordination_xp.core.weighting import Scale, margins, shares, standardise
 from ordination_xp.errors import InputError, a_few, check_choice
-from ordination_xp.methods.fits.calibration import WaFit, WaPlsFit
-from ordination_xp.methods.fits.pls import Pair, regress
+from ordination_xp.fits.calibration import WaFit, WaPlsFit
+from ordination_xp.fits.pls import Pair, regress
 from ordination_xp.tables.predictors import Arguments
 from ordination_xp.tables.survey import Survey, prepare, refuse_covariates
 from ordination_xp_backends import to_numpy

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ordination_xp.errors import InputError, a_few, check_count, check_type
+from ordination_xp.fits.base import Fit
 from ordination_xp.inference.results import PermutationTest
 from ordination_xp.inference.validation import CrossValidation
-from ordination_xp.methods.fits.base import Fit
 from ordination_xp.plots.style import BLUE, INK, MARKERS, SERIES, VERMILION, axes_for, literal_text
 from ordination_xp_backends import to_numpy
 

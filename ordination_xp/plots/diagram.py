@@ -8,9 +8,9 @@ from matplotlib.patches import Circle
 
 from ordination_xp.core.arrays import power
 from ordination_xp.errors import InputError, check_choice, check_count
-from ordination_xp.methods.fits.base import Fit
-from ordination_xp.methods.fits.constrained import ConstrainedFit
-from ordination_xp.methods.fits.diagram import DiagramFit
+from ordination_xp.fits.base import Fit
+from ordination_xp.fits.constrained import ConstrainedFit
+from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.plots.drawing import Canvas
 from ordination_xp.plots.layers import Layer, View
 from ordination_xp.plots.style import GREY, axes_for, literal_text

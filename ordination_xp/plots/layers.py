@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError, check_count
-from ordination_xp.methods.fits.base import Fit
-from ordination_xp.methods.fits.coca import CocaFit, PredictiveCocaFit
-from ordination_xp.methods.fits.constrained import ConstrainedFit
-from ordination_xp.methods.fits.coupled import CoinertiaFit
-from ordination_xp.methods.fits.diagram import DiagramFit
-from ordination_xp.methods.fits.double import DoubleConstrainedFit
+from ordination_xp.fits.base import Fit
+from ordination_xp.fits.coca import CocaFit, PredictiveCocaFit
+from ordination_xp.fits.constrained import ConstrainedFit
+from ordination_xp.fits.coupled import CoinertiaFit
+from ordination_xp.fits.diagram import DiagramFit
+from ordination_xp.fits.double import DoubleConstrainedFit
 from ordination_xp.tables.predictors import Model
 from ordination_xp_backends import to_numpy
 

@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ordination_xp.errors import InputError, a_few
+from ordination_xp.fits.double import DoubleConstrainedFit
 from ordination_xp.inference.results import PermutationTest
-from ordination_xp.methods.fits.double import DoubleConstrainedFit
 from ordination_xp.plots.style import BLUE, GREEN, INK, axes_for, literal_text
 
 _MOST_WRITTEN_CELLS = 300

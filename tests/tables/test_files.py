@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ordination_xp as ox
-from ordination_xp.tables.files import grid
+from ordination_xp.files import grid
 
 CLEAN = "site,pH,Poa,soil\n007,4.5,3,löss\nNA,6.25,0,clay\n010,7,1200,löss\n"
 TABLE = pd.DataFrame(

@@ -6,8 +6,8 @@ from ordination_xp.core.arrays import power, sum_squares
 from ordination_xp.core.decomposition import Axes
 from ordination_xp.core.weighting import correlations, profiles
 from ordination_xp.errors import InputError, a_few, check_axes, check_choice
-from ordination_xp.methods.fits.base import SCALINGS, Fit
-from ordination_xp.methods.fits.pls import CommunityPlsFit, Pair
+from ordination_xp.fits.base import SCALINGS, Fit
+from ordination_xp.fits.pls import CommunityPlsFit, Pair
 from ordination_xp.tables.labels import Labels, Names
 from ordination_xp.tables.new_rows import new_table
 from ordination_xp_backends import Array, namespace, static

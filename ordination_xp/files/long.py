@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError, a_few, warn
-from ordination_xp.tables.files.grid import check_cell_count
-from ordination_xp.tables.files.layouts import SITE, labels_in
-from ordination_xp.tables.files.values import Body, is_number
+from ordination_xp.files.grid import check_cell_count
+from ordination_xp.files.layouts import SITE, labels_in
+from ordination_xp.files.values import Body, is_number
 
 _SPECIES = re.compile(r"species|^spp?\b|tax(on|a)|otu|asv|feature|genus", re.IGNORECASE)
 _AMOUNT = re.compile(

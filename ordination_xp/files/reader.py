@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError, InputTypeError, MissingFileError, a_few, check_choice
-from ordination_xp.tables.files import layouts
-from ordination_xp.tables.files.grid import MAX_BYTES, Grid, check_bytes
-from ordination_xp.tables.files.header import find_body
-from ordination_xp.tables.files.long import long_columns, widen
-from ordination_xp.tables.files.text import read_text
-from ordination_xp.tables.files.values import Conventions, typed
-from ordination_xp.tables.files.workbook import is_workbook, read_workbook
+from ordination_xp.files import layouts
+from ordination_xp.files.grid import MAX_BYTES, Grid, check_bytes
+from ordination_xp.files.header import find_body
+from ordination_xp.files.long import long_columns, widen
+from ordination_xp.files.text import read_text
+from ordination_xp.files.values import Conventions, typed
+from ordination_xp.files.workbook import is_workbook, read_workbook
 
 
 def read_table(

@@ -7,7 +7,7 @@ from ordination_xp.core.solution import Solution
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import Recipe
 from ordination_xp.errors import InputError, check_axes, check_choice
-from ordination_xp.methods.fits.base import Fit, choose_alpha
+from ordination_xp.fits.base import Fit, choose_alpha
 from ordination_xp.tables.labels import Labels, Names
 from ordination_xp.tables.new_rows import new_table
 from ordination_xp.tables.predictors import Model

@@ -12,8 +12,8 @@ from ordination_xp.core.solution import Inertia
 from ordination_xp.core.table import Operator, Table
 from ordination_xp.core.weighting import Scale, margins
 from ordination_xp.errors import ConvergenceError, check_axes
-from ordination_xp.methods.fits.base import Fit
-from ordination_xp.methods.fits.rank import count_axes
+from ordination_xp.fits.base import Fit
+from ordination_xp.fits.rank import count_axes
 from ordination_xp.tables.labels import Names
 from ordination_xp_backends import (
     Array,

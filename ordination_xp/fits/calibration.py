@@ -7,8 +7,8 @@ import pandas as pd
 from ordination_xp.core.arrays import power, sum_squares
 from ordination_xp.core.weighting import Scale, profiles
 from ordination_xp.errors import check_axes
-from ordination_xp.methods.fits.base import Fit
-from ordination_xp.methods.fits.pls import Pair, PlsFit
+from ordination_xp.fits.base import Fit
+from ordination_xp.fits.pls import Pair, PlsFit
 from ordination_xp.tables.labels import Names, frame
 from ordination_xp.tables.new_rows import new_table
 from ordination_xp_backends import Array, namespace, static

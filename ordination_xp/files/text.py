@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator
 
 from ordination_xp.errors import InputError, warn
-from ordination_xp.tables.files.grid import Grid, check_cell_count, tidy_text
+from ordination_xp.files.grid import Grid, check_cell_count, tidy_text
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

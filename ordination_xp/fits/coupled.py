@@ -6,7 +6,7 @@ import pandas as pd
 
 from ordination_xp.core.arrays import power
 from ordination_xp.core.relation import Relation
-from ordination_xp.methods.fits.base import Fit
+from ordination_xp.fits.base import Fit
 from ordination_xp.tables.labels import Labels, Names, frame
 from ordination_xp.tables.predictors import Model
 from ordination_xp_backends import Array, Record, static

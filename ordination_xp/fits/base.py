@@ -12,7 +12,7 @@ import pandas as pd
 from ordination_xp.core.relation import Relation
 from ordination_xp.core.solution import Inertia
 from ordination_xp.errors import InputError, a_few, check_axes, check_choice
-from ordination_xp.methods.fits.display import Displayed, plots
+from ordination_xp.fits.display import Displayed, plots
 from ordination_xp.tables.labels import Labels, Names, axis_names, present
 from ordination_xp.tables.predictors import Model
 from ordination_xp_backends import Array, Place, Record, is_traced, place_of, static, to_numpy

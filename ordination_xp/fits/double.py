@@ -4,7 +4,7 @@ from typing import Any
 
 from ordination_xp.core.arrays import take_columns
 from ordination_xp.errors import check_axes
-from ordination_xp.methods.fits.constrained import ConstrainedFit
+from ordination_xp.fits.constrained import ConstrainedFit
 from ordination_xp_backends import Array
 
 

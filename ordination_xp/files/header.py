@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ordination_xp.errors import InputError, a_few, warn
-from ordination_xp.tables.files.grid import Grid, check_cell_count
-from ordination_xp.tables.files.values import MISSING, Body, as_text, is_number
+from ordination_xp.files.grid import Grid, check_cell_count
+from ordination_xp.files.values import MISSING, Body, as_text, is_number
 from ordination_xp.tables.intake import is_label_heading
 
 _SAMPLED_ROWS = 60

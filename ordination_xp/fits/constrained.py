@@ -10,9 +10,9 @@ from ordination_xp.core.projection import constrain
 from ordination_xp.core.relation import Relation, term_relation
 from ordination_xp.core.solution import Inertia, Solution
 from ordination_xp.errors import InputError, a_few, check_axes, check_choice
-from ordination_xp.methods.fits.base import choose_alpha
-from ordination_xp.methods.fits.diagram import DiagramFit
-from ordination_xp.methods.fits.rank import trim
+from ordination_xp.fits.base import choose_alpha
+from ordination_xp.fits.diagram import DiagramFit
+from ordination_xp.fits.rank import trim
 from ordination_xp.tables.intake import take_in
 from ordination_xp.tables.labels import Names
 from ordination_xp.tables.matching import align

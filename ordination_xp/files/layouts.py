@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError, a_few, warn
-from ordination_xp.tables.files.values import Body, as_text, is_number, parse
+from ordination_xp.files.values import Body, as_text, is_number, parse
 from ordination_xp.tables.intake import is_label_heading
 
 SITE = re.compile(r"site|sample|plot|station|relev|quadrat|locat|transect|trap", re.IGNORECASE)

@@ -8,7 +8,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from ordination_xp.errors import InputError, a_few, warn
-from ordination_xp.tables.files.grid import Grid, check_bytes, check_cell_count, tidy_text
+from ordination_xp.files.grid import Grid, check_bytes, check_cell_count, tidy_text
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _CELL = rb"""\sr=["']([A-Z]{1,3})(\d{1,10})["']"""
