@@ -1,12 +1,15 @@
 """Settings for the whole suite, the examples in docstrings included."""
 
+import collections
 import os
+import re
 import sys
 
 # Several CPU devices stand in for several GPUs. JAX reads these when it is first imported.
 os.environ.setdefault("JAX_ENABLE_X64", "1")
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # the suite mostly compiles
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each core has a process of its own
 os.environ.setdefault("MPLBACKEND", "agg")
 
 import numpy as np
@@ -30,3 +33,19 @@ def _close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+def pytest_collection_modifyitems(items):
+    """Mark as slow whatever compiles for JAX, starts processes, or runs a page of the manual."""
+    for item in items:
+        if re.search(r"jax|cluster|worker|killed|test_the_examples_run", item.nodeid):
+            item.add_marker(pytest.mark.slow)
+
+
+def pytest_terminal_summary(terminalreporter):
+    """Say in one line why tests were skipped."""
+    skipped = terminalreporter.stats.get("skipped", [])
+    reasons = collections.Counter(one.longrepr[2].removeprefix("Skipped: ") for one in skipped)
+    if reasons:
+        listed = "; ".join(f"{count} because {reason}" for reason, count in reasons.items())
+        terminalreporter.write_line(f"Skipped: {listed}.")

@@ -45,13 +45,15 @@ TESTS = {
     "CO-CA, second axis": lambda s: s.coca(axis=2),
     "CO-CA, subjects": lambda s: s.coca_of_subjects(),
     "CO-CA in blocks": lambda s: s.coca_in_blocks(),
+    "CO-CA in a series": lambda s: s.coca(design=ox.Design(within="series")),
     "RDA": lambda s: s.linear(ox.rda),
     "between groups": lambda s: s.linear(ox.between),
     "discriminant": lambda s: s.linear(ox.discriminant),
     "co-inertia": lambda s: s.linear(ox.coinertia),
     "OMI": lambda s: s.linear(ox.omi),
 }
-WARNINGS = {"depth": "totals follow", "masking": "mask"}
+NEEDLESS = ("equal", "independent")
+WARNINGS = {"depth": "deep", "masking": "mask"}
 
 
 def rates(name, cell, effect, studies, seed=1):
@@ -87,8 +89,7 @@ def summary(name, results):
     levels = [null["found"] for null in quiet.values()]
     warned = [null for cell, (null, _) in results.items() if cell not in quiet]
     needless = max(
-        null["masking"] + null["depth"] * (cell.effort != "following")
-        for cell, null in quiet.items()
+        null["masking"] + null["depth"] * (cell.effort in NEEDLESS) for cell, null in quiet.items()
     )
     power = np.mean([effect["found"] for _, effect in results.values()])
     silent = f"{len(warned)}: {max(null['silent'] for null in warned):.1f}" if warned else ""

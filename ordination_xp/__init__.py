@@ -13,13 +13,10 @@ from ordination_xp.errors import (
 )
 from ordination_xp.files.reader import read_table
 from ordination_xp.fits.base import Fit
-from ordination_xp.inference.cross_validation import cross_validate
-from ordination_xp.inference.designs import Design
-from ordination_xp.inference.draws import draw_permutations
+from ordination_xp.inference.cross_validation import CrossValidation, cross_validate
 from ordination_xp.inference.permutation import permutation_test
 from ordination_xp.inference.results import PermutationTest
 from ordination_xp.inference.selection import Selection, forward_selection
-from ordination_xp.inference.validation import CrossValidation
 from ordination_xp.methods.ca import ca
 from ordination_xp.methods.ca_variants import decentred_ca, nonsymmetric_ca
 from ordination_xp.methods.cca import cca
@@ -39,10 +36,14 @@ from ordination_xp.methods.pcoa import dpcoa, pcoa
 from ordination_xp.methods.rda import cwm_rda, rda, snc_rda
 from ordination_xp.methods.rlq import rlq
 from ordination_xp.methods.wa import wa, wa_pls
+from ordination_xp.permutations.designs import Design
+from ordination_xp.permutations.plans import draw_permutations
 from ordination_xp.storage import old_paths as _old_paths  # noqa: F401
+from ordination_xp.storage.archive import load, save
+from ordination_xp.version import VERSION
 from ordination_xp_backends import BackendError
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "BackendError",
@@ -77,6 +78,7 @@ __all__ = [
     "fuzzy_ca",
     "fuzzy_pca",
     "hill_smith",
+    "load",
     "mca",
     "mixed",
     "nonsymmetric_ca",
@@ -87,6 +89,7 @@ __all__ = [
     "rda",
     "read_table",
     "rlq",
+    "save",
     "snc_rda",
     "wa",
     "wa_pls",

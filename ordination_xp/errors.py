@@ -6,8 +6,10 @@ from collections.abc import Collection, Iterable
 from numbers import Integral
 from typing import Any
 
+from ordination_xp_backends.messages import Mendable
 
-class InputError(ValueError):
+
+class InputError(Mendable, ValueError):
     """The data or an option cannot be used as given."""
 
 
@@ -23,20 +25,20 @@ class TooLargeError(InputError):
     """A request needs more memory than there is, or passes a stated limit."""
 
 
-class ConvergenceError(ValueError):
+class ConvergenceError(Mendable, ValueError):
     """An iterative method did not reach its accuracy."""
 
 
-class OrdinationWarning(UserWarning):
+class OrdinationWarning(Mendable, UserWarning):
     """The result is valid, but part of the input was set aside or needs a second look."""
 
 
-def warn(message: str) -> None:
+def warn(cause: str = "", mend: str = "") -> None:
     """Issue a warning that points at the user's own call."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("ordination_xp"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, OrdinationWarning, stacklevel=level)
+    warnings.warn(OrdinationWarning(cause, mend), stacklevel=level)
 
 
 def a_few(names: Iterable[Any], most: int = 8) -> str:
@@ -73,7 +75,9 @@ def check_axes(wanted: Any, available: int) -> int:
         return available
     if check_count("n_axes", wanted) > available:
         noun = "axis" if available == 1 else "axes"
-        raise InputError(f"n_axes={wanted} is too many: there can be at most {available} {noun}.")
+        raise InputError(
+            mend=f"`n_axes={wanted}` is too many: there can be at most {available} {noun}."
+        )
     return int(wanted)
 
 
@@ -82,7 +86,8 @@ def check_memory(needed: float, free: int, task: str, advice: str) -> None:
     if needed > free:
         raise TooLargeError(
             f"{task} needs about {readable_size(needed)} of memory, "
-            f"and {readable_size(free)} is available. {advice}"
+            f"and {readable_size(free)} is available.",
+            advice,
         )
 
 

@@ -29,8 +29,8 @@ class Target:
 def _backend(name):
     try:
         return load_backend(name)
-    except ox.BackendError as error:
-        return pytest.skip(str(error))
+    except ox.BackendError:
+        return pytest.skip(f"{name} is not installed or finds no GPU")
 
 
 GPU = pytest.param("cupy", marks=pytest.mark.gpu)

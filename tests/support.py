@@ -20,7 +20,7 @@ def _find(name, folders):
     for folder in folders:
         if (folder / name).exists():
             return folder / name
-    return pytest.skip(f"{name} may not be redistributed, and ../shared is absent")
+    return pytest.skip("their data may not be redistributed, and ../shared is absent")
 
 
 def data(name):

@@ -122,6 +122,8 @@ def test_discriminant_axes_are_correlations_whatever_the_units(study):
         ["Jan", "Feb", "Apr"],
         ["week 2", "week 9", "week 10"],
         ["-3", "2", "10"],
+        ["Q3 2020", "Q4 2020", "Q1 2021"],
+        ["11.2020", "12.2020", "01.2021"],
         pd.Categorical(["low", "mid", "high"], ["low", "mid", "high"], ordered=True),
     ],
     ids=lambda values: values[0],
@@ -133,6 +135,10 @@ def test_an_order_is_the_one_that_its_values_mean(values):
 def test_an_order_that_cannot_be_known_is_not_guessed():
     with pytest.raises(ox.InputError, match="which number is the day"):
         ranks(pd.Series(["01/02/2020", "02/01/2020"]), "order")
+    with pytest.raises(ox.InputError, match="comma"):
+        ranks(pd.Series(["750", "1,000"]), "order")
+    with pytest.warns(ox.OrdinationWarning, match="no years"):
+        ranks(pd.Series(["Nov", "Dec", "Jan"]), "order")
     with pytest.warns(ox.OrdinationWarning, match="alphabetically"):
         ranks(pd.Series(["before", "after"]), "order")
 

@@ -8,6 +8,7 @@ import array_api_compat
 import numpy as np
 
 from ordination_xp_backends import host
+from ordination_xp_backends.messages import Mendable
 
 Array: TypeAlias = Any
 History: TypeAlias = tuple[Array, ...]
@@ -18,7 +19,7 @@ State = TypeVar("State")
 FIRST_CHECK, STEPS_A_CHECK = 12, 3
 
 
-class BackendError(ValueError):
+class BackendError(Mendable, ValueError):
     """A backend, device or precision that was asked for cannot be used."""
 
 
@@ -102,7 +103,7 @@ class Backend:
 
     def from_scipy(self, table: Any, device: Any) -> Any:
         """Put a SciPy CSR table on a device, still sparse."""
-        raise BackendError(f'{self.name} has no sparse tables; use backend="numpy".')
+        raise BackendError(mend=f'{self.name} has no sparse tables; use `backend="numpy"`.')
 
     def to_scipy(self, table: Any) -> Any:
         """Bring a sparse table to the host, still sparse."""

@@ -45,8 +45,8 @@ class CupyBackend(Backend):
             count = cupy.cuda.runtime.getDeviceCount()
         except cupy.cuda.runtime.CUDARuntimeError as error:
             raise BackendError(
-                f"CuPy is installed, but no CUDA driver and GPU answer ({error}). Install the "
-                'NVIDIA driver that matches your CuPy wheel, or use backend="auto".'
+                f"CuPy is installed, but no CUDA driver and GPU answer ({error}).",
+                'Install the NVIDIA driver that matches your CuPy wheel, or use `backend="auto"`.',
             ) from None
         if count == 0:
             raise BackendError("CuPy finds no GPU; check CUDA_VISIBLE_DEVICES.")
@@ -162,5 +162,6 @@ def _checked() -> Iterator[None]:
             yield
     except np.linalg.LinAlgError as error:
         raise BackendError(
-            'The GPU could not decompose this table. Try dtype="float64", or backend="numpy".'
+            "The GPU could not decompose this table.",
+            'Try `dtype="float64"`, or `backend="numpy"`.',
         ) from error

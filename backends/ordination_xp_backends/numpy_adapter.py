@@ -39,8 +39,8 @@ class NumpyBackend(Backend):
     def find_device(self, wanted: Any) -> Any:
         if wanted not in (None, "cpu", 0):
             raise BackendError(
-                f'NumPy runs on the "cpu" alone, not on {wanted!r}. '
-                'For a GPU pass backend="cupy" or backend="jax".'
+                f'NumPy runs on the "cpu" alone, not on {wanted!r}.',
+                'For a GPU pass `backend="cupy"` or `backend="jax"`.',
             )
         return "cpu"
 

@@ -75,9 +75,9 @@ class Place:
         """Return NumPy, by default in the same precision."""
         return Place(load_backend("numpy"), "cpu", dtype or self.dtype)
 
-    def for_set_up(self) -> "Place":
-        """Return where to prepare a job that will run here, and to draw its permutations."""
-        return self.on_host() if self.backend.sets_up_on_host(self.device) else self
+    def prepare(self, tree: T) -> T:
+        """Bring records to where the one-off work before a job that runs here is done fastest."""
+        return self.on_host().adopt(tree) if self.backend.sets_up_on_host(self.device) else tree
 
 
 def place_of(array: Array) -> Place:
@@ -97,13 +97,14 @@ def choose_place(
     owners = {backend_of(array).name for array in foreign}
     if any(backend_of(array).is_traced(array) for array in foreign):
         if backend not in (None, "auto", *owners):
-            raise BackendError(f"Traced arrays cannot move to backend={backend!r}.")
+            raise BackendError(mend=f"Traced arrays cannot move to `backend={backend!r}`.")
         backend = None
     if backend is not None:
         chosen = _automatic(foreign) if backend == "auto" else load_backend(backend)
     elif len(owners) > 1:
         raise BackendError(
-            f"The tables are {' and '.join(sorted(owners))} arrays; choose one with backend=."
+            mend=f"The tables are {' and '.join(sorted(owners))} arrays; choose one with "
+            "`backend=`."
         )
     else:
         chosen = backend_of(foreign[0]) if foreign else load_backend("numpy")

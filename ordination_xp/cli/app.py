@@ -1,20 +1,25 @@
 """The application: how commands are declared, and how their errors and warnings reach the user."""
 
 import dataclasses
-import functools
 import inspect
 import os
-import re
 import shlex
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import ordination_xp as ox
+from ordination_xp.cli.files import Files
+from ordination_xp.cli.options import Computing, Output, Running
+from ordination_xp.cli.run import Run
+from ordination_xp.report.results import Record
+from ordination_xp_backends.messages import Mendable
+
+STARTING = "Getting started"
+Command = Callable[..., ox.Fit]
 
 app = typer.Typer(
     help="Ordination of species tables, with permutation tests. Start with: ordination-xp demo",
@@ -24,39 +29,18 @@ app = typer.Typer(
 )
 
 
-@dataclasses.dataclass
-class Record:
-    """What a report says of the run that made it."""
-
-    command: str = ""
-    options: dict[str, Any] = dataclasses.field(default_factory=dict)
-    inputs: list[Path] = dataclasses.field(default_factory=list)
-    warnings: list[str] = dataclasses.field(default_factory=list)
-
-
-record = Record()
-
-_AS_FLAGS = {
-    r"\blabels=False": "--no-labels",
-    r"\blabels=True": "--labels",
-    r"\blabels=": "--label-column",
-    r"\.set_index\((.*)\)": r"--label-column \1",
-    r"\bheader=False": "--header 0",
-    r"\bequal_site_weights=True": "--equal-site-weights",
-    r"\bsum_repeats=True": "--sum-repeats",
-    r'\bmissing="drop"': "--drop-missing",
-    r"\bdecimal=(['.,]{3})": r"--decimal \1",
-    r"between= and constant= are": "--between is",
-    r"\b(encoding|separator|header|long|blank|plots|subjects|blocks|within|between)=": r"--\1",
-    r"\bmissing_values=": "--missing-value",
-    r"\bsheet=": "FILE::SHEET",
-    r"\bn_axes=": "--n-axes ",
-    r"\bfolds=": "--folds ",
-    r"\breference_weights\b": "--weights",
-    r'\b(backend|dtype|method|by|level|scheme)="(\w+)"': r"--\1 \2",
-    r"write 0 for an absence": "if blanks are absences, pass --blank 0",
-    r'\.astype\("category"\)': "--factor NAME",
-    r"no predictors to permute\.": "no predictors to permute. Pass --permutations 0.",
+#: The options whose flag is not their name.
+_FLAGS = {
+    "labels=False": "--no-labels",
+    "labels=True": "--labels",
+    "labels": "--label-column",
+    ".set_index": "--label-column",
+    "header=False": "--header 0",
+    'missing="drop"': "--drop-missing",
+    "missing_values": "--missing-value",
+    "sheet": "FILE::SHEET",
+    '.astype("category")': "--factor NAME",
+    ".T": "--transpose",
 }
 
 
@@ -70,72 +54,85 @@ def _root(
         raise typer.Exit
 
 
-def command(
-    panel: str, name: str = "", summary: str | None = None
-) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Declare a command. A parameter whose type is a dataclass stands for that group of options."""
+def command(panel: str, *groups: type, **methods: str) -> Callable[[Command], Command]:
+    """Declare a function that makes a fit as a command, with groups of options for what follows.
 
-    def declare(function: Callable[..., None]) -> Callable[..., None]:
-        parameters = inspect.signature(function).parameters.values()
-        groups: dict[str, Any] = {
-            p.name: p.annotation for p in parameters if dataclasses.is_dataclass(p.annotation)
-        }
+    With `methods`, which are names with their summaries, it is one command for each of them.
+    """
+    if panel != STARTING:
+        groups = (*groups, Output, Files, Computing, *[Running] * bool(groups))
 
-        @functools.wraps(function)
-        def call(**options: Any) -> None:
-            record.options = {
-                k.replace("_", "-"): ", ".join(v) if isinstance(v, list | tuple) else v
-                for k, v in options.items()
-                if v is not None and v is not False
-            }
-            for key, group in groups.items():
-                options[key] = group(
-                    **{f.name: options.pop(f.name) for f in dataclasses.fields(group)}
-                )
-            function(**options)
-
-        flat = [
-            option.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-            for p in parameters
-            for option in (
-                inspect.signature(p.annotation).parameters.values() if p.name in groups else [p]
-            )
-        ]
-        call.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
-        call.__annotations__ = {option.name: option.annotation for option in flat}
-        return app.command(
-            (name or function.__name__).replace("_", "-"), help=summary, rich_help_panel=panel
-        )(call)
+    def declare(function: Command) -> Command:
+        for name, summary in (methods or {function.__name__: str(function.__doc__)}).items():
+            details = {"help": summary, "rich_help_panel": panel}
+            app.command(name.replace("_", "-"), **details)(_flattened(function, name, groups))  # type: ignore[arg-type]
+        return function
 
     return declare
 
 
+def _flattened(function: Command, name: str, groups: tuple[type, ...]) -> Callable[..., None]:
+    """Return a function with one parameter for each option; a dataclass stands for its fields."""
+    own = list(inspect.signature(function).parameters.values())[1:]
+    kinds: dict[str, Any] = {
+        p.name: p.annotation for p in own if dataclasses.is_dataclass(p.annotation)
+    }
+    kinds |= {group.__name__.lower(): group for group in groups}
+    fields = {key: inspect.signature(kind).parameters for key, kind in kinds.items()}
+
+    def call(context: typer.Context, **options: Any) -> None:
+        context.obj.options = {
+            k.replace("_", "-"): ", ".join(v) if isinstance(v, list | tuple) else v
+            for k, v in options.items()
+            if v is not None and v is not False
+        }
+        options |= {k: kinds[k](**{f: options.pop(f) for f in fields[k]}) for k in kinds}
+        shared = {key: options.pop(key) for key in (group.__name__.lower() for group in groups)}
+        run = Run(name, context.obj, **shared)
+        run.analyse(lambda: function(run, **options))
+
+    flat = [p for p in own if p.name not in kinds] + [
+        p for f in fields.values() for p in f.values()
+    ]
+    flat = [*inspect.signature(call).parameters.values()][:1] + [
+        p.replace(kind=p.KEYWORD_ONLY) for p in flat
+    ]
+    call.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    call.__annotations__ = {option.name: option.annotation for option in flat}
+    return call
+
+
+def _flag(option: str) -> str:
+    """Spell one of the library's options, such as 'by="term"', as a flag."""
+    name, _, value = option.removesuffix(")").replace("(", "=", 1).partition("=")
+    flag, value = _FLAGS.get(name, "--" + name.replace("_", "-")), value.strip('"')
+    return _FLAGS.get(option, flag if value in ("", "True") else f"{flag} {value}")
+
+
 def _one_line(message: object) -> str:
-    """Put a library message on one line, in the command line's terms."""
-    text = " ".join(str(message).split())
-    for pattern, flag in _AS_FLAGS.items():
-        text = re.sub(pattern, flag, text)
-    return "".join(character if character.isprintable() else "?" for character in text)
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    if (line := _one_line(message)) not in record.warnings:
-        record.warnings.append(line)
-        print(f"warning: {line}", file=sys.stderr)
+    text = message.spelled(_flag) if isinstance(message, Mendable) else str(message)
+    return "".join(letter if letter.isprintable() else "?" for letter in " ".join(text.split()))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. A user's error is one line, with no traceback."""
     arguments = sys.argv[1:] if arguments is None else arguments
-    record.command = shlex.join(["ordination-xp", *arguments])
-    record.inputs, record.warnings = [], []
+    record = Record(shlex.join(["ordination-xp", *arguments]))
+
+    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        if (line := _one_line(message)) not in record.warnings:
+            record.warnings.append(line)
+            print(f"warning: {line}", file=sys.stderr)
+
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # a narrow console must not lose a result
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", ox.OrdinationWarning)
-            warnings.showwarning = _show_warning
-            return int(app(arguments, prog_name="ordination-xp", standalone_mode=False) or 0)
+            warnings.showwarning = show_warning
+            return int(
+                app(arguments, prog_name="ordination-xp", standalone_mode=False, obj=record) or 0
+            )
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

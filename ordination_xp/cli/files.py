@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 import ordination_xp as ox
-from ordination_xp.cli.app import record
 from ordination_xp.cli.options import option
 from ordination_xp.errors import InputError, a_few
 from ordination_xp.tables.intake import take_in
@@ -65,6 +64,8 @@ class Files:
         ),
     ] = None
     label_column: Annotated[str | None, option("Reading", "The column that names the rows.")] = None
+    #: The files that have been read.
+    inputs: list[Path] = dataclasses.field(default_factory=list, init=False)
 
     def _read(self, path: str, **options: Any) -> pd.DataFrame:
         """Read FILE, or FILE::SHEET::OPTION=VALUE, whose options are for that file alone."""
@@ -84,7 +85,7 @@ class Files:
                 options[name] = int(value)
             else:
                 options |= {"transpose": True} if suffix == "transpose" else {"sheet": suffix}
-        record.inputs.append(Path(file).resolve())
+        self.inputs.append(Path(file).resolve())
         options["header"] = False if options["header"] == 0 else options["header"]
         return ox.read_table(file, **options)
 
@@ -105,10 +106,6 @@ class Files:
         check_cells(numbers, non_negative=True)
         function = {"log1p": np.log1p, "sqrt": np.sqrt, "presence": np.sign}[self.transform]
         return pd.DataFrame(function(numbers.data), table.index, table.columns)
-
-    def optional_variables(self, path: str | None) -> pd.DataFrame | None:
-        """Read a table of variables, if one was given."""
-        return next(iter(self.variables(*[path] if path else [])), None)
 
     def variables(self, *paths: str) -> list[pd.DataFrame]:
         """Read tables of variables, each as it stands."""

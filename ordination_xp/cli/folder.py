@@ -11,10 +11,9 @@ from typing import Any
 
 import pandas as pd
 
-from ordination_xp.cli.app import record
-from ordination_xp.cli.report import render_report, save_figure
-from ordination_xp.cli.results import Results
 from ordination_xp.errors import InputError
+from ordination_xp.report.page import render_report, save_figure
+from ordination_xp.report.results import Results
 
 _MANIFEST = "results.json"
 
@@ -32,7 +31,7 @@ def check_folder(folder: Path, overwrite: bool) -> None:
         raise InputError(f"'{folder}' is not empty. Choose another folder, or pass --overwrite.")
 
 
-def write_folder(results: Results, folder: Path, overwrite: bool) -> None:
+def write_folder(results: Results, folder: Path, overwrite: bool, inputs: list[Path]) -> None:
     """Write everything aside, and then move it into place."""
     folder = folder.resolve()
     folder.parent.mkdir(parents=True, exist_ok=True)
@@ -44,7 +43,7 @@ def write_folder(results: Results, folder: Path, overwrite: bool) -> None:
         if is_new:
             stage.rename(folder)
         else:
-            _merge(stage, folder, overwrite)
+            _merge(stage, folder, overwrite, inputs)
     finally:
         shutil.rmtree(stage, ignore_errors=True)
 
@@ -62,13 +61,13 @@ def _write(results: Results, folder: Path) -> None:
     (folder / _MANIFEST).write_text(json.dumps(results.as_dict() | {"files": files}, indent=1))
 
 
-def _merge(stage: Path, folder: Path, overwrite: bool) -> None:
+def _merge(stage: Path, folder: Path, overwrite: bool, inputs: list[Path]) -> None:
     """Replace an earlier run's files and leave all others; undo everything if a step fails."""
     new = sorted(path.name for path in stage.iterdir())
     old = [path for path in folder.iterdir() if path.name in {*new, *_earlier_files(folder)}]
     if blocking := [path for path in old if path.is_dir() or not overwrite]:
         raise InputError(f"'{blocking[0]}' is in the way, so nothing was written.")
-    if read := [path for path in old if path.resolve() in record.inputs]:
+    if read := [path for path in old if path.resolve() in inputs]:
         raise InputError(f"'{read[0]}' is an input of this run, so nothing was overwritten.")
     (stage / "old").mkdir()
     moves = [(path, stage / "old" / path.name) for path in old] + [

@@ -10,41 +10,41 @@ import numpy as np
 import typer
 
 import ordination_xp as ox
-from ordination_xp.cli.analysis import Request, analyse
-from ordination_xp.cli.app import command
+from ordination_xp.cli.app import STARTING, app, command
 from ordination_xp.cli.options import Computing, Output, Running, Testing, option
-from ordination_xp.cli.report import save_figure
+from ordination_xp.cli.run import Run
+from ordination_xp.report.page import save_figure
+from ordination_xp.report.results import Results
 from ordination_xp_backends import BACKEND_NAMES, load_backend, to_numpy
 
-PANEL = "Getting started"
 
-
-@command(PANEL)
+@command(STARTING, Output, Computing, Running)
 def demo(
+    run: Run,
     permutations: Annotated[
         int, option("Test", "For sites, and again for species.", min=1)
     ] = 99_999,
-    *,
-    output: Output,
-    computing: Computing,
-    running: Running,
-) -> None:
+) -> ox.Fit:
     """Run a dc-CA of alpine plants, test it, and save its quadriplot."""
-    aravo = ox.datasets.aravo()
-    request = Request(output, running, Testing(permutations), env=aravo.env)
-    results = analyse(
-        lambda: ox.dc_ca(aravo.community, aravo.env, aravo.traits, **computing.keywords()), request
+    aravo, folder = ox.datasets.aravo(), run.output.out
+
+    def afterword(results: Results) -> None:
+        path = _new_file("aravo-quadriplot") if folder is None else folder / "ordination.png"
+        if folder is None:
+            save_figure(results.figures()["ordination"], path)
+        typer.echo(
+            f"\nThe fit and 2 × {permutations:,} permutations took {results.seconds:.2f} s.\n"
+            f"Data: {aravo.citation}\nThe quadriplot is in {path}",
+            err=run.output.json,
+        )
+
+    run.name, run.testing, run.env, run.afterword = (
+        "dc_ca",
+        Testing(permutations),
+        aravo.env,
+        afterword,
     )
-    lines = [
-        f"\nThe fit and 2 × {permutations:,} permutations took {results.seconds:.2f} s.",
-        f"Data: {aravo.citation}",
-    ]
-    if output.out is None:
-        path = _new_file("aravo-quadriplot")
-        save_figure(results.figures()["ordination"], path)
-    else:
-        path = output.out / "ordination.png"
-    typer.echo("\n".join([*lines, f"The quadriplot is in {path}"]), err=output.json)
+    return run.fit(aravo.community, aravo.env, aravo.traits)
 
 
 def _new_file(stem: str) -> Path:
@@ -61,7 +61,7 @@ def _new_file(stem: str) -> Path:
     return Path(tempfile.mkdtemp()) / f"{stem}.png"
 
 
-@command(PANEL)
+@app.command(rich_help_panel=STARTING)
 def backends(
     check: Annotated[
         bool, typer.Option("--check", help="Hold each usable backend against NumPy.")
@@ -114,6 +114,7 @@ def _sample_results(backend: str) -> dict[str, Any]:
         "dc-CA eigenvalues": dc_ca.eigenvalues,
         "dc-CA species test": ox.permutation_test(dc_ca, 99, level="species", seed=1).null,
         "CCA axis test": ox.permutation_test(cca, 99, by="axis", n_axes=1, seed=1).null,
-        "CO-CA axis test": ox.permutation_test(coca, 99, n_axes=1, seed=1).null,
+        "CO-CA axis test": ox.permutation_test(coca, 99, n_axes=1, seed=1, reweight=True).null,
+        "CO-CA robust test": ox.permutation_test(coca, 99, seed=1).null,
         "CO-CA leave-one-out": ox.cross_validate(coca).fit_percent,
     }

@@ -1,79 +1,57 @@
-"""The commands of the correspondence-analysis family."""
+"""The commands of the methods: each reads its tables, and returns a fit."""
 
 import dataclasses
-from collections.abc import Callable
-from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
+
+import pandas as pd
+import typer
 
 import ordination_xp as ox
-from ordination_xp.cli.analysis import Request, analyse
 from ordination_xp.cli.app import command
-from ordination_xp.cli.files import Files
 from ordination_xp.cli.options import (
     Community,
-    Computing,
     DropMissing,
     Env,
     EnvFormula,
     Formula,
-    Output,
-    Running,
+    Table,
     Testing,
     TraitFormula,
     Traits,
     Validating,
     file_option,
-    option,
+    model_option,
 )
+from ordination_xp.cli.run import Run
+from ordination_xp.errors import InputError
+from ordination_xp.files.values import as_text
 
 MAIN, RELATED = "Main methods", "Prediction and calibration"
+ONE, PAIRS, TRAITS = "One table", "Groups and pairs of tables", "Traits"
 SiteTable = Annotated[
     str | None, file_option("Sites × variables, for the options that name a column.")
 ]
-Form = Literal["predictive", "symmetric"]
-Weights = Literal["response", "mean"]
+Scale = Annotated[bool, model_option("Standardise the columns, or only centre them.")]
+Column = Annotated[str, model_option("A column of --env.", metavar="COLUMN")]
+Base = Annotated[
+    Literal["pca", "centred-pca", "ca", "hill-smith"],
+    model_option("The analysis of TABLE to start from."),
+]
 
 
-def unconstrained(method: Callable[..., ox.Fit], summary: str, panel: str) -> None:
-    """Declare the command of a method that takes one table of abundances."""
+@dataclasses.dataclass(frozen=True)
+class SiteModel:
+    """The table and formula of a method that relates a table to the environment."""
 
-    def run(
-        community: Community,
-        *,
-        env: SiteTable = None,
-        files: Files,
-        computing: Computing,
-        output: Output,
-    ) -> None:
-        request = Request(output, env=files.optional_variables(env))
-        analyse(partial(method, files.abundances(community), **computing.keywords()), request)
+    env: Env
+    formula: Formula = None
+    drop_missing: DropMissing = False
 
-    command(panel, method.__name__, summary)(run)
-
-
-unconstrained(ox.ca, "Correspondence analysis: the main gradients in one community.", MAIN)
-
-
-@command(MAIN)
-def cca(
-    community: Community,
-    env: Env,
-    formula: Formula = None,
-    drop_missing: DropMissing = False,
-    *,
-    testing: Testing,
-    validating: Validating,
-    output: Output,
-    files: Files,
-    computing: Computing,
-    running: Running,
-) -> None:
-    """Canonical correspondence analysis: a community against its environment."""
-    (sites,) = files.variables(env)
-    fit = partial(
-        ox.cca, files.abundances(community), sites, formula, **computing.keywords(drop_missing)
-    )
-    analyse(fit, Request(output, running, testing, validating, sites))
+    def fit(self, run: Run, path: str, **keywords: Any) -> ox.Fit:
+        """Read the tables, and run the command's method on them."""
+        (sites,) = run.read_env(self.env)
+        tables = run.files.abundances(path), sites if self.formula is None else run.env
+        return run.fit(*tables, self.formula, drop_missing=self.drop_missing, **keywords)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,104 +64,219 @@ class TraitModel:
     trait_formula: TraitFormula = None
     drop_missing: DropMissing = False
 
-    def analyse(
-        self,
-        method: Callable[..., ox.Fit],
-        community: str,
-        files: Files,
-        computing: Computing,
-        request: Request,
-    ) -> None:
-        """Read the tables, and run the method on them."""
-        sites, species = files.variables(self.env, self.traits)
-        keywords = computing.keywords(self.drop_missing) | {
-            "env_formula": self.env_formula,
-            "trait_formula": self.trait_formula,
-        }
-        analyse(
-            partial(method, files.abundances(community), sites, species, **keywords),
-            dataclasses.replace(request, env=species if method is ox.snc_rda else sites),
-        )
+    def fit(self, run: Run, path: str, **keywords: Any) -> ox.Fit:
+        """Read the tables, and run the command's method on them."""
+        sites, species = run.read_env(self.env, self.traits)
+        sites = sites if self.env_formula is None else run.env
+        run.env = species if run.name == "snc_rda" else run.env
+        keywords |= {key: value for key, value in vars(self).items() if "_" in key}
+        return run.fit(run.files.abundances(path), sites, species, **keywords)
 
 
-@command(MAIN)
+@command(
+    ONE,
+    dca="Detrended correspondence analysis, with gradient lengths.",
+    nonsymmetric_ca="Non-symmetric CA: rare species get no extra weight.",
+)
+@command(MAIN, ca="Correspondence analysis: the main gradients in one community.")
+def _unconstrained(run: Run, community: Community, env: SiteTable = None) -> ox.Fit:
+    run.read_env(env)
+    return run.fit(run.files.abundances(community))
+
+
+@command(
+    RELATED,
+    Validating,
+    cca_pls="CCA by partial least squares, for many or correlated variables.",
+    wa="Weighted averaging: infer variables from a community.",
+    wa_pls="Weighted averaging partial least squares.",
+)
+@command(
+    MAIN,
+    Testing,
+    Validating,
+    cca="Canonical correspondence analysis: a community against its environment.",
+)
+def _constrained(run: Run, community: Community, model: SiteModel) -> ox.Fit:
+    if run.name == "wa" and run.computing.n_axes:
+        raise InputError("wa has no axes to choose; wa-pls has.")
+    return model.fit(run, community)
+
+
+@command(MAIN, Testing)
 def dc_ca(
+    run: Run,
     community: Community,
-    *,
     model: TraitModel,
     equal_site_weights: Annotated[
-        bool,
-        option("Tables and model", "Divide each site by its total first.", "--equal-site-weights"),
+        bool, model_option("Divide each site by its total first.", "--equal-site-weights")
     ] = False,
-    testing: Testing,
-    output: Output,
-    files: Files,
-    computing: Computing,
-    running: Running,
-) -> None:
+) -> ox.Fit:
     """Double constrained CA: species' traits against the environment."""
-    method = partial(ox.dc_ca, equal_site_weights=equal_site_weights)
-    model.analyse(method, community, files, computing, Request(output, running, testing))
+    return model.fit(run, community, equal_site_weights=equal_site_weights)
 
 
-@command(MAIN)
+@command(MAIN, Testing, Validating)
 def coca(
+    run: Run,
     community: Community,
     predictor: Annotated[str, file_option("A second community at the same sites.")],
     method: Annotated[
-        Form, option("Tables and model", "Predict COMMUNITY, or describe both alike.")
+        Literal["predictive", "symmetric"],
+        model_option("Predict COMMUNITY, or describe both alike."),
     ] = "predictive",
     site_weights: Annotated[
-        Weights, option("Tables and model", "The totals of COMMUNITY, or the mean of both.")
+        Literal["response", "mean"], model_option("The totals of COMMUNITY, or the mean of both.")
     ] = "response",
     env: SiteTable = None,
-    *,
-    testing: Testing,
-    validating: Validating,
-    output: Output,
-    files: Files,
-    computing: Computing,
-    running: Running,
-) -> None:
+) -> ox.Fit:
     """Co-correspondence analysis: one community against another."""
-    tables = files.abundances(community), files.abundances(predictor)
-    fit = partial(
-        ox.coca,
-        *tables,
-        method=method,
-        site_weights=site_weights,
-        **computing.keywords(),
+    run.read_env(env)
+    tables = map(run.files.abundances, (community, predictor))
+    return run.fit(*tables, method=method, site_weights=site_weights)
+
+
+@command(ONE)
+def pca(run: Run, table: Table, scale: Scale = True, env: SiteTable = None) -> ox.Fit:
+    """Principal component analysis."""
+    run.read_env(env)
+    return run.fit(run.files.abundances(table), scale=scale)
+
+
+@command(
+    ONE,
+    mca="Multiple correspondence analysis of factors.",
+    hill_smith="Hill–Smith analysis of numbers and factors.",
+)
+def _of_variables(run: Run, table: Table, drop_missing: DropMissing = False) -> ox.Fit:
+    return run.fit(*run.read_env(table), drop_missing=drop_missing)
+
+
+@command(ONE)
+def mixed(
+    run: Run,
+    table: Table,
+    ordered: Annotated[
+        list[str] | None,
+        model_option("An ordered factor; may be repeated.", metavar="NAME=LOW,MID,HIGH"),
+    ] = None,
+    drop_missing: DropMissing = False,
+) -> ox.Fit:
+    """Numbers, factors and ordered factors."""
+    (rows,) = run.read_env(table)
+    for name, _, listed in (text.partition("=") for text in ordered or []):
+        levels = pd.Index([level.strip() for level in listed.split(",")])
+        values = rows[name].map(as_text, na_action="ignore") if name in rows else None
+        if values is None or levels.has_duplicates or not values.dropna().isin(levels).all():
+            raise InputError(
+                f"--ordered {name} must be a column, with each of its levels listed once."
+            )
+        rows[name] = pd.Categorical(values, levels, ordered=True)
+    return run.fit(rows, drop_missing=drop_missing)
+
+
+@command(ONE, fuzzy_ca="CA of fuzzy-coded variables.", fuzzy_pca="PCA of fuzzy-coded variables.")
+def _fuzzy(
+    run: Run,
+    table: Table,
+    blocks: Annotated[str, model_option("The columns of each variable, such as 7,6,6.")],
+) -> ox.Fit:
+    if not all(size.strip().isdecimal() for size in blocks.split(",")):
+        raise InputError(f"--blocks must be whole numbers with commas between, not '{blocks}'.")
+    return run.fit(run.files.abundances(table), [int(size) for size in blocks.split(",")])
+
+
+@command(ONE)
+def decentred_ca(run: Run, community: Community, env: Env, weights: Column) -> ox.Fit:
+    """CA against given site weights, such as the sampling effort."""
+    run.read_env(env)
+    return run.fit(run.files.abundances(community), run.column(weights))
+
+
+@command(ONE)
+def pcoa(
+    run: Run,
+    distances: Annotated[
+        str, typer.Argument(metavar="DISTANCES", help="A square table of distances.")
+    ],
+) -> ox.Fit:
+    """Principal coordinate analysis of distances."""
+    return run.fit(*run.files.variables(distances))
+
+
+@command(PAIRS, Testing)
+def rda(run: Run, table: Table, model: SiteModel, scale: Scale = False) -> ox.Fit:
+    """Redundancy analysis: a PCA constrained by the environment."""
+    return model.fit(run, table, scale=scale)
+
+
+def _base(run: Run, path: str, kind: str) -> Any:
+    """Return the analysis of one table that another starts from."""
+    place: Any = {"backend": run.computing.backend, "dtype": run.computing.dtype}
+    if kind == "hill-smith":
+        return ox.hill_smith(*run.files.variables(path), **place)
+    if kind == "ca":
+        return ox.ca(run.files.abundances(path), n_axes=1, **place)
+    return ox.pca(run.files.abundances(path), scale=kind == "pca", n_axes=1, **place)
+
+
+@command(PAIRS, within="Ordinate what varies within groups of rows.")
+@command(
+    PAIRS,
+    Testing,
+    between="The differences between groups of rows.",
+    discriminant="Discriminant analysis of groups of rows.",
+)
+def _grouped(run: Run, table: Table, env: Env, groups: Column, base: Base = "pca") -> ox.Fit:
+    run.read_env(env)
+    method = getattr(ox, run.name)
+    return method(_base(run, table, base), run.column(groups), n_axes=run.computing.n_axes)
+
+
+@command(PAIRS, Testing)
+def coinertia(run: Run, table: Table, env: Env, base: Base = "pca") -> ox.Fit:
+    """Co-inertia of TABLE with a Hill–Smith analysis of --env."""
+    (sites,), first = run.read_env(env), _base(run, table, base)
+    kept = sites[~sites.index.isin(first.dropped_sites)]
+    second = ox.hill_smith(
+        kept, row_weights=first.site_weights, backend=first.backend, dtype=first.place.dtype
     )
-    analyse(fit, Request(output, running, testing, validating, files.optional_variables(env)))
+    return ox.coinertia(first, second, n_axes=run.computing.n_axes)
 
 
-def _predictive(method: Callable[..., ox.Fit], summary: str) -> None:
-    def run(
-        community: Community,
-        env: Env,
-        formula: Formula = None,
-        drop_missing: DropMissing = False,
-        *,
-        validating: Validating,
-        output: Output,
-        files: Files,
-        computing: Computing,
-        running: Running,
-    ) -> None:
-        (sites,) = files.variables(env)
-        keywords = {
-            name: value
-            for name, value in computing.keywords(drop_missing).items()
-            if value is not None
-        }
-        if method is ox.wa and "n_axes" in keywords:
-            raise ox.InputError("wa has no axes to choose; wa-pls has.")
-        fit = partial(method, files.abundances(community), sites, formula, **keywords)
-        analyse(fit, Request(output, running, validating=validating, env=sites))
-
-    command(RELATED, method.__name__, summary)(run)
+@command(PAIRS, Testing)
+def omi(run: Run, community: Community, env: Env, drop_missing: DropMissing = False) -> ox.Fit:
+    """Outlying mean index analysis of species' niches."""
+    return run.fit(run.files.abundances(community), *run.read_env(env), drop_missing=drop_missing)
 
 
-_predictive(ox.cca_pls, "CCA by partial least squares, for many or correlated variables.")
-_predictive(ox.wa, "Weighted averaging: infer variables from a community.")
-_predictive(ox.wa_pls, "Weighted averaging partial least squares.")
+@command(PAIRS)
+def dpcoa(
+    run: Run,
+    community: Community,
+    distances: Annotated[str, file_option("A square table of distances between the species.")],
+) -> ox.Fit:
+    """Double principal coordinate analysis: sites by how their species differ."""
+    return run.fit(run.files.abundances(community), *run.files.variables(distances))
+
+
+@command(
+    TRAITS,
+    cwm_rda="RDA of community-weighted means on the environment.",
+    snc_rda="RDA of species niche centroids on the traits.",
+)
+@command(TRAITS, Testing, rlq="RLQ analysis: the covariance of traits and environment.")
+def _with_traits(run: Run, community: Community, model: TraitModel) -> ox.Fit:
+    return model.fit(run, community)
+
+
+@command(TRAITS, Testing)
+def dc_pca(
+    run: Run,
+    community: Community,
+    model: TraitModel,
+    log_ratio: Annotated[bool, model_option("Weighted log-ratio analysis.", "--log-ratio")] = False,
+    pseudocount: Annotated[float, model_option("Added before taking logarithms.")] = 0.0,
+) -> ox.Fit:
+    """Double constrained PCA, or log-ratio analysis."""
+    return model.fit(run, community, log_ratio=log_ratio, pseudocount=pseudocount)

@@ -13,9 +13,14 @@ def option(panel: str, description: str, *names: str, **settings: Any) -> Any:
     return typer.Option(*names, help=description, rich_help_panel=panel, **settings)
 
 
+def model_option(description: str, *names: str, **settings: Any) -> Any:
+    """Describe an option of the model."""
+    return option("Tables and model", description, *names, **settings)
+
+
 def file_option(description: str) -> Any:
     """Describe an option that names a table."""
-    return option("Tables and model", description, metavar="FILE")
+    return model_option(description, metavar="FILE")
 
 
 Community = Annotated[
@@ -36,20 +41,17 @@ Env = Annotated[str, file_option("Sites × variables, matched to the sites by la
 Traits = Annotated[str, file_option("Species × traits, matched to the species by label.")]
 Formula = Annotated[
     str | None,
-    option(
-        "Tables and model",
+    model_option(
         'As in R: "A1 + log(Snow) * Form + Condition(block)". Default: all columns.',
     ),
 ]
-EnvFormula = Annotated[
-    str | None, option("Tables and model", "The formula for --env. Default: all columns.")
-]
+EnvFormula = Annotated[str | None, model_option("The formula for --env. Default: all columns.")]
 TraitFormula = Annotated[
-    str | None, option("Tables and model", "The formula for --traits. Default: all columns.")
+    str | None, model_option("The formula for --traits. Default: all columns.")
 ]
 DropMissing = Annotated[
     bool,
-    option("Tables and model", "Leave out rows with a missing predictor value.", "--drop-missing"),
+    model_option("Leave out rows with a missing predictor value.", "--drop-missing"),
 ]
 
 Backend = Literal["numpy", "cupy", "jax", "auto"]
@@ -71,16 +73,6 @@ class Computing:
     dtype: Annotated[
         Dtype | None, option("Computing", "Default: float64, where the backend has it.")
     ] = None
-
-    def place(self) -> dict[str, Any]:
-        """Return the keywords that say where a fit computes."""
-        return {"backend": self.backend, "dtype": self.dtype}
-
-    def keywords(self, drop_missing: bool = False) -> dict[str, Any]:
-        """Return the keywords for a method."""
-        return (
-            self.place() | {"n_axes": self.n_axes} | ({"missing": "drop"} if drop_missing else {})
-        )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -70,7 +70,7 @@ def decompose(
         5 * n_rows * n_columns + 5 * min(table.shape) ** 2,
         table.left,
         f"Computing all axes of a table of {n_rows:,} × {n_columns:,}",
-        "Ask for the first few, as in n_axes=5.",
+        "Ask for the first few, as in `n_axes=5`.",
     )
     return _sparse(table) if table.is_sparse else _projected(table, None, None)
 
@@ -147,7 +147,7 @@ def decompose_cross(first: Table, second: Table, n_axes: int | None) -> tuple[Ax
         5 * size * (first.shape[0] + sum(cross.shape)),
         beside,
         f"Computing all {size:,} axes of two tables",
-        "Ask for the first few, as in n_axes=5.",
+        "Ask for the first few, as in `n_axes=5`.",
     )
     return _whole_cross(first, second)
 

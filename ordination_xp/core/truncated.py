@@ -34,7 +34,8 @@ def leading_triplets(table: Operator, n_axes: int, beside: Array) -> tuple[Array
             return _triplets(table, vectors)
     raise ConvergenceError(
         f"The first {n_axes} axes did not converge in {MAX_STEPS} steps: many eigenvalues are "
-        "nearly equal. Ask for more axes, or for all with n_axes=None."
+        "nearly equal.",
+        "Ask for more axes, or for all with `n_axes=`None.",
     )
 
 

@@ -42,7 +42,8 @@ def find_body(grid: Grid, header: int | bool | None) -> Body:
         if len(row) > len(names) and _extent(row) > len(names):
             raise InputError(
                 f"Line {lines[i]} of '{grid.name}' has {_extent(row)} cells, and the header "
-                f"{len(names)}. Mend that line, or settle the layout with separator= or header=."
+                f"{len(names)}.",
+                "Mend that line, or settle the layout with `separator=` or `header=`.",
             )
         cells[i, : len(row)] = row[: len(names)]
     body = Body(grid.name, cells, names, lines, grid.separator)
@@ -110,7 +111,7 @@ def _header_row(grid: Grid) -> int:
         if is_headed or not (stands_apart and i + 2 < len(rows) and has_names(i + 1)):
             return i
     raise InputError(
-        f"Found no header with rows under it in '{grid.name}'. Give its line with header=."
+        f"Found no header with rows under it in '{grid.name}'.", "Give its line with `header=`."
     )
 
 
@@ -160,7 +161,8 @@ def _check_names(body: Body, *, is_guessed: bool) -> None:
         unnamed = np.array([False] + [not name for name in others])
         raise InputError(
             f"'{body.name}' has {body.first((body.cells != '') & unnamed)}, a column without a "
-            "heading. Give it one, or name the header's line with header=."
+            "heading.",
+            "Give it one, or name the header's line with `header=`.",
         )
     repeated = [name for name, count in collections.Counter(body.columns).items() if count > 1]
     is_numeric = bool(others) and all(map(is_number, others)) and not is_label_heading(first)
@@ -170,8 +172,9 @@ def _check_names(body: Body, *, is_guessed: bool) -> None:
         and (is_number(first) or repeated or _is_like(first, body.cells[0, 0]))
     ):
         raise InputError(
-            f"The first row of '{body.name}' holds numbers, not names. If the file has no header, "
-            "say so with header=False; if those are the names, give their line with header=."
+            f"The first row of '{body.name}' holds numbers, not names.",
+            "If the file has no header, say so with `header=False`; if those are the names, give "
+            "their line with `header=`.",
         )
     if repeated:
         raise InputError(

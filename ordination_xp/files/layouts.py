@@ -42,9 +42,10 @@ def split_labels(body: Body, labels: bool | str | None) -> tuple[pd.Index | None
     if index.has_duplicates:
         repeated = a_few(index[index.duplicated()].unique())
         raise InputError(
-            f"The row labels of '{body.name}' repeat: {repeated}. Make them unique, or name "
-            "another column with labels=. For a long table, name its site, species and abundance "
-            "columns with long=; if there are no labels, pass labels=False."
+            f"The row labels of '{body.name}' repeat: {repeated}.",
+            "Make them unique, or name another column with `labels=`. For a long table, name its "
+            "site, species and abundance columns with `long=`; if there are no labels, pass "
+            "`labels=False`.",
         )
     # Any other column without a heading can only be the first, with R's row numbers.
     return index, body.take([j for j, name in enumerate(body.columns) if j != column and name])
@@ -74,13 +75,14 @@ def _label_column(body: Body) -> int | None:
     is_whole = is_unique and all(parse(cell, ".") % 1 == 0 for cell in cells)
     if is_whole:
         warn(
-            f"Took the numbers in column '{heading}' of '{body.name}' as row labels. "
-            "If they are data, pass labels=False."
+            f"Took the numbers in column '{heading}' of '{body.name}' as row labels.",
+            "If they are data, pass `labels=False`.",
         )
     else:
         warn(
             f"Took column '{heading}' of '{body.name}' as data, so its rows have no labels and "
-            "match by position. If it names the rows, pass labels=True; if not, labels=False."
+            "match by position.",
+            "If it names the rows, pass `labels=True`; if not, `labels=False`.",
         )
     return 0 if is_whole else None
 

@@ -25,7 +25,7 @@ def long_columns(body: Body, long: Sequence[str] | bool | None) -> list[int] | N
         if len(long) != 3 or len(set(long) & set(body.columns)) != 3:
             known = a_few(body.columns)
             raise InputError(
-                f"long= must name the site, species and abundance columns among {known}."
+                f"The columns are {known}.", "`long=` must name the site, species and abundance."
             )
         return [body.columns.index(name) for name in long]
 
@@ -39,7 +39,7 @@ def long_columns(body: Body, long: Sequence[str] | bool | None) -> list[int] | N
     if None in roles and len(free) != 3:
         if long:
             raise InputError(
-                f"Name the site, species and abundance columns of '{body.name}' with long=."
+                f"Name the site, species and abundance columns of '{body.name}'", "with `long=`."
             )
         return None
     site, species, amount = (rest.pop(0) if role is None else role for role in roles)
@@ -52,9 +52,9 @@ def long_columns(body: Body, long: Sequence[str] | bool | None) -> list[int] | N
         return None
     if not is_named:
         warn(
-            f"Read '{body.name}' as a long table, with sites in '{body.columns[site]}', species in "
-            f"'{body.columns[species]}' and abundances in '{body.columns[amount]}'. If that is "
-            "wrong, name the three in that order with long=."
+            f"Read '{body.name}' as a long table, with sites in '{body.columns[site]}', species "
+            f"in '{body.columns[species]}' and abundances in '{body.columns[amount]}'.",
+            "If that is wrong, name the three in that order with `long=`.",
         )
     return [site, species, amount]
 
@@ -74,7 +74,8 @@ def widen(body: Body, amounts: "pd.Series[float]", sum_repeats: bool) -> pd.Data
     if again.size and not sum_repeats:
         raise InputError(
             f"Line {body.lines[again[0]]} of '{body.name}' lists '{keys[1][again[0]]}' in "
-            f"'{keys[0][again[0]]}' again. To add such records up, pass sum_repeats=True."
+            f"'{keys[0][again[0]]}' again.",
+            "To add such records up, pass `sum_repeats=True`.",
         )
     numbers = pd.to_numeric(amounts).to_numpy()
     values = np.zeros((len(sites), len(species)), dtype=numbers.dtype)

@@ -16,8 +16,10 @@ from ordination_xp.files.long import long_columns, widen
 from ordination_xp.files.text import read_text
 from ordination_xp.files.values import Conventions, typed
 from ordination_xp.files.workbook import is_workbook, read_workbook
+from ordination_xp.keywords import public
 
 
+@public
 def read_table(
     path: "str | os.PathLike[str]",
     *,
@@ -95,7 +97,7 @@ def read_table(
         transpose = index is not None and layouts.is_otu_table(index.name, body)
     taxonomy, body = layouts.split_descriptions(body) if transpose else (None, body)
     if not body.columns:
-        raise InputError(f"'{body.name}' has labels but no data. Check separator=.")
+        raise InputError(f"'{body.name}' has labels but no data.", "Check `separator=`.")
     table = typed(body, conventions)
     table = layouts.without_totals(table if index is None else table.set_axis(index), body.name)
     table = table.rename_axis(None).T.infer_objects() if transpose else table

@@ -88,8 +88,8 @@ def _decode(content: bytes, name: str, encoding: str | None) -> str:
         if "\0" in text and not (marked or encoding):
             return text
         raise InputError(
-            f"Line {line} of '{name}' is not {marked or encoding or 'UTF-8'}. Name the file's "
-            "encoding with encoding=, such as cp1250, cp1251 or mac_roman."
+            f"Line {line} of '{name}' is not {marked or encoding or 'UTF-8'}.",
+            "Name the file's encoding with `encoding=`, such as cp1250, cp1251 or mac_roman.",
         )
     if "\0" not in text:
         before, after = (
@@ -98,7 +98,8 @@ def _decode(content: bytes, name: str, encoding: str | None) -> str:
         )
         warn(
             f"'{name}' is not UTF-8, and was read as Windows-1252: line {line} has "
-            f"'{before[-1]}{after[0]}'. If that is wrong, name its code page with encoding=."
+            f"'{before[-1]}{after[0]}'.",
+            "If that is wrong, name its code page with `encoding=`.",
         )
     return text
 

@@ -113,7 +113,8 @@ def typed(body: Body, conventions: Conventions) -> pd.DataFrame:
     ).any():
         warn(
             f"'{body.name}' has {body.first(strays & suspects)} among numbers, so that column was "
-            "read as text, a factor. If it marks a gap, name it with missing_values=."
+            "read as text, a factor.",
+            "If it marks a gap, name it with `missing_values=`.",
         )
     if (padded := where(re.compile(r"0\d+").fullmatch)[codes] & numeric).any():
         numeric &= ~padded.any(axis=0)
@@ -163,7 +164,7 @@ def _decimal_mark(
         if against[given].any():
             cell = has(against[given])
             raise InputError(
-                f"'{body.name}' has {cell}, which is no number with decimal='{given}'."
+                f"'{body.name}' has {cell},", f"which is no number with `decimal='{given}'`."
             )
         return given
     if against["."].any() and against[","].any():
@@ -176,6 +177,7 @@ def _decimal_mark(
     if (doubtful := seen & (np.abs(numbers[usual]) > np.abs(numbers[other]))).any():
         raise InputError(
             f"'{body.name}' has {has(doubtful)}, which may be a decimal or a number over a "
-            "thousand. Say which is the decimal mark, with decimal='.' or decimal=','."
+            "thousand.",
+            "Say which is the decimal mark, with `decimal='.'` or `decimal=','`.",
         )
     return usual

@@ -69,8 +69,8 @@ def _choose_sheet(book: Any, name: str, sheet: str | int | None) -> str:
         )
         if len(tables) > 1:
             warn(
-                f"Read the sheet '{tables[0]}' of '{name}'. "
-                f"Choose among {a_few(tables)} with sheet=."
+                f"Read the sheet '{tables[0]}' of '{name}'. Choose among {a_few(tables)}",
+                "with `sheet=`.",
             )
         return tables[0]
     if isinstance(sheet, int) and 0 <= sheet < len(names):

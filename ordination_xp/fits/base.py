@@ -4,7 +4,7 @@ import contextlib
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import pandas as pd
 from ordination_xp.core.relation import Relation
 from ordination_xp.core.solution import Inertia
 from ordination_xp.errors import InputError, a_few, check_axes, check_choice
-from ordination_xp.fits.display import Displayed, plots
+from ordination_xp.fits.display import Displayed, Drawing, plots
 from ordination_xp.tables.labels import Labels, Names, axis_names, present
 from ordination_xp.tables.predictors import Model
 from ordination_xp_backends import Array, Place, Record, is_traced, place_of, static, to_numpy
@@ -163,9 +163,24 @@ class Fit(Displayed, Record):
             raise InputError("A traced fit has no values to show; return it from the trace first.")
         return self.place.on_host().adopt(self).replace(labelled=True)
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Unpack[Drawing]) -> Any:
         """Draw the ordination diagram; the options are those of `ox.plots.ordination`."""
         return plots().ordination(self, **options)
+
+    @property
+    def figures(self) -> tuple[str, ...]:
+        """The functions of `ox.plots` that draw this fit."""
+        return ("ordination", "scree", *["correlation_circle"] * (self.method == "pca"))
+
+    def to_frames(self, scaling: str = "sites") -> dict[str, Any]:
+        """Return the main tables by name, as `--out` writes them."""
+        axes = {"eigenvalue": self.eigenvalues, "percent": 100 * self.explained}
+        index = pd.Index(axis_names(self.n_axes), name="axis")
+        tables = {"eigenvalues": pd.DataFrame({k: to_numpy(v) for k, v in axes.items()}, index)}
+        # Without variables, a side's linear combinations repeat its plain scores.
+        needs = {"rows": "", "columns": "", "sites_lc": "env", "species_lc": "traits"}
+        kinds = (kind for kind in self.kinds if needs.get(kind, kind) in self.kinds)
+        return tables | {f"scores_{kind}": self.scores(kind, scaling) for kind in kinds}
 
     def relations(self) -> dict[str, Relation]:
         """Return, by level, what a permutation test of the whole fit shuffles."""

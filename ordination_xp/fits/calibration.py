@@ -36,6 +36,11 @@ class CalibrationFit(Fit):
         values = self.in_units(self._estimates(abundances, n_axes))
         return self._present(values, given.rows, self.env_model.names)
 
+    def to_frames(self, scaling: str = "sites") -> dict[str, Any]:
+        """Return the main tables by name, as `--out` writes them."""
+        own = {"coefficients": self.coefficients(), "fitted": self.fitted()}
+        return super().to_frames(scaling) | own
+
     def in_units(self, standardised: Array) -> Array:
         """Take standardised values (..., variables) back to the variables' own units."""
         offsets = self.place.floats(self.env_model.offsets)

@@ -132,9 +132,11 @@ class SymmetricCocaFit(CocaFit):
         """(axes,): the share of the predictor's inertia that each axis shows."""
         return self._explained("predictor")
 
-    def fitted(self, *_: Any, **__: Any) -> NoReturn:
+    def fitted(self, predictor: Any = None, n_axes: int | None = None) -> NoReturn:
         """Refuse: the symmetric form is no regression."""
-        raise InputError('Symmetric CO-CA does not predict; fit it with method="predictive".')
+        raise InputError(
+            mend='Symmetric CO-CA does not predict; fit it with `method="predictive"`.'
+        )
 
     predict = coefficients = fitted
 

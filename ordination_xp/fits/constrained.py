@@ -26,13 +26,27 @@ LEVELS = {"env": "sites", "traits": "species"}
 class ConstrainedFit(DiagramFit):
     """A CCA, an RDA, or a method built on them.
 
-    Where a method takes `side`, it is "env" for the sites' variables and "traits" for the
-    species'. Tables of variables have a row for every level of a factor.
+    Start with `plot`, `scores`, `eigenvalues`, `inertia`, `r_squared`, `adjusted_r_squared`,
+    `fitted`, `predict`, `vif` and `residual`. The rest, by subject:
 
-    Attributes
-    ----------
-    aliased : tuple of str
-        Predictors that were left out because they are constant or depend on earlier ones.
+    Axes
+        `n_axes`, `explained`, `singular_values`, `residual_eigenvalues`, `inertia_by_term`,
+        `species_env_correlations`.
+    Variables
+        `variables`, `canonical_weights`, `t_ratios`, `correlations`, `species_niche_centroids`,
+        `sides`, and `aliased`: those left out as constant or collinear.
+    Sites and species
+        `kinds`, `contributions`, `cos2`, `site_weights`, `species_weights`, `dropped_sites`,
+        `dropped_species`, `predict_scores`.
+    As in ade4
+        `row_scores`, `column_scores`, `axes`, `components`, `factors`, `reconstitute`,
+        `supplementary_rows`, `supplementary_columns`, `transpose`.
+    Output
+        `to_frames`, `figures`, `summary`, `heading`, `title`, `method`, `on_host`, `backend`,
+        `device`, `dtype`.
+
+    Other names serve the library itself. Where a method takes `side`, it is "env" for the sites'
+    variables and "traits" for the species'. Tables of variables have a row for every level.
     """
 
     trait_model: Model = static()
@@ -213,6 +227,16 @@ class ConstrainedFit(DiagramFit):
             variables = align(take_in(variables, side), rows if of_sites else rows.T, kind).data
             known = model.encode_new(variables, covariates, self.place)[0]
         return (self._new_row_scores if of_sites else self._new_column_scores)(table, known, alpha)
+
+    @property
+    def figures(self) -> tuple[str, ...]:
+        """The functions of `ox.plots` that draw this fit."""
+        return (*super().figures, *["correlation_circle"] * bool(self.sides))
+
+    def to_frames(self, scaling: str = "sites") -> dict[str, Any]:
+        """Return the main tables by name, as `--out` writes them."""
+        weights = {f"canonical_weights_{s}": self.canonical_weights(s, scaling) for s in self.sides}
+        return super().to_frames(scaling) | weights
 
     def side(self, side: str) -> tuple[Solution, Model]:
         """Return the solution with one side as its rows, and that side's model."""

@@ -2,9 +2,26 @@
 
 import html
 import importlib
-from typing import Any
+import inspect
+from typing import Annotated, Any, TypedDict
 
 import pandas as pd
+
+from ordination_xp.keywords import public
+
+
+class Drawing(TypedDict, total=False):
+    """The keywords of `ox.plots.ordination`."""
+
+    ax: Any
+    scaling: Annotated[str, "sites"]
+    alpha: float | None
+    axes: tuple[int, int] | None
+    groups: Any
+    site_scores: str | None
+    label_species: Annotated[int, 20]
+    label_sites: bool | None
+    panel: int | None
 
 
 def number(value: float) -> str:
@@ -19,6 +36,12 @@ def plots() -> Any:
 
 class Displayed:
     """A result with a heading and a few tables."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name, member in list(vars(cls).items()):
+            if inspect.isfunction(member) and not name.startswith("_"):
+                setattr(cls, name, public(member))
 
     def heading(self) -> list[str]:
         """Return a title, then lines of detail."""

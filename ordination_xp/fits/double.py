@@ -7,6 +7,8 @@ from ordination_xp.errors import check_axes
 from ordination_xp.fits.constrained import ConstrainedFit
 from ordination_xp_backends import Array
 
+_PAIRWISE = ("fourth_corner", "community_weighted_means", "species_niche_centroids")
+
 
 class DoubleConstrainedFit(ConstrainedFit):
     """A dc-CA or a dc-PCA."""
@@ -65,6 +67,16 @@ class DoubleConstrainedFit(ConstrainedFit):
             species, columns = self._new_combinations("traits", traits, trait_covariates, 0)
         count = check_axes(n_axes, self.n_axes)
         return self._present(1 + sites[:, :count] @ species[:, :count].mT, rows, columns)
+
+    @property
+    def figures(self) -> tuple[str, ...]:
+        """The functions of `ox.plots` that draw this fit."""
+        return super().figures + _PAIRWISE * self.is_correspondence
+
+    def to_frames(self, scaling: str = "sites") -> dict[str, Any]:
+        """Return the main tables by name, as `--out` writes them."""
+        own = {name: getattr(self, name) for name in _PAIRWISE * self.is_correspondence}
+        return super().to_frames(scaling) | {k: v() if callable(v) else v for k, v in own.items()}
 
     def _predict_means(
         self, side: str, other: str, table: Any, covariates: Any, n_axes: int | None

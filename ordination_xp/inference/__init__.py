@@ -1,1 +1,1 @@
-"""Permutation tests, cross-validation and selection: small array functions, run by one engine."""
+"""Permutation tests, selection and cross-validation."""

@@ -1,17 +1,17 @@
 """What can make a test mislead, and the warnings that say so."""
 
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
 from ordination_xp.core.projection import orthonormalise, remove
-from ordination_xp.core.weighting import standardise
+from ordination_xp.core.weighting import margins, standardise
 from ordination_xp.errors import a_few, warn
 from ordination_xp.fits.constrained import ConstrainedFit
-from ordination_xp.inference.draws import Permutations, Plan
-from ordination_xp.inference.results import PermutationTest
+from ordination_xp.permutations.plans import Permutations, Plan
+from ordination_xp.permutations.shuffling import Flipper
 from ordination_xp_backends import to_numpy
 
 #: A draw that moves a term half of the time fails this many in a row once in 4 billion tests.
@@ -20,18 +20,17 @@ _TRIAL_DRAWS = 32
 #: groups, one 2.5 times as deep.
 _DEPTH_SPREAD = np.log(2.5) / 2
 _DEPTH_MENDS = {
-    "cca": 'test the model or its terms with scheme="robust"',
-    "dc_ca": "fit the model with equal_site_weights=True",
+    "cca": 'test the model or its terms with `scheme="robust"`',
+    "between": 'test a cca of the groups with `scheme="robust"`',
+    "dc_ca": "fit the model with `equal_site_weights=True`",
 }
-#: The permutations of the trial that confirms that a term is masked.
-MASKING_TRIALS = 499
 
 
 def never_moved(terms: list[np.ndarray | None], plan: Plan, draws: Permutations) -> np.ndarray:
     """Say for each term's columns (units × columns) whether no draw changes their span."""
     if plan.is_unrestricted:
         return np.zeros(len(terms), dtype=bool)
-    orders = draws.source.draw(0, _TRIAL_DRAWS) % draws.length
+    orders = draws.first(_TRIAL_DRAWS) % draws.length
 
     def stays(columns: np.ndarray) -> bool:
         basis = _basis(columns)
@@ -51,20 +50,30 @@ def _basis(columns: np.ndarray) -> np.ndarray:
 def warn_of_untestable(names: pd.Index, plan: Plan) -> None:
     """Say which rows get no p-value, and what would test them."""
     design = plan.layout.design
-    advice = ""
+    mend = ""
     if design.plots is not None:
-        advice = " To test terms both between and within plots, use subjects= in place of plots=."
+        mend = "To test terms both between and within plots, use `subjects=` in place of `plots=`."
     elif design.subjects is not None:
-        advice = " Keep the subjects out of the formula, and the term out of blocks=."
+        mend = "Keep the subjects out of the formula, and the term out of `blocks=`."
     elif design.blocks is not None:
-        advice = " If the blocks are subjects, each with one value of it, name them with subjects=."
-    warn(f"No permutation of {plan.level} moves {a_few(names)}: no power, and no p-value.{advice}")
+        mend = "If the blocks are subjects, each with one value of it, name them with `subjects=`."
+    warn(f"No permutation of {plan.level} moves {a_few(names)}: no power, and no p-value.", mend)
+
+
+def warn_of_few_subjects(draws: Permutations) -> None:
+    """Say when there are too few subjects for their signs to show anything."""
+    if isinstance(draws.source, Flipper) and (least := 2.0 ** (1 - draws.length)) > 0.05:
+        warn(
+            f"With {draws.length} subjects, flipping their signs cannot give a p-value under "
+            f"{least:.2g}.",
+            "If the visits of a subject are exchangeable, name it with `blocks=` instead.",
+        )
 
 
 def warn_of_depth(fit: ConstrainedFit, plan: Plan) -> None:
     """Warn where the site totals follow the predictors: clearly, and by enough to matter."""
     side = fit.solution.rows
-    if fit.method not in _DEPTH_MENDS or plan.level != "sites":
+    if fit.method not in _DEPTH_MENDS or plan.level != "sites" or not fit.is_correspondence:
         return
     depth = np.log(to_numpy(side.weights), dtype=float)
     known, tested = (
@@ -89,19 +98,20 @@ def warn_of_depth(fit: ConstrainedFit, plan: Plan) -> None:
     if spread >= _DEPTH_SPREAD and fdtrc(df, residual_df, fitted @ fitted / df / error) < 0.005:
         warn(
             f"The site totals follow the predictors (about {np.exp(2 * spread):.1f}-fold), and "
-            "deeper sites are less noisy. This test may then miss a real effect, or find a false "
-            f'one: {_DEPTH_MENDS[fit.method]}. To keep this test, pass scheme="weighted".'
+            "deeper sites are less noisy. This test may miss a real effect, or find a false one.",
+            f'Instead, {_DEPTH_MENDS[fit.method]}; or keep this test with `scheme="weighted"`.',
         )
 
 
-def warn_of_masking(test: PermutationTest, type2: Callable[[list[str]], np.ndarray]) -> None:
-    """Warn of terms that fail in their place, and clearly pass after the later ones."""
-    suspects = list(test.rows[:-1][test.p_interval[:-1, 0] > 0.05])
-    if (
-        suspects
-        and (masked := type2(suspects) <= max(0.02 / len(suspects), 1 / (MASKING_TRIALS + 1))).any()
-    ):
+def warn_of_shared_depth(communities: list[Any], plan: Plan) -> None:
+    """Warn where two communities have uneven totals that go together."""
+    logs = pd.DataFrame([np.log(to_numpy(margins(table)[0])) for table in communities]).T
+    first, second = (logs - logs.groupby(plan.strata).transform("mean")).to_numpy(float).T
+    df, shared = len(first) - plan.strata.max() - 2, max(first @ second, 0)
+    left = max((first @ first) * (second @ second) - shared**2, 1e-12)
+    if shared / len(first) > _DEPTH_SPREAD**2 / 2 and fdtrc(1, df, df * shared**2 / left) < 0.02:
         warn(
-            f"Later terms mask {a_few(np.array(suspects)[masked])}: in sequence, what they explain "
-            'counts as error. Test each term after the others with by="type2".'
+            "The two communities are sampled unevenly, and deeply at the same sites. With so few "
+            "independent sites or plots, the test may take that for a relation. Subsample the "
+            "sites to equal totals."
         )

@@ -1,29 +1,148 @@
 """Cross-validation of the methods that predict."""
 
 import math
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from ordination_xp.core.arrays import positions, power
-from ordination_xp.core.folds import Community, Variables
-from ordination_xp.errors import InputError, InputTypeError, check_axes, check_count, warn
+from ordination_xp.core.arrays import positions
+from ordination_xp.engine.jobs import Job
+from ordination_xp.engine.runner import Execution, Runner, Running
+from ordination_xp.errors import InputError, check_axes, check_count, warn
 from ordination_xp.fits.base import Fit
-from ordination_xp.fits.calibration import CalibrationFit, WaFit
-from ordination_xp.fits.constrained import ConstrainedFit
-from ordination_xp.fits.pls import Pair, PlsFit
-from ordination_xp.inference.draws import STREAMS, choose_seed
-from ordination_xp.inference.engine import Execution, Runner
-from ordination_xp.inference.fold_errors import CommunityErrors, Estimates, FoldKernel, FoldNumbers
-from ordination_xp.inference.jobs import Job
-from ordination_xp.inference.shuffling import mix
-from ordination_xp.inference.validation import CrossValidation
-from ordination_xp.tables.labels import Labels
+from ordination_xp.fits.display import Displayed, plots
+from ordination_xp.inference.offers import offer_of
+from ordination_xp.inference.statistics.folds import (
+    FoldKernel,
+    FoldNumbers,
+)
+from ordination_xp.keywords import public
+from ordination_xp.permutations.plans import STREAMS, choose_seed
+from ordination_xp.permutations.shuffling import mix
+from ordination_xp.tables.labels import Labels, frame, present
 from ordination_xp.tables.matching import column_for
-from ordination_xp_backends import Array, backend_of, is_traced, namespace
+from ordination_xp_backends import (
+    Array,
+    Record,
+    backend_of,
+    is_traced,
+    namespace,
+    place_of,
+    static,
+    to_numpy,
+)
 
 
+class CrossValidation(Displayed, Record):
+    """The result of `cross_validate`.
+
+    Attributes
+    ----------
+    folds : tuple of int
+        The fold that left out each site.
+    seed : int or None
+        Of the random folds.
+    """
+
+    title: str = static()
+    labelled: bool = static()
+    sites: Labels = static()
+    columns: Labels = static()
+    folds: tuple[int, ...] = static()
+    seed: int | None = static()
+    #: Squared errors (1 + axes, sites) and (1 + axes, species); the first row is for no axes.
+    by_site: Array
+    by_column: Array
+    #: For WA and WA-PLS: the estimates (axes, sites, variables), and their RMSEP.
+    calibration: tuple[Array, Array] | None
+
+    @property
+    def press(self) -> Array:
+        """(axes,): the weighted sum of squared prediction errors with 1, 2, ... axes."""
+        with place_of(self.by_site).scope():
+            return namespace(self.by_site).sum(self.by_site[..., 1:, :], axis=-1)
+
+    @property
+    def fit_percent(self) -> Array:
+        """(axes,): 100 (1 - errors / errors without predictors). It can be negative."""
+        with place_of(self.by_site).scope():
+            return 100 * (
+                1 - self.press / namespace(self.by_site).sum(self.by_site[..., :1, :], axis=-1)
+            )
+
+    @property
+    def best_n_axes(self) -> Any:
+        """The number of axes with the best fit; an array under tracing."""
+        if not self._is_readable():
+            return namespace(self.by_site).argmax(self.fit_percent, axis=-1) + 1
+        return int(np.argmax(to_numpy(self.fit_percent))) + 1
+
+    @property
+    def site_errors(self) -> Any:
+        """(sites, axes): each site's part of `press`."""
+        return present(self.by_site[..., 1:, :].mT, self.labelled, self.sites, self._counts)
+
+    @property
+    def species_errors(self) -> Any:
+        """(species, axes): each response species' part of `press`; for WA, each variable's."""
+        return present(self.by_column[..., 1:, :].mT, self.labelled, self.columns, self._counts)
+
+    @property
+    def rmsep(self) -> Any:
+        """(axes, variables): for WA and WA-PLS, the root mean squared error, in their units."""
+        return present(self._calibration()[1], self.labelled, self._counts, self.columns)
+
+    def predictions(self, n_axes: int | None = None) -> Any:
+        """Return, for WA and WA-PLS, each site's estimates when left out; by default the best."""
+        count = self.best_n_axes if n_axes is None else check_axes(n_axes, len(self._counts))
+        return present(
+            self._calibration()[0][..., count - 1, :, :], self.labelled, self.sites, self.columns
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the fit and the error for each number of axes."""
+        table = pd.DataFrame(
+            {"fit_percent": to_numpy(self.fit_percent), "press": to_numpy(self.press)}, self._counts
+        )
+        if self.calibration is None:
+            return table
+        return table.join(
+            frame(self.calibration[1], self._counts, self.columns).add_prefix("rmsep_")
+        )
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw the fit against the axes; the options are those of `ox.plots.cross_validation`."""
+        return plots().cross_validation(self, ax=ax)
+
+    def heading(self) -> list[str]:
+        """Return a title, then lines of detail."""
+        count = max(self.folds) + 1
+        scheme = "Leave-one-out" if count == len(self.folds) else f"{count} folds"
+        seed = "" if self.seed is None else f"; seed {self.seed}"
+        return [
+            f"Cross-validation: {self.title}",
+            f"{scheme}; best number of axes: {self.best_n_axes}{seed}",
+        ]
+
+    def summary(self) -> dict[str, pd.DataFrame]:
+        """Return the main tables, by caption."""
+        return {"Fit to the sites left out": self.to_frame()}
+
+    @property
+    def _counts(self) -> pd.Index:
+        return pd.RangeIndex(1, self.by_site.shape[-2], name="n_axes")
+
+    def _calibration(self) -> tuple[Array, Array]:
+        if self.calibration is None:
+            raise InputError("Only wa and wa_pls have estimates of variables; see site_errors.")
+        return self.calibration
+
+    def _is_readable(self) -> bool:
+        return getattr(self.by_site, "ndim", 0) == 2 and not is_traced(self)
+
+
+@public
 def cross_validate(
     fit: Fit,
     *,
@@ -31,7 +150,7 @@ def cross_validate(
     groups: Any = None,
     n_axes: int | None = None,
     seed: int | None = None,
-    **execution: Any,
+    **execution: Unpack[Running],
 ) -> CrossValidation:
     """Measure how well a fit predicts sites that it has not seen, with 1, 2, ... axes.
 
@@ -59,83 +178,23 @@ def cross_validate(
     >>> cv.best_n_axes, cv.fit_percent[:3].round(1)
     (3, array([-0.3, -0.3,  0.3]))
     """
-    pair, options = _pair(fit), Execution(**execution)
-    most = 1 if isinstance(fit, WaFit) else pair.most_axes
-    count = fit.n_axes if n_axes is None else check_axes(n_axes, most)
+    offer, options = offer_of(fit, "cross_validate"), Execution(**execution)
     seed = None if folds is None else choose_seed(seed)
-    assigned = _assign(fit, folds, groups, seed)
-    n_sites, n_folds = len(assigned), int(assigned.max()) + 1
-
+    assigned, traced = _assign(fit, folds, groups, seed), is_traced(fit)
     with fit.place.scope():
-        xp, numbers, traced = fit.place.backend.xp, fit.place.indices(assigned), is_traced(fit)
-        if isinstance(fit, CalibrationFit):
-            is_pls = isinstance(fit, PlsFit)
-            count = count if is_pls else 1
-            kernel: FoldKernel = Estimates(
-                pair, numbers, count, traced, is_pls, getattr(fit, "deshrinking", None)
-            )
-        else:
-            guesses = fit.components.response_loadings if isinstance(fit, PlsFit) else None
-            kernel = CommunityErrors(pair, numbers, count, traced, guesses)
-        sums = (
-            _traced_sum(kernel, n_folds, options) if traced else _sum(fit, kernel, n_folds, options)
-        )
-
-        estimates, columns = None, fit.species
-        if isinstance(fit, CalibrationFit):
-            standardised = xp.reshape(sums, (count + 1, n_sites, -1))
-            squares = (standardised - pair.response.values) ** 2
-            weighted = squares * pair.site_weights[:, None]
-            by_site, by_column = xp.sum(weighted, axis=2), xp.sum(weighted, axis=1)
-            rmsep = power(xp.mean(squares[1:, ...], axis=1), 0.5) * fit.scale.spread
-            estimates = fit.in_units(standardised[1:, ...]), rmsep
-            columns = Labels.of(fit.env_model.names, len(fit.env_model.names))
-        else:
-            errors = power(xp.reshape(sums, (count + 1, -1)), 1)
-            by_site, by_column = errors[:, :n_sites], errors[:, n_sites:]
-        result = CrossValidation(
-            fit.title,
-            fit.labelled,
-            fit.sites,
-            columns,
-            tuple(assigned.tolist()),
-            seed,
-            by_site,
-            by_column,
-            estimates,
-        )
-    if not traced and 1 < count == result.best_n_axes < _axes_held(fit, most):
+        kernel, held = offer.folds(fit.place.indices(assigned), n_axes)
+        count = int(assigned.max()) + 1
+        sums = _traced_sum(kernel, count, options) if traced else _sum(fit, kernel, count, options)
+        columns, *errors = offer.errors(sums, kernel.n_axes)
+    numbers = tuple(assigned.tolist())
+    result = CrossValidation(fit.title, fit.labelled, fit.sites, columns, numbers, seed, *errors)
+    if not traced and 1 < kernel.n_axes == result.best_n_axes < held:
         warn(
-            f"The best number of axes, {count}, is the last one tried, so more may predict better. "
-            f"Try n_axes={min(2 * count, _axes_held(fit, most))}."
+            f"The best number of axes, {kernel.n_axes}, is the last one tried, so more may "
+            "predict better.",
+            f"Try `n_axes={min(2 * kernel.n_axes, held)}`.",
         )
     return result
-
-
-def _axes_held(fit: Fit, most: int) -> int:
-    """Return how many axes the data hold, which aliased predictors and few species limit."""
-    if isinstance(fit, ConstrainedFit):
-        return min(round(float(fit.solution.rows.rank)), len(fit.species) - 1)
-    return min(most, len(fit.env_model.columns())) if fit.method == "cca_pls" else most
-
-
-def _pair(fit: Fit) -> Pair:
-    if isinstance(fit, PlsFit | CalibrationFit):
-        return fit.pair
-    if not isinstance(fit, ConstrainedFit) or fit.method != "cca":
-        kind = fit.title if isinstance(fit, Fit) else type(fit).__name__
-        raise InputTypeError(
-            f'cross_validate takes a fit from coca (method="predictive"), cca, cca_pls, wa or '
-            f"wa_pls, not this: {kind}."
-        )
-    rows = fit.solution.rows
-    if rows.covariate_columns or rows.basis is None:
-        raise InputError(
-            "cross_validate has no partial form. Fit the covariates as ordinary terms."
-        )
-    with fit.place.scope():
-        variables = Variables(rows.unweighted(rows.basis), "orthonormal")
-    return Pair(variables, Community(fit.solution.table.values), rows.weights)
 
 
 def _assign(fit: Fit, folds: int | None, groups: Any, seed: int | None) -> np.ndarray:
@@ -147,7 +206,7 @@ def _assign(fit: Fit, folds: int | None, groups: Any, seed: int | None) -> np.nd
     if folds is not None:
         if check_count("folds", folds, least=2) > count:
             noun = "sites" if groups is None else "groups"
-            raise InputError(f"folds={folds} is too many: there are {count} {noun}.")
+            raise InputError(mend=f"`folds={folds}` is too many: there are {count} {noun}.")
         key = np.random.SeedSequence(seed, spawn_key=(STREAMS["folds"],)).generate_state(2)
         units = (
             np.argsort(mix(mix(np.arange(count, dtype=np.uint32) + key[:1]) ^ key[1:])) % folds

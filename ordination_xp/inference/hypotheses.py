@@ -1,12 +1,16 @@
 """What a test asks at one level: the rows of its table, their kernel, and what to draw."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ordination_xp.inference.draws import Permutations
-from ordination_xp.inference.jobs import Kernel
+from ordination_xp.engine.jobs import Kernel
+from ordination_xp.inference.cautions import never_moved
+from ordination_xp.inference.statistics.regression import Arranger
+from ordination_xp.inference.strata import Row
+from ordination_xp.permutations.plans import Permutations, Plan
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,8 +51,35 @@ class Hypotheses:
     total: float | None = None
     scale: np.ndarray | None = None
     own: np.ndarray | None = None
-    untestable: np.ndarray | None = None
+    untestable: Any = False
     #: Each row is tested given the ones before it, so p-values must not decrease.
     is_sequential: bool = False
     columns: np.ndarray | None = None
     extra: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    def replace(self, **changes: Any) -> "Hypotheses":
+        """Return a copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+
+def arranged(names: pd.Index, rows: list[Row], plan: Plan, arranger: Arranger) -> Hypotheses:
+    """Return the kernel, the draws and, where they have an error term, the F-ratios' parts."""
+    exchanges = [row.exchange for row in rows if row.exchange is not None]
+    moves, flips = any(one.moves for one in exchanges), any(one.flips for one in exchanges)
+    draws = plan.of_subjects(moves=moves, flips=flips) if exchanges else plan.permutations()
+    table = Hypotheses(
+        names,
+        arranger.statistics([row.relation for row in rows], exchanges),
+        draws,
+        untestable=never_moved([row.tested for row in rows], plan, draws),
+        extra={"permuted": np.array([row.manner for row in rows], object)} if exchanges else {},
+    )
+    if np.isnan(rows[0].residual):
+        return table
+    df = np.array([round(float(row.relation.df)) for row in rows])
+    return table.replace(
+        df=df,
+        residual_df=np.array([row.residual_df for row in rows]),
+        residual=np.array([row.residual for row in rows]),
+        untestable=table.untestable | ((df == 0) & bool(exchanges)),
+    )

@@ -1,41 +1,31 @@
 """The permutation test of a fit."""
 
+import contextlib
 import dataclasses
-import functools
 import os
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
-import pandas as pd
 
+from ordination_xp.engine.checkpoint import Checkpoint
+from ordination_xp.engine.runner import Execution, Running
 from ordination_xp.errors import InputError, a_few, check_choice, check_count
 from ordination_xp.fits.base import Fit
-from ordination_xp.fits.coca import CocaFit
-from ordination_xp.fits.constrained import ConstrainedFit
-from ordination_xp.fits.double import DoubleConstrainedFit
-from ordination_xp.inference import coca_tests, regression_tests
-from ordination_xp.inference.assembly import assemble, title_of
-from ordination_xp.inference.cautions import warn_of_masking
-from ordination_xp.inference.checkpoint import Checkpoint
-from ordination_xp.inference.designs import Design
-from ordination_xp.inference.draws import Plan, choose_seed, digest, is_count
-from ordination_xp.inference.engine import Execution
-from ordination_xp.inference.hypotheses import Hypotheses, Request
-from ordination_xp.inference.levels import (
-    levels_of,
-    plans_for,
-    ready_for_set_up,
-    threads_for_set_up,
-)
+from ordination_xp.inference.counting import Counter
+from ordination_xp.inference.hypotheses import Request
+from ordination_xp.inference.offers import offer_of
 from ordination_xp.inference.results import PermutationTest, max_test
-from ordination_xp.inference.sampling import Sampler
-from ordination_xp.inference.statistics import Arranger, Exchange
-from ordination_xp.inference.strata import MIXED
+from ordination_xp.inference.tabulating import tabulate, title_of
+from ordination_xp.keywords import public
+from ordination_xp.permutations.designs import Design
+from ordination_xp.permutations.plans import choose_seed, digest, is_count, plans_for
 from ordination_xp_backends import backend_of, to_numpy
 
+_MOST_CELLS_FOR_ONE_THREAD = 1 << 21
 BY = (None, "axis", "type2", "term", "margin", "species", "fourth_corner")
 
 
+@public
 def permutation_test(
     fit: Fit,
     permutations: Any = 9999,
@@ -51,7 +41,7 @@ def permutation_test(
     keep_null: bool | None = None,
     reweight: bool | None = None,
     checkpoint: "str | os.PathLike[str] | None" = None,
-    **execution: Any,
+    **execution: Unpack[Running],
 ) -> PermutationTest:
     """Test a fit by permuting its predictors.
 
@@ -87,8 +77,14 @@ def permutation_test(
         For CO-CA: True is `scheme="weighted"`, and False `scheme="paper"`.
     checkpoint : path, optional
         A file to save progress to, and to resume from if it exists.
-    memory, batch_size, backend, devices, client, progress : optional
-        How to run; see `ordination_xp.inference.engine.Execution`.
+    memory, batch_size : int, optional
+        Bytes for all batches that run at once (512 MB, or half a GPU's free memory); or the
+        permutations in a batch, instead of what the memory and the cache suggest.
+    backend, devices, client : optional
+        Where to run, if not where the fit is: a backend, "all" or a list of its devices, or a
+        `dask.distributed.Client`, each of whose workers then uses that backend.
+    progress : bool, optional
+        Show a bar; by default on a terminal or in a notebook, after the first second.
 
     Examples
     --------
@@ -99,121 +95,77 @@ def permutation_test(
     moisture   1  4.35
     manure     1  2.63
     """
-    levels = levels_of(fit, level)
-    by = _checked_by(fit, by, n_axes)
-    _check_options(fit, by, stop_after, keep_null)
-    saved = None if checkpoint is None else Checkpoint(checkpoint)
-    header = {} if saved is None else saved.header
-    seed = choose_seed(header.get("seed") if seed is None else seed)
-    request = Request(levels, by, n_axes, _scheme(fit, scheme, reweight, header))
-    sampler = Sampler(fit.place, Execution(**execution), stop_after, keep_null, saved)
-    fit = ready_for_set_up(fit)
-    plans = plans_for(fit, levels, permutations, seed, design, species_design)
-
-    with fit.place.scope():
-        with threads_for_set_up(fit):
-            rows = {name: _hypotheses(fit, plan, request) for name, plan in plans.items()}
-        if saved is not None:
-            used = rows[levels[0]].scheme
-            saved.claim(
-                method=fit.method,
-                dtype=fit.place.dtype,
-                data=_table_digest(fit),
-                by=by,
-                level=levels,
-                rows=[len(one.rows) for one in rows.values()],
-                seed=seed if is_count(permutations) else None,
-                permutations=[one.draws.digest() for one in rows.values()],
-                stop_after=stop_after,
-                keep_null=keep_null,
-                reweight=used == "weighted" and isinstance(fit, CocaFit),
-                scheme=None if used in ("weighted", "paper") else "robust",
-            )
-        tests = []
-        for name, asked in rows.items():
-            outcome = sampler.run(asked.kernel, asked.draws, asked.scale)
-            tests.append(assemble(fit, by, plans[name], asked, outcome))
-            if by == "term" and asked.own is not None and isinstance(fit, ConstrainedFit):
-                trial = Sampler(sampler.place, sampler.execution)
-                type2 = functools.partial(regression_tests.type2_p_values, fit, plans[name], trial)
-                warn_of_masking(tests[-1].select(asked.own), type2)
-    if len(tests) == 1:
-        return tests[0]
-    combined = max_test(tests[0], tests[1], title_of("Max test", fit, by))
-    # By term, each level shows its own side's terms, as it does when tested alone.
-    own: dict[str, Any] = {
-        t.level: t.select(mask) for t in tests if (mask := rows[t.level].own) is not None
-    }
-    return dataclasses.replace(combined, **own)
-
-
-def _checked_by(fit: Fit, by: str | None, n_axes: int | None) -> str | None:
-    check_choice("by", by, BY)
-    allowed: tuple[str | None, ...] = (None,)
-    if isinstance(fit, CocaFit):
-        allowed, by = ("axis",), by or "axis"
-    elif isinstance(fit, DoubleConstrainedFit):
-        allowed = BY[:5] + ("fourth_corner",) * fit.is_correspondence
-    elif isinstance(fit, ConstrainedFit):
-        allowed = BY[:5] + ("species",) * (fit.solution.columns.metric is None)
-    if by not in allowed:
-        others = a_few(filter(None, allowed)) or "the whole model only"
-        raise InputError(f'A {fit.method} fit has no test by="{by}"; it offers {others}.')
-    if n_axes is not None and by != "axis":
-        raise InputError('n_axes says how many axes to test, so it goes with by="axis".')
-    return by
-
-
-def _check_options(
-    fit: Fit, by: str | None, stop_after: int | None, keep_null: bool | None
-) -> None:
+    offer = offer_of(fit, "A test")
+    levels, by = offer.levels(level), _checked_by(fit, by, offer.tests(), n_axes)
     if stop_after is not None:
         check_count("stop_after", stop_after)
     if by in ("species", "fourth_corner") and (stop_after or keep_null):
-        raise InputError(f'by="{by}" takes neither stop_after nor keep_null.')
-
-
-def _scheme(
-    fit: Fit, scheme: str | None, reweight: bool | None, header: dict[str, Any]
-) -> str | None:
-    """Return the scheme that was asked for, or else that of the checkpoint; None is the default."""
+        raise InputError(mend=f'`by="{by}"` takes neither stop_after nor keep_null.')
     check_choice("scheme", scheme, (None, "robust", "weighted", "paper"))
-    if not isinstance(fit, CocaFit):
-        if reweight is not None or scheme == "paper":
-            raise InputError('reweight and scheme="paper" are options of the CO-CA test alone.')
-        if scheme == "robust" and fit.method != "cca":
-            raise InputError(f'scheme="robust" tests a CO-CA or a CCA, not a {fit.method}.')
-        return scheme or header.get("scheme")
-    if reweight is None and scheme is None and header:
-        return header.get("scheme") or ("weighted" if header.get("reweight") else "paper")
-    implied = scheme if reweight is None else "weighted" if reweight else "paper"
-    if scheme not in (None, implied):
-        raise InputError(f'reweight={reweight} means scheme="{implied}": give only one of them.')
-    return implied
+    saved = None if checkpoint is None else Checkpoint(checkpoint)
+    header = {} if saved is None else saved.header
+    seed = choose_seed(header.get("seed") if seed is None else seed)
+    request = Request(levels, by, n_axes, offer.scheme(scheme, reweight, header))
+    counter = Counter(fit.place, Execution(**execution), stop_after, keep_null, saved)
+
+    # The hypotheses of each level, with their draws.
+    fit = fit.place.prepare(fit)
+    offer = offer_of(fit, "A test")
+    plans = plans_for(fit, levels, permutations, seed, design, species_design)
+    with fit.scope():
+        with _threads_for_set_up(fit, offer.abundances()):
+            asked = {name: offer.hypotheses(plan, request) for name, plan in plans.items()}
+        if saved is not None:
+            used = asked[levels[0]].scheme
+            saved.claim(
+                method=fit.method,
+                dtype=fit.place.dtype,
+                data=_digest(offer.abundances()),
+                by=by,
+                level=levels,
+                rows=[len(one.rows) for one in asked.values()],
+                seed=seed if is_count(permutations) else None,
+                permutations=[one.draws.digest() for one in asked.values()],
+                stop_after=stop_after,
+                keep_null=keep_null,
+                reweight=used == "weighted" and fit.method == "coca",
+                scheme=None if used in ("weighted", "paper") else "robust",
+            )
+
+        # The run, and its table. By term, a level shows its own side's terms.
+        tests, own = [], {}
+        for name, rows in asked.items():
+            outcome = counter.run(rows.kernel, rows.draws, rows.scale)
+            tests.append(tabulate(fit, by, plans[name], rows, outcome))
+            own[name] = tests[-1] if rows.own is None else tests[-1].select(rows.own)
+            offer.review(own[name], plans[name], counter)
+    if len(tests) == 1:
+        return tests[0]
+    combined = max_test(tests[0], tests[1], title_of("Max test", fit, by))
+    return dataclasses.replace(combined, sites=own["sites"], species=own["species"])
 
 
-def _hypotheses(fit: Fit, plan: Plan, request: Request) -> Hypotheses:
-    if isinstance(fit, CocaFit):
-        return coca_tests.hypotheses(fit, plan, request)
-    if isinstance(fit, ConstrainedFit):
-        return regression_tests.hypotheses(fit, plan, request)
-    relations, name = [fit.relations()[plan.level]], pd.Index(["model"])
-    if plan.subjects is None:
-        return Hypotheses(name, Arranger("total").statistics(relations), plan.permutations())
-    exchange = Exchange(fit.place.indices(plan.subjects), moves=True, flips=True)
-    kernel = Arranger("total").statistics(relations, [exchange])
-    extra = {"permuted": np.array([MIXED], object)}
-    return Hypotheses(name, kernel, plan.of_subjects(moves=True, flips=True), extra=extra)
+def _checked_by(
+    fit: Fit, by: str | None, offered: tuple[str | None, ...], n_axes: int | None
+) -> str | None:
+    check_choice("by", by, BY)
+    if (by := by or offered[0]) not in offered:
+        others = a_few(filter(None, offered)) or "the whole model only"
+        raise InputError(mend=f'A {fit.method} fit has no test `by="{by}"`; it offers {others}.')
+    if n_axes is not None and by != "axis":
+        raise InputError(mend='n_axes says how many axes to test, so it goes with `by="axis"`.')
+    return by
 
 
-def _table_digest(fit: Fit) -> str:
-    """Fingerprint the abundances, where a fit holds them as given and so free of rounding."""
-    tables = []
-    if isinstance(fit, CocaFit):
-        tables = [fit.pair.response.values, fit.pair.predictor.values]
-    elif isinstance(fit, ConstrainedFit) and fit.is_correspondence:
-        tables = [fit.solution.table.values]
-    arrays = []
+def _threads_for_set_up(fit: Fit, tables: list[Any]) -> contextlib.AbstractContextManager[Any]:
+    """Keep a short set-up to one thread: idle BLAS threads spin for 0.1 s, in the batches' way."""
+    width = sum(table.shape[1] for table in tables) or len(fit.species)
+    is_short = len(fit.sites) * width <= _MOST_CELLS_FOR_ONE_THREAD
+    return fit.place.backend.single_threaded() if is_short else contextlib.nullcontext()
+
+
+def _digest(tables: list[Any]) -> str:
+    arrays: list[np.ndarray] = []
     for table in tables:
         if backend_of(table).is_sparse(table):
             sparse = backend_of(table).to_scipy(table).tocsr()

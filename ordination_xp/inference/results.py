@@ -8,7 +8,7 @@ import pandas as pd
 
 from ordination_xp.errors import InputError
 from ordination_xp.fits.display import Displayed, plots
-from ordination_xp.inference.tally import false_discovery_rates
+from ordination_xp.inference.p_values import false_discovery_rates
 
 _LONGEST_SUMMARY = 20
 
@@ -93,7 +93,9 @@ class PermutationTest(Displayed):
 
     def _adjusted(self) -> dict[str, np.ndarray]:
         if self.fwer_estimates is None:
-            raise InputError('Adjusted p-values come with by="species" and by="fourth_corner".')
+            raise InputError(
+                mend='Adjusted p-values come with `by="species"` and `by="fourth_corner"`.'
+            )
         return {"p_fwer": self.fwer_estimates, "p_fdr": false_discovery_rates(self.estimates)}
 
     def to_frame(self) -> pd.DataFrame:
@@ -116,9 +118,9 @@ class PermutationTest(Displayed):
             table["permuted"] = table.pop("permuted")
         return pd.DataFrame(table, index=self.rows)
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, *, ax: Any = None, row: Any = 0) -> Any:
         """Draw the null distribution; the options are those of `ox.plots.null_distribution`."""
-        return plots().null_distribution(self, **options)
+        return plots().null_distribution(self, ax=ax, row=row)
 
     def heading(self) -> list[str]:
         """Return a title, then lines of detail."""

@@ -2,23 +2,25 @@
 
 import dataclasses
 import itertools
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from ordination_xp.errors import InputError, InputTypeError, check_count
+from ordination_xp.engine.runner import Execution, Running
+from ordination_xp.errors import InputError, InputTypeError, check_choice, check_count
 from ordination_xp.fits.constrained import LEVELS, ConstrainedFit
 from ordination_xp.fits.display import Displayed
 from ordination_xp.inference.cautions import warn_of_depth, warn_of_untestable
-from ordination_xp.inference.designs import Design
-from ordination_xp.inference.draws import choose_seed
-from ordination_xp.inference.engine import Execution
-from ordination_xp.inference.levels import levels_of, plans_for, ready_for_set_up
-from ordination_xp.inference.regression_tests import Regressions, arranged
-from ordination_xp.inference.sampling import Sampler
-from ordination_xp.inference.statistics import Arranger
-from ordination_xp.inference.tally import smallest_p_value
+from ordination_xp.inference.counting import Counter
+from ordination_xp.inference.hypotheses import arranged
+from ordination_xp.inference.offers import offer_of
+from ordination_xp.inference.p_values import smallest_p_value
+from ordination_xp.inference.regressions import Regressions
+from ordination_xp.inference.statistics.regression import Arranger
+from ordination_xp.keywords import public
+from ordination_xp.permutations.designs import Design
+from ordination_xp.permutations.plans import choose_seed, plans_for
 from ordination_xp.tables.formula import Term
 
 _COLUMNS = [
@@ -66,6 +68,7 @@ class Selection(Displayed):
         return {"Steps": self.steps[["df", "inertia", "F", "p", "p_adjusted", "selected"]]}
 
 
+@public
 def forward_selection(
     fit: ConstrainedFit,
     permutations: int = 9999,
@@ -76,7 +79,8 @@ def forward_selection(
     seed: int | None = None,
     design: Design | None = None,
     species_design: Design | None = None,
-    **execution: Any,
+    scheme: str | None = None,
+    **execution: Unpack[Running],
 ) -> Selection:
     """Add, one at a time, the term of a fit that has the smallest p-value.
 
@@ -92,6 +96,8 @@ def forward_selection(
     alpha : float
         Stop at the first adjusted p-value above this.
     max_terms : int, optional
+    scheme : {"weighted"}, optional
+        The only one. Naming it says that uneven depth needs no warning.
     permutations, seed, design, species_design, **execution
         As in `permutation_test`.
 
@@ -105,21 +111,25 @@ def forward_selection(
         raise InputTypeError("forward_selection takes a fit with predictors, such as ox.cca(...).")
     if not isinstance(alpha, int | float) or not 0 < alpha <= 1:
         raise InputError(f"alpha must be above 0 and at most 1, not {alpha!r}.")
+    check_choice("scheme", scheme, (None, "weighted"))
     model, seed = fit.side(side)[1], choose_seed(seed)
     limit = len(model.terms()) if max_terms is None else check_count("max_terms", max_terms)
     count = check_count("permutations", permutations)
-    plans = plans_for(fit, levels_of(fit, "max"), count, seed, design, species_design)
-    sampler = Sampler(fit.place, Execution(**execution), keep_null=True)
-    fit = ready_for_set_up(fit)
+    plans = plans_for(
+        fit, offer_of(fit, "A test").levels("max"), count, seed, design, species_design
+    )
+    counter = Counter(fit.place, Execution(**execution), keep_null=True)
+    fit = fit.place.prepare(fit)
 
     with fit.place.scope():
         own, floor = plans.pop(LEVELS[side]), np.zeros(3)
-        warn_of_depth(fit, plans.get("sites", own))
+        if scheme is None:
+            warn_of_depth(fit, plans.get("sites", own))
         for other in plans.values():
             rows = [Regressions(fit, other).overall()]
             overall = arranged(pd.Index(["model"]), rows, other, Arranger("total"))
-            floor = sampler.run(overall.kernel, overall.draws).p[:, 0]
-        steps = _steps(Regressions(fit, own), sampler, floor, alpha, limit)
+            floor = counter.run(overall.kernel, overall.draws).p[:, 0]
+        steps = _steps(Regressions(fit, own), counter, floor, alpha, limit)
 
     selected = [term for term, step in steps.items() if step[-1]]
     conditions = [term.text for term in model.sources[-1][0].terms if term.is_covariate]
@@ -134,7 +144,7 @@ def forward_selection(
 
 
 def _steps(
-    regressions: Regressions, sampler: Sampler, floor: np.ndarray, alpha: float, limit: int
+    regressions: Regressions, counter: Counter, floor: np.ndarray, alpha: float, limit: int
 ) -> dict[Term, list[Any]]:
     waiting, arranger = regressions.model.terms(), Arranger("total")
     entered: tuple[int, ...] = ()
@@ -147,12 +157,12 @@ def _steps(
             break
         names = pd.Index([term.name for term in candidates])
         asked = arranged(names, [rows[term] for term in candidates], regressions.plan, arranger)
-        if asked.untestable is not None and asked.untestable.any():
+        if asked.untestable.any():
             warn_of_untestable(names[asked.untestable], regressions.plan)
-            for term in itertools.compress(candidates, asked.untestable):
-                del waiting[term]
+            fixed = list(itertools.compress(candidates, asked.untestable))
+            waiting = {t: own for t, own in waiting.items() if not any(map(t.contains, fixed))}
             continue
-        outcome = sampler.run(asked.kernel, asked.draws)
+        outcome = counter.run(asked.kernel, asked.draws)
         assert outcome.null is not None
         best, adjusted = smallest_p_value(outcome.observed, outcome.null, exact=outcome.exact)
         term, floor = candidates[best], np.maximum(floor, adjusted)

@@ -8,7 +8,7 @@ from ordination_xp.core.arrays import epsilon, sum_squares
 from ordination_xp.core.projection import Side, extension, orthonormalise
 from ordination_xp.core.relation import Relation
 from ordination_xp.core.table import Table
-from ordination_xp.inference.statistics import Exchange
+from ordination_xp.inference.statistics.regression import Exchange
 from ordination_xp.tables.formula import Term
 from ordination_xp.tables.predictors import Model
 from ordination_xp_backends import place_of, to_numpy
@@ -29,8 +29,8 @@ class Row:
     """
 
     relation: Relation
-    residual: float
-    residual_df: int
+    residual: float = np.nan
+    residual_df: int = 0
     tested: np.ndarray | None = None
     exchange: Exchange | None = None
     manner: str = ""

@@ -1,19 +1,19 @@
 """Correspondence analysis."""
 
-from typing import Any
+from typing import Any, Unpack
 
 from ordination_xp.fits.diagram import DiagramFit
+from ordination_xp.keywords import Placing, public
 from ordination_xp.methods.pipeline import correspondence, ordinate
 from ordination_xp.tables.survey import prepare
 
 
+@public
 def ca(
     community: Any,
     *,
     n_axes: int | None = None,
-    backend: str | None = None,
-    device: Any = None,
-    dtype: Any = None,
+    **options: Unpack[Placing],
 ) -> DiagramFit:
     """Find the gradients along which species replace each other.
 
@@ -33,6 +33,6 @@ def ca(
     >>> ox.ca(ox.datasets.dune().community, n_axes=3).eigenvalues.round(3)
     array([0.532, 0.396, 0.247])
     """
-    survey = prepare({"community": community}, backend=backend, device=device, dtype=dtype)
+    survey = prepare({"community": community}, **options)
     with survey.place.scope():
         return ordinate(DiagramFit, "ca", "Correspondence analysis", correspondence(survey), n_axes)

@@ -1,16 +1,20 @@
 """Correspondence analyses with another metric, or another point of reference."""
 
-from typing import Any
+from typing import Any, Unpack
 
 from ordination_xp.core.arrays import ones, power
 from ordination_xp.core.weighting import Recipe, margins, profiles, shares, weighted
 from ordination_xp.fits.diagram import DiagramFit
+from ordination_xp.keywords import Fitting, public
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.survey import prepare
 from ordination_xp.tables.weights import given_weights
 
 
-def nonsymmetric_ca(community: Any, *, n_axes: int | None = None, **options: Any) -> DiagramFit:
+@public
+def nonsymmetric_ca(
+    community: Any, *, n_axes: int | None = None, **options: Unpack[Fitting]
+) -> DiagramFit:
     """Ordinate the sites' profiles without giving rare species more weight (Lauro & D'Ambra 1984).
 
     Arguments are those of `ca`. As in ade4, the centred profiles are multiplied by the number of
@@ -33,8 +37,9 @@ def nonsymmetric_ca(community: Any, *, n_axes: int | None = None, **options: Any
         return ordinate(DiagramFit, "nonsymmetric_ca", title, diagram, n_axes)
 
 
+@public
 def decentred_ca(
-    community: Any, reference_weights: Any, *, n_axes: int | None = None, **options: Any
+    community: Any, reference_weights: Any, *, n_axes: int | None = None, **options: Unpack[Fitting]
 ) -> DiagramFit:
     """Compare each species' distribution with a given one, such as the sampling effort.
 

@@ -1,13 +1,15 @@
 """Canonical correspondence analysis (ter Braak 1986)."""
 
-from typing import Any
+from typing import Any, Unpack
 
 from ordination_xp.fits.constrained import ConstrainedFit
+from ordination_xp.keywords import Fitting, public
 from ordination_xp.methods.pipeline import correspondence, ordinate
 from ordination_xp.tables.predictors import Arguments
 from ordination_xp.tables.survey import prepare
 
 
+@public
 def cca(
     community: Any,
     env: Any,
@@ -15,10 +17,7 @@ def cca(
     *,
     covariates: Any = None,
     n_axes: int | None = None,
-    missing: str = "raise",
-    backend: str | None = None,
-    device: Any = None,
-    dtype: Any = None,
+    **options: Unpack[Fitting],
 ) -> ConstrainedFit:
     """Find the combinations of environmental variables that best separate the species' niches.
 
@@ -45,10 +44,7 @@ def cca(
     survey = prepare(
         {"community": community},
         Arguments("env", env, formula, "covariates", covariates),
-        missing=missing,
-        backend=backend,
-        device=device,
-        dtype=dtype,
+        **options,
     )
     with survey.place.scope():
         title = "Canonical correspondence analysis"

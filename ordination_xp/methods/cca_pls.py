@@ -1,24 +1,23 @@
 """CCA by partial least squares (ter Braak & Verdonschot 1995)."""
 
-from typing import Any
+from typing import Any, Unpack
 
 from ordination_xp.core.folds import Community, Variables
 from ordination_xp.core.weighting import margins, shares, standardise
 from ordination_xp.fits.pls import CcaPlsFit, Pair, regress
+from ordination_xp.keywords import Fitting, public
 from ordination_xp.tables.predictors import Arguments
 from ordination_xp.tables.survey import prepare, refuse_covariates
 
 
+@public
 def cca_pls(
     community: Any,
     env: Any,
     formula: str | None = None,
     *,
     n_axes: int | None = None,
-    missing: str = "raise",
-    backend: str | None = None,
-    device: Any = None,
-    dtype: Any = None,
+    **options: Unpack[Fitting],
 ) -> CcaPlsFit:
     """Relate a community to many, or strongly correlated, environmental variables.
 
@@ -32,7 +31,6 @@ def cca_pls(
     (3, 30)
     """
     arguments = Arguments("env", env, formula)
-    options = {"missing": missing, "backend": backend, "device": device, "dtype": dtype}
     survey = prepare({"community": community}, arguments, **options)
     refuse_covariates(survey.sites, "cca_pls")
     with survey.place.scope():

@@ -1,6 +1,6 @@
 """Co-correspondence analysis (ter Braak & Schaffers 2004)."""
 
-from typing import Any
+from typing import Any, Unpack
 
 from ordination_xp.core.arrays import power, sum_squares
 from ordination_xp.core.decomposition import decompose_cross
@@ -11,11 +11,13 @@ from ordination_xp.errors import check_axes, check_choice
 from ordination_xp.fits.coca import CocaFit, PredictiveCocaFit, SymmetricCocaFit
 from ordination_xp.fits.pls import DEFAULT_AXES, Pair, regress
 from ordination_xp.fits.rank import trim
+from ordination_xp.keywords import Placing, public
 from ordination_xp.tables.predictors import Model
 from ordination_xp.tables.survey import prepare
 from ordination_xp.tables.weights import given_weights
 
 
+@public
 def coca(
     response: Any,
     predictor: Any,
@@ -23,9 +25,7 @@ def coca(
     method: str = "predictive",
     n_axes: int | None = None,
     site_weights: Any = "response",
-    backend: str | None = None,
-    device: Any = None,
-    dtype: Any = None,
+    **options: Unpack[Placing],
 ) -> CocaFit:
     """Find the gradients that two communities at the same sites have in common.
 
@@ -50,7 +50,7 @@ def coca(
     """
     check_choice("method", method, ("predictive", "symmetric"))
     tables = {"response": response, "predictor": predictor}
-    survey = prepare(tables, weights=[site_weights], backend=backend, device=device, dtype=dtype)
+    survey = prepare(tables, weights=[site_weights], **options)
     with survey.place.scope():
         own = [shares(margins(table)[0]) for table in survey.tables]
         if isinstance(site_weights, str):

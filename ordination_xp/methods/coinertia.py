@@ -1,6 +1,6 @@
 """Co-inertia analysis (Dolédec & Chessel 1994)."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -13,14 +13,16 @@ from ordination_xp.errors import InputError
 from ordination_xp.fits.coupled import CoinertiaFit, Scores
 from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.fits.rank import trim
-from ordination_xp.methods.groups import as_fit
+from ordination_xp.keywords import public
+from ordination_xp.methods.groups import OfTable, as_fit
 from ordination_xp.tables.intake import Input
 from ordination_xp.tables.matching import align
 from ordination_xp_backends import Array, is_traced
 
 
+@public
 def coinertia(
-    first: Any, second: Any, *, n_axes: int | None = None, **options: Any
+    first: Any, second: Any, *, n_axes: int | None = None, **options: Unpack[OfTable]
 ) -> CoinertiaFit:
     """Find the pairs of axes, one in each table, whose row scores covary most.
 

@@ -1,13 +1,13 @@
 """Double constrained correspondence analysis (ter Braak, Šmilauer & Dray 2018)."""
 
-from typing import Any
+from typing import Any, Unpack
 
 from ordination_xp.core.transition import by_cca_then_rda, by_transition
 from ordination_xp.errors import InputError, check_choice
 from ordination_xp.fits.double import DoubleConstrainedFit
+from ordination_xp.keywords import Modelling, public
 from ordination_xp.methods.pipeline import Algorithm, correspondence, ordinate
-from ordination_xp.tables.predictors import Arguments
-from ordination_xp.tables.survey import Survey, prepare
+from ordination_xp.tables.survey import Survey, with_traits
 
 ALGORITHMS: dict[str, Algorithm | None] = {
     "svd": None,
@@ -16,22 +16,18 @@ ALGORITHMS: dict[str, Algorithm | None] = {
 }
 
 
+@public
 def dc_ca(
     community: Any,
     env: Any,
     traits: Any,
     *,
-    env_formula: str | None = None,
-    trait_formula: str | None = None,
     env_covariates: Any = None,
     trait_covariates: Any = None,
     equal_site_weights: bool = False,
     n_axes: int | None = None,
     algorithm: str = "svd",
-    missing: str = "raise",
-    backend: str | None = None,
-    device: Any = None,
-    dtype: Any = None,
+    **options: Unpack[Modelling],
 ) -> DoubleConstrainedFit:
     """Find the combinations of traits and of variables with the highest fourth-corner correlation.
 
@@ -57,15 +53,8 @@ def dc_ca(
     0.481
     """
     check_choice("algorithm", algorithm, ALGORITHMS)
-    survey = prepare(
-        {"community": community},
-        Arguments("env", env, env_formula, "env_covariates", env_covariates),
-        Arguments("traits", traits, trait_formula, "trait_covariates", trait_covariates),
-        missing=missing,
-        backend=backend,
-        device=device,
-        dtype=dtype,
-    )
+    covariates = env_covariates, trait_covariates
+    survey = with_traits({"community": community}, env, traits, options, covariates)
     require_both_sides(survey)
     if survey.traced and algorithm == "transition":
         raise InputError('algorithm="transition" checks convergence, so it cannot be traced.')

@@ -1,6 +1,6 @@
 """Double constrained PCA (Eq. 25 of ter Braak, Šmilauer & Dray 2018), and its log-ratio form."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -9,22 +9,21 @@ from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import Recipe, margins, shares, weighted
 from ordination_xp.errors import InputError
 from ordination_xp.fits.double import DoubleConstrainedFit
+from ordination_xp.keywords import Modelling, public
 from ordination_xp.methods.dc_ca import require_both_sides
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.intake import Input
-from ordination_xp.tables.predictors import Arguments
-from ordination_xp.tables.survey import Survey, prepare
+from ordination_xp.tables.survey import Survey, with_traits
 from ordination_xp.tables.weights import given_weights
 from ordination_xp_backends import Array, to_numpy
 
 
+@public
 def dc_pca(
     table: Any,
     env: Any,
     traits: Any,
     *,
-    env_formula: str | None = None,
-    trait_formula: str | None = None,
     env_covariates: Any = None,
     trait_covariates: Any = None,
     row_weights: Any = None,
@@ -32,7 +31,7 @@ def dc_pca(
     log_ratio: bool = False,
     pseudocount: float = 0.0,
     n_axes: int | None = None,
-    **options: Any,
+    **options: Unpack[Modelling],
 ) -> DoubleConstrainedFit:
     """Relate variables to traits through a table that is centred by rows and by columns.
 
@@ -55,14 +54,8 @@ def dc_pca(
     >>> ox.dc_pca(aravo.community, aravo.env, aravo.traits, log_ratio=True, pseudocount=1).n_axes
     8
     """
-    survey = prepare(
-        {"table": table},
-        Arguments("env", env, env_formula, "env_covariates", env_covariates),
-        Arguments("traits", traits, trait_formula, "trait_covariates", trait_covariates),
-        abundances=log_ratio,
-        weights=[row_weights, column_weights],
-        **options,
-    )
+    covariates, own = (env_covariates, trait_covariates), (row_weights, column_weights)
+    survey = with_traits({"table": table}, env, traits, options, covariates, log_ratio, own)
     require_both_sides(survey)
     with survey.place.scope():
         (values,), weights = survey.tables, []

@@ -1,6 +1,6 @@
 """Detrended correspondence analysis (Hill & Gauch 1980)."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -12,20 +12,20 @@ from ordination_xp.core.weighting import WeightedTable, chi_square_residuals, pr
 from ordination_xp.errors import ConvergenceError, InputError, a_few, check_axes, check_count, warn
 from ordination_xp.fits.coupled import DcaFit, Scores
 from ordination_xp.fits.rank import count_axes
+from ordination_xp.keywords import Placing, public
 from ordination_xp.methods.detrending import detrend, dominance, rescale, segments_of
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.survey import prepare
 
 
+@public
 def dca(
     community: Any,
     *,
     n_axes: int | None = None,
     segments: int = 26,
     rescaling_cycles: int = 4,
-    backend: str | None = None,
-    device: Any = None,
-    dtype: Any = None,
+    **options: Unpack[Placing],
 ) -> DcaFit:
     """Run a CA without the arch, with axes in units of species turnover.
 
@@ -48,7 +48,7 @@ def dca(
     """
     check_count("segments", segments, least=2)
     check_count("rescaling_cycles", rescaling_cycles)
-    survey = prepare({"community": community}, backend=backend, device=device, dtype=dtype)
+    survey = prepare({"community": community}, **options)
     if survey.traced:
         raise InputError("dca bins the sites by their scores, so it cannot be traced.")
     abundances = survey.place.on_host("float64").floats(survey.tables[0])

@@ -1,6 +1,6 @@
 """The duality diagram (Dray & Dufour 2007): a table, and a metric on each of its sides."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import WeightedTable, weighted
 from ordination_xp.errors import InputError
 from ordination_xp.fits.diagram import DiagramFit
+from ordination_xp.keywords import Placing, public
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.survey import prepare
@@ -17,15 +18,14 @@ from ordination_xp.tables.weights import given_weights, square_matrix
 from ordination_xp_backends import Array, Place, is_traced, to_numpy
 
 
+@public
 def duality_diagram(
     table: Any,
     row_weights: Any = None,
     column_weights: Any = None,
     *,
     n_axes: int | None = None,
-    backend: str | None = None,
-    device: Any = None,
-    dtype: Any = None,
+    **options: Unpack[Placing],
 ) -> DiagramFit:
     """Decompose a table as it is, neither centred nor scaled, under two metrics.
 
@@ -45,12 +45,7 @@ def duality_diagram(
     array([9., 4.])
     """
     survey = prepare(
-        {"table": table},
-        abundances=False,
-        weights=[row_weights, column_weights],
-        backend=backend,
-        device=device,
-        dtype=dtype,
+        {"table": table}, abundances=False, weights=[row_weights, column_weights], **options
     )
     with survey.place.scope():
         values, rows, columns = Table.of(survey.tables[0]), survey.sites, survey.species[0]

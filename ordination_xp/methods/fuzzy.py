@@ -1,7 +1,7 @@
 """Tables of fuzzy-coded variables (Chevenet, Dolédec & Chessel 1994)."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from ordination_xp.core.arrays import ones, power
 from ordination_xp.core.weighting import Recipe, block_profiles, weighted
 from ordination_xp.errors import InputError, check_count
 from ordination_xp.fits.diagram import DiagramFit
+from ordination_xp.keywords import Fitting, public
 from ordination_xp.methods.pca import weights_of_rows
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.intake import Input
@@ -16,13 +17,14 @@ from ordination_xp.tables.numbers import check_cells
 from ordination_xp.tables.survey import prepare
 
 
+@public
 def fuzzy_ca(
     table: Any,
     blocks: Sequence[int],
     *,
     row_weights: Any = None,
     n_axes: int | None = None,
-    **options: Any,
+    **options: Unpack[Fitting],
 ) -> DiagramFit:
     """Run a correspondence analysis of affinities for the categories of several variables.
 
@@ -43,13 +45,14 @@ def fuzzy_ca(
     return _fuzzy("ca", table, blocks, row_weights, n_axes, options)
 
 
+@public
 def fuzzy_pca(
     table: Any,
     blocks: Sequence[int],
     *,
     row_weights: Any = None,
     n_axes: int | None = None,
-    **options: Any,
+    **options: Unpack[Fitting],
 ) -> DiagramFit:
     """Run a centred PCA of the same profiles; each column has weight 1 / its block's size.
 
@@ -67,7 +70,7 @@ def _fuzzy(
     blocks: Sequence[int],
     row_weights: Any,
     n_axes: int | None,
-    options: dict[str, Any],
+    options: Fitting,
 ) -> DiagramFit:
     survey = prepare({"table": table}, abundances=False, weights=[row_weights], **options)
     (values,), place, columns = survey.tables, survey.place, survey.species[0]

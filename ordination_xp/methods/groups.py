@@ -1,7 +1,7 @@
 """Between-group, within-group and discriminant analysis (Dolédec & Chessel 1987)."""
 
 import dataclasses
-from typing import Any
+from typing import Annotated, Any, Unpack
 
 import pandas as pd
 
@@ -12,6 +12,7 @@ from ordination_xp.core.weighting import WeightedTable
 from ordination_xp.errors import InputError, a_few, warn
 from ordination_xp.fits.constrained import ConstrainedFit
 from ordination_xp.fits.diagram import DiagramFit
+from ordination_xp.keywords import Placing, public
 from ordination_xp.methods.pca import pca
 from ordination_xp.methods.pipeline import Diagram, diagram_of, ordinate
 from ordination_xp.tables.encoding import Encoder
@@ -21,6 +22,13 @@ from ordination_xp.tables.matching import column_for
 from ordination_xp.tables.predictors import Part, build
 from ordination_xp.tables.survey import Margin
 from ordination_xp_backends import Array, is_traced, to_numpy
+
+
+class OfTable(Placing, total=False):
+    """The keywords of the `pca` that a table gets, where a method takes a fit or a table."""
+
+    scale: Annotated[bool, True]
+    row_weights: Any
 
 
 class BetweenFit(ConstrainedFit):
@@ -55,7 +63,10 @@ class DiscriminantFit(ConstrainedFit):
         return values * power(sum_squares(metric.inverse, 1), -0.5)[:, None], names
 
 
-def between(base: Any, groups: Any, *, n_axes: int | None = None, **options: Any) -> BetweenFit:
+@public
+def between(
+    base: Any, groups: Any, *, n_axes: int | None = None, **options: Unpack[OfTable]
+) -> BetweenFit:
     """Ordinate the differences between groups of rows.
 
     Parameters
@@ -78,7 +89,10 @@ def between(base: Any, groups: Any, *, n_axes: int | None = None, **options: Any
         return ordinate(BetweenFit, "between", "Between-group analysis", diagram, n_axes)
 
 
-def within(base: Any, groups: Any, *, n_axes: int | None = None, **options: Any) -> ConstrainedFit:
+@public
+def within(
+    base: Any, groups: Any, *, n_axes: int | None = None, **options: Unpack[OfTable]
+) -> ConstrainedFit:
     """Ordinate what is left when each group is centred. Arguments are those of `between`.
 
     Examples
@@ -93,8 +107,9 @@ def within(base: Any, groups: Any, *, n_axes: int | None = None, **options: Any)
         return ordinate(ConstrainedFit, "within", "Within-group analysis", diagram, n_axes)
 
 
+@public
 def discriminant(
-    base: Any, groups: Any, *, n_axes: int | None = None, **options: Any
+    base: Any, groups: Any, *, n_axes: int | None = None, **options: Unpack[OfTable]
 ) -> DiscriminantFit:
     """Find the combinations of columns that best separate groups, for their total variance.
 
@@ -132,7 +147,7 @@ def discriminant(
         return ordinate(DiscriminantFit, "discriminant", "Discriminant analysis", diagram, n_axes)
 
 
-def as_fit(base: Any, **options: Any) -> DiagramFit:
+def as_fit(base: Any, **options: Unpack[OfTable]) -> DiagramFit:
     """Return the fit of one table as it is, and a table's standardised PCA."""
     if not isinstance(base, DiagramFit):
         return pca(base, n_axes=1, **options)

@@ -1,7 +1,7 @@
 """Tables with factors: multiple correspondence analysis, and its mixtures with PCA."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import Recipe, standardise, weighted
 from ordination_xp.errors import InputError, a_few
 from ordination_xp.fits.diagram import DiagramFit
+from ordination_xp.keywords import Fitting, public
 from ordination_xp.methods.pca import weights_of_rows
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.labels import Labels
@@ -18,8 +19,9 @@ from ordination_xp.tables.survey import Margin, prepare_variables
 from ordination_xp_backends import Array, place_of
 
 
+@public
 def hill_smith(
-    table: Any, *, row_weights: Any = None, n_axes: int | None = None, **options: Any
+    table: Any, *, row_weights: Any = None, n_axes: int | None = None, **options: Unpack[Fitting]
 ) -> DiagramFit:
     """Ordinate numbers and factors together (Hill & Smith 1976).
 
@@ -40,8 +42,9 @@ def hill_smith(
     return _ordinate("hill_smith", "Hill–Smith analysis", diagram, n_axes)
 
 
+@public
 def mixed(
-    table: Any, *, row_weights: Any = None, n_axes: int | None = None, **options: Any
+    table: Any, *, row_weights: Any = None, n_axes: int | None = None, **options: Unpack[Fitting]
 ) -> DiagramFit:
     """Do as `hill_smith`, but give an ordered categorical a linear and a quadratic trend.
 
@@ -56,8 +59,9 @@ def mixed(
     return _ordinate("mixed", "Mixed analysis", diagram, n_axes)
 
 
+@public
 def mca(
-    table: Any, *, row_weights: Any = None, n_axes: int | None = None, **options: Any
+    table: Any, *, row_weights: Any = None, n_axes: int | None = None, **options: Unpack[Fitting]
 ) -> DiagramFit:
     """Ordinate a frame of factors; the eigenvalues are mean correlation ratios.
 
@@ -99,14 +103,14 @@ def mixed_diagram(rows: Margin, row_weights: Array, labelled: bool, share: float
 
 
 def _diagram(
-    arguments: Arguments, row_weights: Any, options: dict[str, Any], only_factors: bool = False
+    arguments: Arguments, row_weights: Any, options: Fitting, only_factors: bool = False
 ) -> Diagram:
     survey = prepare_variables(arguments, **options)
     blocks = survey.sites.model.blocks
     if only_factors and (numeric := [b.term.name for b in blocks if not b.is_factor]):
         raise InputError(
-            f"mca takes factors, but {a_few(numeric)} hold numbers. Convert them with "
-            '.astype("category"), or use hill_smith.'
+            f"mca takes factors, but {a_few(numeric)} hold numbers.",
+            'Convert them with `.astype("category")`, or use hill_smith.',
         )
     with survey.place.scope():
         weights = weights_of_rows(survey, row_weights)

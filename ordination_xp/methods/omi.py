@@ -1,6 +1,6 @@
 """Outlying mean index analysis (Dolédec, Chessel & Gimaret-Carpentier 2000)."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -12,12 +12,16 @@ from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import margins, profiles, shares
 from ordination_xp.fits.coupled import OmiFit, Scores
 from ordination_xp.fits.rank import trim
+from ordination_xp.keywords import Fitting, public
 from ordination_xp.methods.hill_smith import mixed_diagram
 from ordination_xp.tables.predictors import Arguments
 from ordination_xp.tables.survey import prepare
 
 
-def omi(community: Any, env: Any, *, n_axes: int | None = None, **options: Any) -> OmiFit:
+@public
+def omi(
+    community: Any, env: Any, *, n_axes: int | None = None, **options: Unpack[Fitting]
+) -> OmiFit:
     """Find the gradients on which species lie furthest from the average site.
 
     All sites count the same, and may be empty, since they describe the habitat on offer.

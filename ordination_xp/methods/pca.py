@@ -1,26 +1,26 @@
 """Principal component analysis."""
 
-from typing import Any
+from typing import Any, Unpack
 
 from ordination_xp.core.arrays import ones, power
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import Recipe, shares, standardise, weighted
 from ordination_xp.fits.diagram import DiagramFit
+from ordination_xp.keywords import Placing, public
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.survey import Survey, prepare
 from ordination_xp.tables.weights import given_weights
 from ordination_xp_backends import Array
 
 
+@public
 def pca(
     table: Any,
     *,
     scale: bool = True,
     row_weights: Any = None,
     n_axes: int | None = None,
-    backend: str | None = None,
-    device: Any = None,
-    dtype: Any = None,
+    **options: Unpack[Placing],
 ) -> DiagramFit:
     """Find the directions of greatest variance. Variances have divisor n, as in ade4.
 
@@ -38,14 +38,7 @@ def pca(
     >>> ox.pca(ox.datasets.dune().env[["A1", "moisture", "manure"]]).eigenvalues.round(3)
     array([1.69 , 0.791, 0.519])
     """
-    survey = prepare(
-        {"table": table},
-        abundances=False,
-        weights=[row_weights],
-        backend=backend,
-        device=device,
-        dtype=dtype,
-    )
+    survey = prepare({"table": table}, abundances=False, weights=[row_weights], **options)
     with survey.place.scope():
         diagram = centred(survey, survey.tables[0], weights_of_rows(survey, row_weights), scale)
         return ordinate(DiagramFit, "pca", "Principal component analysis", diagram, n_axes)

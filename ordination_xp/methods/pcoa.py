@@ -1,6 +1,6 @@
 """Principal coordinates (Gower 1966), and their double form (Pavoine, Dufour & Chessel 2004)."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ordination_xp.errors import InputError, warn
 from ordination_xp.fits.coupled import DpcoaFit, Scores
 from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.fits.rank import count_axes, trim
+from ordination_xp.keywords import Fitting, Placing, public
 from ordination_xp.methods.pca import weights_of_rows
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.intake import Input
@@ -24,8 +25,13 @@ from ordination_xp.tables.weights import square_matrix
 from ordination_xp_backends import Array, backend_of, choose_place, is_array, is_traced, to_numpy
 
 
+@public
 def pcoa(
-    distances: Any, *, row_weights: Any = None, n_axes: int | None = None, **options: Any
+    distances: Any,
+    *,
+    row_weights: Any = None,
+    n_axes: int | None = None,
+    **options: Unpack[Placing],
 ) -> DiagramFit:
     """Place objects so that their Euclidean distances match given ones.
 
@@ -55,7 +61,10 @@ def pcoa(
         return ordinate(DiagramFit, "pcoa", "Principal coordinate analysis", diagram, n_axes)
 
 
-def dpcoa(community: Any, distances: Any, *, n_axes: int | None = None, **options: Any) -> DpcoaFit:
+@public
+def dpcoa(
+    community: Any, distances: Any, *, n_axes: int | None = None, **options: Unpack[Fitting]
+) -> DpcoaFit:
     """Ordinate sites by how different their species are, in traits or in phylogeny.
 
     Parameters

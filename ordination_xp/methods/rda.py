@@ -1,18 +1,20 @@
 """Redundancy analysis, of a table or of the means that traits and variables give."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Unpack
 
 from ordination_xp.core.arrays import power, take_columns
 from ordination_xp.core.weighting import margins, profiles, shares, standardise
 from ordination_xp.fits.constrained import ConstrainedFit
+from ordination_xp.keywords import Fitting, Modelling, public
 from ordination_xp.methods.pca import centred, weights_of_rows
 from ordination_xp.methods.pipeline import ordinate
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.predictors import Arguments, Model
-from ordination_xp.tables.survey import Margin, Survey, prepare, refuse_covariates
+from ordination_xp.tables.survey import Margin, Survey, prepare, refuse_covariates, with_traits
 
 
+@public
 def rda(
     table: Any,
     env: Any,
@@ -22,7 +24,7 @@ def rda(
     scale: bool = False,
     row_weights: Any = None,
     n_axes: int | None = None,
-    **options: Any,
+    **options: Unpack[Fitting],
 ) -> ConstrainedFit:
     """Run a PCA of what a linear regression on the environment fits.
 
@@ -50,16 +52,15 @@ def rda(
         return ordinate(ConstrainedFit, "rda", "Redundancy analysis", diagram, n_axes)
 
 
+@public
 def cwm_rda(
     community: Any,
     env: Any,
     traits: Any,
     *,
-    env_formula: str | None = None,
-    trait_formula: str | None = None,
     weighted: bool = False,
     n_axes: int | None = None,
-    **options: Any,
+    **options: Unpack[Modelling],
 ) -> ConstrainedFit:
     """Run an RDA of the community-weighted means of standardised traits on the environment.
 
@@ -73,21 +74,19 @@ def cwm_rda(
     >>> ox.cwm_rda(aravo.community, aravo.env, aravo.traits).column_scores.shape
     (8, 8)
     """
-    sides = Arguments("env", env, env_formula), Arguments("traits", traits, trait_formula)
-    survey = prepare({"community": community}, *sides, **options)
+    survey = with_traits({"community": community}, env, traits, options)
     return _of_means("cwm_rda", "RDA of community-weighted means", survey, weighted, n_axes)
 
 
+@public
 def snc_rda(
     community: Any,
     env: Any,
     traits: Any,
     *,
-    env_formula: str | None = None,
-    trait_formula: str | None = None,
     weighted: bool = False,
     n_axes: int | None = None,
-    **options: Any,
+    **options: Unpack[Modelling],
 ) -> ConstrainedFit:
     """Run an RDA of the species' niche centroids on their traits: `cwm_rda` turned round.
 
@@ -99,8 +98,7 @@ def snc_rda(
     >>> ox.snc_rda(aravo.community, aravo.env, aravo.traits).row_scores.shape
     (82, 8)
     """
-    sides = Arguments("env", env, env_formula), Arguments("traits", traits, trait_formula)
-    survey = prepare({"community": community}, *sides, **options)
+    survey = with_traits({"community": community}, env, traits, options)
     turned = dataclasses.replace(
         survey, tables=(survey.tables[0].T,), sites=survey.species[0], species=(survey.sites,)
     )

@@ -1,6 +1,6 @@
 """RLQ analysis (Dolédec, Chessel, ter Braak & Champely 1996)."""
 
-from typing import Any
+from typing import Any, Unpack
 
 from ordination_xp.core.arrays import power, sum_squares
 from ordination_xp.core.decomposition import decompose
@@ -10,21 +10,20 @@ from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import chi_square_residuals
 from ordination_xp.fits.coupled import RlqFit, Scores
 from ordination_xp.fits.rank import trim
+from ordination_xp.keywords import Modelling, public
 from ordination_xp.methods.hill_smith import mixed_diagram
-from ordination_xp.tables.predictors import Arguments
-from ordination_xp.tables.survey import Margin, prepare, refuse_covariates
+from ordination_xp.tables.survey import Margin, refuse_covariates, with_traits
 from ordination_xp_backends import Array
 
 
+@public
 def rlq(
     community: Any,
     env: Any,
     traits: Any,
     *,
-    env_formula: str | None = None,
-    trait_formula: str | None = None,
     n_axes: int | None = None,
-    **options: Any,
+    **options: Unpack[Modelling],
 ) -> RlqFit:
     """Find the combinations of traits and of variables with the highest fourth-corner covariance.
 
@@ -37,8 +36,7 @@ def rlq(
     >>> ox.rlq(aravo.community, aravo.env, aravo.traits, n_axes=1).eigenvalues.round(3)
     array([1.368])
     """
-    sides = Arguments("env", env, env_formula), Arguments("traits", traits, trait_formula)
-    survey = prepare({"community": community}, *sides, **options)
+    survey = with_traits({"community": community}, env, traits, options)
     for margin in (survey.sites, survey.species[0]):
         refuse_covariates(margin, "rlq")
     with survey.place.scope():

@@ -1,6 +1,6 @@
 """Weighted averaging (ter Braak & van Dam 1989) and WA-PLS (ter Braak & Juggins 1993)."""
 
-from typing import Any
+from typing import Any, Unpack
 
 from ordination_xp.core.arrays import ones, power, sum_squares
 from ordination_xp.core.folds import Community, Variables, weighted_averaging
@@ -9,21 +9,20 @@ from ordination_xp.core.weighting import Scale, margins, shares, standardise
 from ordination_xp.errors import InputError, a_few, check_choice
 from ordination_xp.fits.calibration import WaFit, WaPlsFit
 from ordination_xp.fits.pls import Pair, regress
+from ordination_xp.keywords import Fitting, public
 from ordination_xp.tables.predictors import Arguments
 from ordination_xp.tables.survey import Survey, prepare, refuse_covariates
 from ordination_xp_backends import to_numpy
 
 
+@public
 def wa(
     community: Any,
     env: Any,
     formula: str | None = None,
     *,
     deshrinking: str | None = "inverse",
-    missing: str = "raise",
-    backend: str | None = None,
-    device: Any = None,
-    dtype: Any = None,
+    **options: Unpack[Fitting],
 ) -> WaFit:
     """Estimate species' optima by weighted averaging, and infer variables from them.
 
@@ -45,9 +44,7 @@ def wa(
     5.0
     """
     check_choice("deshrinking", deshrinking, ("inverse", "classical", None))
-    survey = _prepare(
-        community, env, formula, missing=missing, backend=backend, device=device, dtype=dtype
-    )
+    survey = _prepare(community, env, formula, **options)
     with survey.place.scope():
         pair, scale = _pair(survey)
         abundances, variables = pair.tables()
@@ -71,16 +68,14 @@ def wa(
         )
 
 
+@public
 def wa_pls(
     community: Any,
     env: Any,
     formula: str | None = None,
     *,
     n_axes: int | None = None,
-    missing: str = "raise",
-    backend: str | None = None,
-    device: Any = None,
-    dtype: Any = None,
+    **options: Unpack[Fitting],
 ) -> WaPlsFit:
     """Infer variables from a community, improving on weighted averaging axis by axis.
 
@@ -93,16 +88,14 @@ def wa_pls(
     >>> ox.wa_pls(dune.community, dune.env["A1"], n_axes=2).predict(dune.community).shape
     (20, 1)
     """
-    survey = _prepare(
-        community, env, formula, missing=missing, backend=backend, device=device, dtype=dtype
-    )
+    survey = _prepare(community, env, formula, **options)
     with survey.place.scope():
         pair, scale = _pair(survey)
         title = "Weighted averaging partial least squares"
         return WaPlsFit("wa_pls", title, scale=scale, **survey.identity(), **regress(pair, n_axes))
 
 
-def _prepare(community: Any, env: Any, formula: str | None, **options: Any) -> Survey:
+def _prepare(community: Any, env: Any, formula: str | None, **options: Unpack[Fitting]) -> Survey:
     survey = prepare({"community": community}, Arguments("env", env, formula), **options)
     refuse_covariates(survey.sites, "Weighted averaging")
     if factors := [block.term.name for block in survey.sites.model.blocks if block.is_factor]:

@@ -11,6 +11,7 @@ from ordination_xp.errors import InputError, check_choice, check_count
 from ordination_xp.fits.base import Fit
 from ordination_xp.fits.constrained import ConstrainedFit
 from ordination_xp.fits.diagram import DiagramFit
+from ordination_xp.keywords import public
 from ordination_xp.plots.drawing import Canvas
 from ordination_xp.plots.layers import Layer, View
 from ordination_xp.plots.style import GREY, axes_for, literal_text
@@ -19,6 +20,7 @@ from ordination_xp.tables.matching import column_for
 _FEW_SITES = 30
 
 
+@public
 @literal_text
 def ordination(
     fit: Fit,
@@ -100,6 +102,7 @@ def site_groups(fit: Fit, groups: Any) -> np.ndarray | None:
     return members
 
 
+@public
 @literal_text
 def correlation_circle(
     fit: DiagramFit, *, ax: Axes | None = None, axes: tuple[int, int] | None = None, most: int = 25

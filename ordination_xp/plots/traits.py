@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from ordination_xp.errors import InputError, a_few
 from ordination_xp.fits.double import DoubleConstrainedFit
 from ordination_xp.inference.results import PermutationTest
+from ordination_xp.keywords import public
 from ordination_xp.plots.style import BLUE, GREEN, INK, axes_for, literal_text
 
 _MOST_WRITTEN_CELLS = 300
@@ -20,6 +21,7 @@ def _labelled(fit: DoubleConstrainedFit) -> DoubleConstrainedFit:
     return fit.on_host()
 
 
+@public
 @literal_text
 def fourth_corner(
     fit: DoubleConstrainedFit,
@@ -44,7 +46,9 @@ def fourth_corner(
     if test is not None:
         pairs = list(itertools.product(table.index, table.columns))
         if test.by != "fourth_corner" or list(test.rows) != pairs:
-            raise InputError('test must be this fit\'s permutation_test with by="fourth_corner".')
+            raise InputError(
+                mend='test must be this fit\'s permutation_test with `by="fourth_corner"`.'
+            )
         starred = test.p_fdr.reshape(table.shape) <= alpha
     ax = axes_for(ax, (min(2.8 + 0.55 * n_columns, 16), min(1.6 + 0.36 * n_rows, 16)))
     limit = np.abs(values).max()
@@ -70,6 +74,7 @@ def fourth_corner(
     return ax
 
 
+@public
 @literal_text
 def community_weighted_means(
     fit: DoubleConstrainedFit,
@@ -92,6 +97,7 @@ def community_weighted_means(
     return _means(_labelled(fit), "env", variable, trait, axes_for(ax))
 
 
+@public
 @literal_text
 def species_niche_centroids(
     fit: DoubleConstrainedFit,

@@ -10,15 +10,17 @@ from types import ModuleType
 from typing import Any
 
 _FOLDERS = {
-    "methods.fits": "fits base calibration coca constrained coupled diagram display double pls rank",
+    "methods.fits": "fits base calibration coca constrained coupled diagram display double pls "
+    "rank",
     "tables.files": "files grid header layouts long reader text values workbook",
 }
 #: Each old module, and those in which its names are now.
 _MOVED = {
+    "cli.analysis": "cli.run",
     "cli.diagrams": "cli.methods",
     "cli.report": "report.page",
     "cli.results": "report.results",
-    "inference.assembly": "inference.results",
+    "inference.assembly": "inference.tabulating",
     "inference.checkpoint": "engine.checkpoint",
     "inference.cluster": "engine.cluster",
     "inference.coca_statistics": "inference.statistics.coca",

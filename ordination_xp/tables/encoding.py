@@ -42,6 +42,8 @@ class Encoder:
     terms: tuple[Term, ...]
     has_formula: bool
     ordered_as_trends: bool = False
+    #: False in fits stored by 0.1.0, whose `as.numeric` took the levels themselves as numbers.
+    counts_levels: bool = False
 
     @staticmethod
     def of(
@@ -59,7 +61,7 @@ class Encoder:
         else:
             names = [str(column) for column in table.data.columns]
         if formula is not None:
-            return Encoder(table.name, parse(formula, names), has_formula=True)
+            return Encoder(table.name, parse(formula, names), has_formula=True, counts_levels=True)
         if table.is_frame and is_default_index(table.rows) and table.shape[0] > 2:
             _refuse_label_column(table)
         terms = tuple(Term((quote(name),), as_covariates) for name in names)
@@ -114,7 +116,7 @@ class Encoder:
     ) -> tuple[np.ndarray, list[str], bool]:
         def evaluate(rows: pd.DataFrame) -> Any:
             if self.has_formula:
-                return Expression(factor).evaluate(rows, training)
+                return Expression(factor, self.counts_levels).evaluate(rows, training)
             values = column_values(rows[_unquoted(factor)])
             return pd.Categorical(values) if values.dtype == bool else values
 
@@ -166,6 +168,6 @@ def _refuse_label_column(table: Input) -> None:
     first = table.data.iloc[:, 0]
     if looks_like_labels(first):
         raise InputError(
-            f"Column '{first.name}' of {table.name} holds labels, not a variable. Make it the row "
-            f"labels with .set_index({first.name!r}), or leave it out."
+            f"Column '{first.name}' of {table.name} holds labels, not a variable.",
+            f"Make it the row labels with `.set_index({first.name!r})`, or leave it out.",
         )

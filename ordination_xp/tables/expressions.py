@@ -40,8 +40,8 @@ FUNCTIONS = ("I", "log", *_ELEMENTWISE, "scale", "poly", *_AS_FACTOR, "as.numeri
 class Expression:
     """Arithmetic on the columns of a frame, with the functions in `FUNCTIONS`."""
 
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, counts_levels: bool = True) -> None:
+        self.text, self.counts_levels = text, counts_levels
         self._names: dict[str, str] = {}
         self._columns: list[str] = []
         try:
@@ -141,8 +141,8 @@ class Expression:
     def _as_numeric(self, node: ast.expr, frame: pd.DataFrame, training: pd.DataFrame) -> Any:
         """Count a factor's levels from 1, as R does; a column of text that is numbers is those."""
         values, known = (self._value(node, rows, training) for rows in (frame, training))
-        if not isinstance(known, pd.Categorical):
-            return np.asarray(values, dtype=float)
+        if not isinstance(known, pd.Categorical) or not self.counts_levels:
+            return np.asarray(values, dtype=object).astype(float)
         column = training[self._names[node.id]] if isinstance(node, ast.Name) else None
         levels = known.categories
         if column is not None and isinstance(column.dtype, pd.CategoricalDtype):

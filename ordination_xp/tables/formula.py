@@ -52,6 +52,10 @@ def parse(formula: str, columns: list[str]) -> tuple[Term, ...]:
         raise InputTypeError(f'A formula is text such as "A1 + moisture", not {formula!r}.')
     if len(formula) > MAX_LENGTH:
         raise TooLargeError(f"The formula is longer than {MAX_LENGTH:,} characters.")
+    if re.search(r"\bError\(|\([^()`]*\|[^()`]*\)", re.sub("`.*?`", "", formula)):
+        raise InputError(
+            "A formula has no random effects.", "Name them in the test, with `subjects=`."
+        )
     conditions: list[str] = []
     terms = _expand(_right_side(formula, columns), columns, conditions)
     # A nested Condition() joins the list that this is going through.

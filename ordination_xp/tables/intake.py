@@ -46,6 +46,10 @@ class Input:
         """The transposed table."""
         return Input(self.name, self.data.T, self.columns, self.rows)
 
+    def outline(self) -> "Input":
+        """Return the labels and the shape alone, to match other tables with."""
+        return dataclasses.replace(self, data=np.broadcast_to(0, self.shape))
+
     def sample(self) -> Any:
         """Return an array that shows where the data are, and in which precision."""
         if not self.is_frame:

@@ -1,6 +1,5 @@
 """Brings the rows of one table into the order of another's: by label, else by position."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -39,11 +38,12 @@ def align(table: Input, reference: Input, noun: str) -> Input:
         both = table.rows, reference.rows
         are_numbered = all(rows.name is None and rows.dtype.kind in "iu" for rows in both)
         if sum(map(is_default_index, both)) <= are_numbered:
-            raise InputError(_mismatch(table, table.rows, reference, reference.rows, noun))
+            raise InputError(*_mismatch(table, table.rows, reference, reference.rows, noun))
     if table.shape[0] != reference.shape[0]:
         raise InputError(
             f"{table.name} has {table.shape[0]} rows, but {reference.name} has "
-            f"{reference.shape[0]} {noun}.{_transposition_hint(table, reference, noun)}"
+            f"{reference.shape[0]} {noun}.",
+            _transposition_hint(table, reference, noun),
         )
     return table
 
@@ -60,7 +60,9 @@ def _with_label_column(table: Input, reference: Input) -> Input:
     return table
 
 
-def _mismatch(table: Input, rows: pd.Index, reference: Input, wanted: pd.Index, noun: str) -> str:
+def _mismatch(
+    table: Input, rows: pd.Index, reference: Input, wanted: pd.Index, noun: str
+) -> tuple[str, str]:
     lacking, extra = wanted[find(wanted, rows) < 0], rows[find(rows, wanted) < 0]
     parts = [
         f"only in {owner.name}: {a_few(labels, 5)}"
@@ -70,7 +72,8 @@ def _mismatch(table: Input, rows: pd.Index, reference: Input, wanted: pd.Index, 
     hint = _transposition_hint(table, reference, noun) if len(lacking) == len(wanted) else ""
     return (
         f"The labels of {table.name} do not match the {noun} of {reference.name} "
-        f"({'; '.join(parts)}).{hint}"
+        f"({'; '.join(parts)}).",
+        hint,
     )
 
 
@@ -82,22 +85,22 @@ def _transposition_hint(table: Input, reference: Input, noun: str) -> str:
 
     if agree(table, reference.T):
         return (
-            f" They match its other side, so {reference.name} seems to have species as rows. "
-            "Sites must be rows: transpose it with .T (on the command line, --transpose)."
+            f"They match its other side, so {reference.name} seems to have species as rows. "
+            "Sites must be rows: transpose it with `.T`."
         )
     if agree(table.T, reference):
-        return f" The columns of {table.name} match: {noun} must be rows, so transpose it with .T."
+        return f"The columns of {table.name} match: {noun} must be rows, so transpose it with .T."
     return ""
 
 
-def align_all(main: Input, others: list[Input], noun: str) -> tuple[Input, list[Input]]:
-    """Align tables with a main one, which takes its labels from them if it has none."""
+def align_all(main: Input, others: list[Input], noun: str) -> tuple[Any, list[Input]]:
+    """Align tables with a main one; also return its row labels, or theirs if it has none."""
     aligned, reference = [], main
     for other in others:
         aligned.append(align(other, reference, noun))
         if is_default_index(reference.rows) and not is_default_index(aligned[-1].rows):
             reference = aligned[-1]
-    return dataclasses.replace(main, rows=reference.rows), aligned
+    return reference.rows, aligned
 
 
 def column_for(value: Any, labels: Labels, source: pd.DataFrame | None, name: str) -> np.ndarray:

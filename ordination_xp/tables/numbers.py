@@ -61,8 +61,8 @@ def _refuse_label_column(table: Input, column: Any) -> None:
             f"Column {a_few([column])} of {table.name} holds text, not numbers. Leave it out."
         )
     raise InputTypeError(
-        f"Column {a_few([column])} of {table.name} holds labels, not measurements. Make it the "
-        f"row labels with .set_index({column!r}), or leave it out."
+        f"Column {a_few([column])} of {table.name} holds labels, not measurements.",
+        f"Make it the row labels with `.set_index({column!r})`, or leave it out.",
     )
 
 
@@ -89,17 +89,23 @@ def check_cells(table: Input, *, non_negative: bool) -> None:
         cell = table.cell(*faulty[0])
     fault = "missing" if np.isnan(value) else "infinite" if np.isinf(value) else "negative"
     others = f" ({len(faulty) - 1} more cells are unusable)" if len(faulty) > 1 else ""
-    advice = " Abundances must be 0 or more; write 0 for an absence." if non_negative else ""
+    advice = "Abundances must be 0 or more; write 0 for an absence, or read blanks with `blank=0`."
     shown = "" if fault == "missing" else f" ({value:g})"
-    raise InputError(f"The value of {table.name} in {cell} is {fault}{shown}{others}.{advice}")
+    raise InputError(
+        f"The value of {table.name} in {cell} is {fault}{shown}{others}.", advice * non_negative
+    )
 
 
-def occupied(table: Input, axis: int) -> np.ndarray:
-    """Say which rows (axis 0) or columns (axis 1) of a checked table of abundances have any."""
+def occupied(table: Input, axis: int, among: np.ndarray | None = None) -> np.ndarray:
+    """Say which rows (axis 0) or columns (axis 1) have any abundance, among some of the others."""
+    data, among = table.data, np.ones(table.shape[1 - axis], bool) if among is None else among
     if table.is_sparse:
-        return np.asarray(table.data.sum(axis=1 - axis) > 0)
-    with place_of(table.data).scope():
-        return to_numpy(namespace(table.data).any(table.data, axis=1 - axis))
+        return np.asarray((data.T if axis else data) @ among.astype(float) > 0)
+    xp, place = namespace(data), place_of(data)
+    with place.scope():
+        if not among.all():
+            data = xp.astype(data, xp.bool) & place.adopt(among[:, None] if axis else among)
+        return to_numpy(xp.any(data, axis=1 - axis))
 
 
 def warn_of_distances(table: Input) -> None:

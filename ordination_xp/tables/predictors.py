@@ -42,7 +42,7 @@ class Part:
             columns = self.encoder.used(table.data).columns if table.is_frame else None
             cell = dataclasses.replace(table, columns=columns).cell(*np.argwhere(gaps)[0])
             others = f" (and {gaps.sum() - 1} more)" if gaps.sum() > 1 else ""
-            raise InputError(f"{table.name} has a missing value in {cell}{others}.{advice}")
+            raise InputError(f"{table.name} has a missing value in {cell}{others}.", advice)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from ordination_xp.errors import InputError, a_few, check_choice, warn
+from ordination_xp.keywords import Fitting, Modelling
 from ordination_xp.tables import predictors
 from ordination_xp.tables.intake import Input, take_in
 from ordination_xp.tables.labels import Labels
@@ -54,10 +55,7 @@ def prepare(
     abundances: bool = True,
     keep_empty_sites: bool = False,
     weights: Sequence[Any] = (),
-    missing: str = "raise",
-    backend: str | None = None,
-    device: Any = None,
-    dtype: Any = None,
+    **options: Unpack[Fitting],
 ) -> Survey:
     """Prepare tables (sites × species) by name, with variables for sites and for species.
 
@@ -65,65 +63,62 @@ def prepare(
     Traced arrays cannot be read, so they are neither checked nor trimmed. `weights` are the
     method's other array arguments: if one is traced, so is the work.
     """
-    check_choice("missing", missing, ("raise", "drop"))
     given = [take_in(table, name) for name, table in tables.items()]
     env_tables, trait_tables = ([] if side is None else side.inputs() for side in (env, traits))
     everything = given + env_tables + trait_tables
-    place = choose_place(
-        [table.sample() for table in everything] + [w for w in weights if is_traced(w)],
-        backend,
-        device,
-        dtype,
-    )
-    traced = is_traced(
-        [table.data for table in everything], list(weights), place.floats(np.zeros(1))
-    )
+    place, traced, missing = _place(everything, weights, options)
 
-    first, *others = (as_numbers(table) for table in given)
-    first, matched = align_all(first, others + env_tables, "sites")
-    turned, trait_tables = align_all(first.T, trait_tables, "species")
-    mains = [dataclasses.replace(first, columns=turned.rows), *matched[: len(others)]]
-    env_parts = _parts(env, matched[len(others) :])
-    trait_parts = _parts(traits, trait_tables)
-
-    sites = np.ones(first.shape[0], dtype=bool)
-    species = [np.ones(table.shape[1], dtype=bool) for table in mains]
+    # From here on only labels and masks are worked on, until each table is cut and placed once.
+    first, *others = map(as_numbers, given)
+    sites, matched = align_all(first, others + env_tables, "sites")
+    species, trait_tables = align_all(first.outline().T, trait_tables, "species")
+    mains = [Input(first.name, first.data, sites, species), *matched[: len(others)]]
+    env_parts, trait_parts = _parts(env, matched[len(others) :]), _parts(traits, trait_tables)
+    rows, columns = np.ones(first.shape[0], bool), [np.ones(one.shape[1], bool) for one in mains]
     if not traced:
         for table in mains:
             check_cells(table, non_negative=abundances)
             warn_of_distances(table)
-        sites, species = _rows_to_keep(
+        rows, columns = _rows_to_keep(
             mains, env_parts, trait_parts, abundances, missing, keep_empty_sites
         )
 
     with place.scope():
-        arrays = tuple(
-            place.floats(table.take(np.flatnonzero(sites)).take(np.flatnonzero(kept), 1).data)
-            for table, kept in zip(mains, species, strict=True)
-        )
-        site_margin = _margin(Labels(first.rows, sites), env_parts, place, traced)
-        species_margins = tuple(
-            _margin(Labels(table.columns, kept), trait_parts if i == 0 else [], place, traced)
-            for i, (table, kept) in enumerate(zip(mains, species, strict=True))
-        )
+        arrays, margins = [], []
+        for table, kept, parts in zip(mains, columns, (trait_parts, []), strict=False):
+            cut = table.take(np.flatnonzero(rows)).take(np.flatnonzero(kept), 1)
+            arrays.append(place.floats(cut.data))
+            margins.append(_margin(Labels(table.columns, kept), parts, place, traced))
+        site_margin = _margin(Labels(sites, rows), env_parts, place, traced)
     labelled = any(table.is_frame for table in everything) and not traced
-    return Survey(arrays, site_margin, species_margins, place, labelled, traced)
+    return Survey(tuple(arrays), site_margin, tuple(margins), place, labelled, traced)
 
 
-def prepare_variables(
-    variables: Arguments,
-    *,
-    missing: str = "raise",
-    backend: str | None = None,
-    device: Any = None,
-    dtype: Any = None,
+def with_traits(
+    tables: dict[str, Any],
+    env: Any,
+    traits: Any,
+    options: Modelling,
+    covariates: tuple[Any, Any] = (None, None),
+    abundances: bool = True,
+    weights: Sequence[Any] = (),
 ) -> Survey:
+    """Prepare a table that has variables on both sides."""
+    rest: Any = dict(options)
+    sides = (
+        Arguments(name, table, rest.pop(f"{stem}_formula", None), f"{stem}_covariates", known)
+        for name, stem, table, known in zip(
+            ("env", "traits"), ("env", "trait"), (env, traits), covariates, strict=True
+        )
+    )
+    return prepare(tables, *sides, abundances=abundances, weights=weights, **rest)
+
+
+def prepare_variables(variables: Arguments, **options: Unpack[Fitting]) -> Survey:
     """Prepare a table of variables that is analysed on its own."""
-    check_choice("missing", missing, ("raise", "drop"))
     (part,) = variables.parts(variables.inputs())
     table = part.table
-    place = choose_place([table.sample()], backend, device, dtype)
-    traced = is_traced(table.data, place.floats(np.zeros(1)))
+    place, traced, missing = _place([table], (), options)
     kept = np.ones(table.shape[0], dtype=bool)
     if not traced:
         kept = _rows_to_keep([table], [part], [], abundances=False, missing=missing)[0]
@@ -136,6 +131,18 @@ def refuse_covariates(margin: Margin, user: str) -> None:
     """Refuse a `Condition()`, or an empty formula, where there is no partial form."""
     if margin.model.columns(covariates=True) or not margin.model.columns():
         raise InputError(f"{user} needs at least one variable, and takes no Condition().")
+
+
+def _place(
+    tables: list[Input], weights: Sequence[Any], options: Fitting
+) -> tuple[Place, bool, str]:
+    """Return where to work, whether that work is traced, and what to do with gaps."""
+    check_choice("missing", missing := options.get("missing", "raise"), ("raise", "drop"))
+    samples = [table.sample() for table in tables] + [w for w in weights if is_traced(w)]
+    place = choose_place(
+        samples, options.get("backend"), options.get("device"), options.get("dtype")
+    )
+    return place, is_traced(samples, place.floats(np.zeros(1))), missing
 
 
 def _parts(side: Arguments | None, tables: Sequence[Input]) -> list[Part]:
@@ -178,13 +185,13 @@ def _rows_to_keep(
     if abundances:
         where = [f" in {table.name}" if len(tables) > 1 else "" for table in tables]
         for table, kept, place in zip(tables, species, where, strict=True):
-            has_any = occupied(table.take(np.flatnonzero(kept), 1), 0) | keep_empty_sites
+            has_any = occupied(table, 0, kept) | keep_empty_sites
             sites = drop(sites, has_any, first.rows, f"empty sites{place}")
         for i, (table, place) in enumerate(zip(tables, where, strict=True)):
-            has_any = occupied(table.take(np.flatnonzero(sites)), 1)
+            has_any = occupied(table, 1, sites)
             species[i] = drop(species[i], has_any, table.columns, f"absent species{place}")
 
-    advice = ' Fill it in, or pass missing="drop" to leave out such rows.'
+    advice = 'Fill it in, or pass `missing="drop"` to leave out such rows.'
     for parts, kept in ((env, sites), (traits, species[0])):
         for part in parts:
             part.refuse_gaps(kept, advice)

@@ -13,7 +13,7 @@ import pytest
 import ordination_xp as ox
 import ordination_xp_backends
 from ordination_xp.core import batched
-from ordination_xp.inference import jobs
+from ordination_xp.engine import jobs
 from ordination_xp_backends import backend_of, load_backend
 from tests.support import ROOT, assert_close, survey
 
@@ -192,6 +192,7 @@ def test_a_failed_factorisation_is_an_error(adapter, two_mock_gpus, monkeypatch)
         two_mock_gpus[0].svd(np.eye(2))
 
 
+@pytest.mark.filterwarnings("ignore:The best number of axes")
 def test_a_batch_reads_the_device_once_and_never_loops_over_large_matrices(monkeypatch):
     """array-api-strict stands in for CuPy, with its limit, and notes what would cost there."""
     strict, events, results = backend_of(array_api_strict.ones(1)), [], jobs.Job.results

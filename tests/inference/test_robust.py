@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import ordination_xp as ox
 from bench import scenarios
-from ordination_xp.inference import noise, robust
+from ordination_xp.inference.statistics import noise, robust
 from tests.support import assert_close, survey
 
 Y, ENV, _ = survey(sites=36, species=20)
@@ -81,13 +81,13 @@ def test_every_backend_gives_the_same(on, most_held, monkeypatch):
 
 
 def test_a_long_table_is_never_held_as_sites_by_sites():
-    first, second = (survey(seed, sites=7000, species=200)[0] for seed in (0, 1))
+    first, second = (survey(seed, sites=6000, species=30)[0] for seed in (0, 1))
     fit = ox.coca(first, second, n_axes=1)
     tracemalloc.start()
     test = ox.permutation_test(fit, 9, seed=1)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert (test.scheme, peak < 8 * 7000**2 / 2) == ("robust", True)
+    assert (test.scheme, peak < 8 * 6000**2 / 2) == ("robust", True)
 
 
 def test_shared_effort_is_no_relation():
@@ -104,6 +104,22 @@ def test_reweight_and_supplied_permutations_keep_their_meaning():
         expected = ox.permutation_test(fit, orders, **older)
         assert expected.scheme == scheme
         assert_close(ox.permutation_test(fit, 9, seed=1, scheme=scheme).null, expected.null)
+
+
+@pytest.mark.parametrize("size", [3, 9])
+def test_blocks_are_no_relation_and_their_signs_or_their_sites_flip(size):
+    rng, blocks = np.random.default_rng(0), np.arange(36) // size
+    shared = rng.lognormal(size=(36, 20))[blocks] * rng.lognormal(2, 1, (36, 1))
+    fit = ox.coca(rng.poisson(shared) + 0.0, rng.poisson(shared) + 0.0, n_axes=2)
+    assert ox.permutation_test(fit, 99, seed=1).p_value[0] == 0.01
+    test = ox.permutation_test(fit, 99, design=ox.Design(blocks=blocks), seed=1)
+    assert (test.scheme, test.p_value[0] > 0.05) == ("robust", True)
+
+
+def test_a_shared_effort_that_only_permuting_can_test_is_pointed_out():
+    fit = ox.coca(*scenarios.two_communities(np.random.default_rng(0)), n_axes=1)
+    with pytest.warns(ox.OrdinationWarning, match="deeply at the same sites"):
+        ox.permutation_test(fit, design=ox.Design(within="series"))
 
 
 def test_where_signs_cannot_flip_the_larger_p_value_counts():

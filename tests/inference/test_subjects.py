@@ -115,3 +115,36 @@ def test_plots_point_to_subjects_where_that_is_what_is_needed():
         ox.permutation_test(fit, design=ox.Design(plots="subject", between="free"))
     with pytest.warns(ox.OrdinationWarning, match="'treatment'.*subjects="):
         ox.permutation_test(fit, 99, by="type2", design=ox.Design(plots="subject"))
+
+
+def test_coca_of_few_subjects_does_not_depend_on_the_order_of_the_rows():
+    rng = np.random.default_rng(0)
+    first, env = scenarios.repeated_measures(rng, subjects=7, time=0.6)
+    second, rows = scenarios.repeated_measures(rng, subjects=7, time=0.6)[0], rng.permutation(25)
+    design = ox.Design(subjects=env["subject"][:25])
+    tests = [
+        ox.permutation_test(ox.coca(first.loc[k], second.loc[k], n_axes=1), design=design)
+        for k in (np.arange(25), rows)
+    ]
+    assert (tests[0].exact, tests[0].permutations) == (True, 63)
+    assert_close(*(np.sort(test.null[:, 0]) for test in tests))
+    assert tests[0].p_value == tests[1].p_value < 0.05
+
+
+def test_too_few_subjects_to_flip_are_pointed_out():
+    fit = ox.cca(*visits(subjects=5, time=1.5), "time")
+    with pytest.warns(ox.OrdinationWarning, match="under 0.062.*blocks="):
+        assert ox.permutation_test(fit, design=DESIGN).p_value[0] == 1 / 16
+
+
+def test_selection_leaves_out_the_interactions_of_a_term_that_never_moves():
+    fit = ox.cca(*visits(treatment=0.8, time=0.3, missed=0.25), "treatment * time")
+    with pytest.warns(ox.OrdinationWarning, match="'treatment'"):
+        chosen = ox.forward_selection(fit, 99, alpha=1, design=ox.Design(blocks="subject"))
+    assert chosen.selected == ("time",)
+
+
+@pytest.mark.parametrize("term", ["(1 | subject)", "Error(subject)"])
+def test_a_random_effect_points_to_subjects(term):
+    with pytest.raises(ox.InputError, match="subjects="):
+        ox.cca(*visits(), f"time + {term}")

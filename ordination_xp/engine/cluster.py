@@ -1,0 +1,86 @@
+"""Runs a job on Dask: its matrices travel once, and a task is a range of item numbers."""
+
+import dataclasses
+import math
+import threading
+import uuid
+import warnings
+import weakref
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+
+from ordination_xp.engine.jobs import Job, in_order
+from ordination_xp_backends import Place, choose_place, load_backend
+
+_TASKS_A_THREAD = 8
+_MOST_BATCHES_A_TASK = 256
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Parcel:
+    """A job in NumPy arrays, with what a worker needs to put it on its own device."""
+
+    source: Any
+    kernel: Any
+    reducer: Any
+    backend: str
+    dtype: str
+    #: Given where a worker on a GPU may choose its own batch size.
+    item_bytes: int | None
+
+
+_unpacked: "weakref.WeakKeyDictionary[Parcel, Job]" = weakref.WeakKeyDictionary()
+_unpacking = threading.Lock()
+
+
+def on_cluster(
+    job: Job, starts: range, client: Any, backend: str | None, item_bytes: int | None
+) -> Generator[tuple[int, np.ndarray], None, None]:
+    """Yield the results of a job's batches in order, computed by a client's workers."""
+    host, backend = job.on(job.place.on_host()), backend or job.place.backend.name
+    parcel = Parcel(job.source, host.kernel, host.reducer, backend, job.place.dtype, item_bytes)
+    name = f"ordination-{uuid.uuid4().hex}"
+    with warnings.catch_warnings():
+        # As a task, unlike scattered data, the parcel outlives the workers that hold it.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        shared = client.submit(_Holder(parcel), key=f"{name}-data")
+
+    threads = max(1, sum(client.nthreads().values()))
+    batches = math.ceil(starts.stop / starts.step / threads / _TASKS_A_THREAD)
+    tasks = range(starts.start, starts.stop, starts.step * min(batches, _MOST_BATCHES_A_TASK))
+
+    def submit(first: int, stop: int) -> Any:
+        return client.submit(_evaluate, shared, first, stop, starts.step, key=(name, first))
+
+    yield from in_order(submit, tasks, max(16, 3 * threads))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Holder:
+    """Gives a parcel as a task's result, and keeps Dask from searching it for keys."""
+
+    parcel: Parcel
+
+    def __call__(self) -> Parcel:
+        return self.parcel
+
+
+def _evaluate(parcel: Parcel, first: int, stop: int, size: int) -> np.ndarray:
+    with _unpacking:
+        if parcel not in _unpacked:
+            found = choose_place([], parcel.backend)
+            host = Job(
+                Place(load_backend("numpy"), "cpu", parcel.dtype),
+                parcel.source,
+                parcel.kernel,
+                parcel.reducer,
+            )
+            _unpacked[parcel] = host.on(Place(found.backend, found.device, parcel.dtype))
+        job = _unpacked[parcel]
+    backend, device = job.place.backend, job.place.device
+    if backend.is_gpu(device) and parcel.item_bytes:
+        room = min(backend.memory_budget(device), backend.cache_bytes(device))
+        size = max(1, min(stop - first, room // parcel.item_bytes))
+    return job.evaluate(first, stop, size)

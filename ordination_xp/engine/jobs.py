@@ -1,0 +1,155 @@
+"""A job is an array function of numbered items: permutations, or folds. This runs one batch."""
+
+import collections
+import dataclasses
+from collections.abc import Callable, Generator
+from typing import Any, Protocol
+
+import numpy as np
+
+from ordination_xp.core.lanczos import EFFORTS
+from ordination_xp.errors import ConvergenceError, TooLargeError
+from ordination_xp_backends import Array, Place, Record, backend_of, compiled, map_leaves, to_numpy
+
+
+class Kernel(Record):
+    """A pure function that gives a row of results for each item of a batch."""
+
+    @property
+    def is_iterative(self) -> bool:
+        """Whether a result may be NaN for want of cycles."""
+        return False
+
+    @property
+    def smallest_batch(self) -> int:
+        """Fewer items make the shared product too thin, or an iteration's short calls too many."""
+        return 192 if self.is_iterative else 32
+
+    def __call__(self, items: Array, cycles: Array) -> Array:
+        """Return the results (batch, columns); `cycles` is the effort of any iteration."""
+        raise NotImplementedError
+
+    def cells(self) -> int:
+        """Return how many numbers one item needs at a time."""
+        raise NotImplementedError
+
+
+class Reducer(Protocol):
+    """Sums a batch's results on the device, where they would be too many to transfer."""
+
+    def __call__(self, values: Array, count: Array) -> Array:
+        """Return one row for the first `count` rows of values."""
+
+
+@compiled
+def _apply(items: Array, kernel: Kernel, cycles: Array) -> Array:
+    return kernel(items, cycles)
+
+
+@dataclasses.dataclass
+class Job:
+    """A kernel and the source of its items, on one device.
+
+    The source is a record with `draw(start, size)`, or an array that lists the items on the host.
+    """
+
+    place: Place
+    source: Any
+    kernel: Kernel
+    reducer: Reducer | None = None
+    #: The largest batch that has not run out of memory.
+    limit: int = 1 << 30
+
+    def on(self, place: Place) -> "Job":
+        """Return the job on another device. The source must still be on the host."""
+        kernel, reducer = place.adopt((self.kernel, self.reducer))
+        if isinstance(self.source, np.ndarray) or place.backend.sets_up_on_host(place.device):
+            return Job(place, self.source, kernel, reducer)
+
+        def move(leaf: np.ndarray) -> Array:
+            return place.indices(leaf) if leaf.dtype.kind == "i" else place.adopt(leaf)
+
+        return Job(place, map_leaves(move, self.source), kernel, reducer)
+
+    def evaluate(self, start: int, stop: int, size: int) -> np.ndarray:
+        """Return the results of a range of items, halving the batch whenever memory runs out."""
+        return self._evaluate(self.source, self.reducer, start, stop, size)
+
+    def evaluate_given(self, items: np.ndarray, size: int) -> np.ndarray:
+        """Return the unreduced results of some items from the host."""
+        return self._evaluate(items, None, 0, len(items), size)
+
+    def _evaluate(
+        self, source: Any, reducer: Reducer | None, start: int, stop: int, size: int
+    ) -> np.ndarray:
+        results = []
+        while start < stop:
+            size = min(size, self.limit)
+            count = min(size, stop - start)
+            try:
+                with self.place.scope():
+                    padded = size if self.place.backend.static_shapes else count
+                    if isinstance(source, np.ndarray):
+                        items = source.take(np.arange(start, start + padded), axis=0, mode="clip")
+                    else:
+                        items = source.draw(start, padded)
+                    results.append(self.results(items, count, reducer))
+                start += count
+            except Exception as error:
+                if not self.place.backend.is_out_of_memory(error):
+                    raise
+                if size == 1:
+                    raise TooLargeError(
+                        "Not even one permutation or fold fits in the device's memory.",
+                        'Use fewer predictors, or `dtype="float32"`.',
+                    ) from error
+                self.limit = size // 2
+        return results[0] if len(results) == 1 else np.concat(results)
+
+    def results(self, items: Array, count: int, reducer: Reducer | None = None) -> np.ndarray:
+        """Return the results of a batch's first items, converged and checked, on the host."""
+        place, backend = self.place, self.place.backend
+        if backend_of(items) is not backend:
+            items = place.indices(items)
+        values = _apply(items, self.kernel, backend.variable(EFFORTS[0]))
+        if reducer is not None:
+            values, count = reducer(values, backend.variable(count)), 1
+        results = to_numpy(values)[:count]
+
+        for cycles in EFFORTS[1:] if self.kernel.is_iterative else ():
+            failed = np.flatnonzero(np.isnan(results).any(axis=1))
+            if not len(failed):
+                break
+            again = np.resize(failed, items.shape[0]) if backend.static_shapes else failed
+            values = _apply(
+                backend.take_rows(items, place.indices(again)),
+                self.kernel,
+                backend.variable(cycles),
+            )
+            results = results.copy()
+            results[failed] = to_numpy(values)[: len(failed)]
+        if not np.isfinite(results).all():
+            raise ConvergenceError(
+                "A permutation or fold gave no valid result: its leading axis did not converge, "
+                "or the device failed to decompose it.",
+                'Try `dtype="float64"`.',
+            )
+        return results
+
+
+def in_order(
+    submit: Callable[[int, int], Any], starts: range, window: int
+) -> Generator[tuple[int, np.ndarray], None, None]:
+    """Keep a few ranges under way, and yield their results in order."""
+    pending: collections.deque[tuple[int, Any]] = collections.deque()
+    try:
+        for first in starts:
+            stop = min(first + starts.step, starts.stop)
+            pending.append((stop, submit(first, stop)))
+            if len(pending) >= window:
+                yield pending[0][0], pending.popleft()[1].result()
+        while pending:
+            yield pending[0][0], pending.popleft()[1].result()
+    finally:
+        for _, future in pending:
+            future.cancel()

@@ -1,0 +1,197 @@
+"""What a constrained fit offers: tests of every part of it, and for a CCA cross-validation."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ordination_xp.core.arrays import sum_squares
+from ordination_xp.core.folds import Community, Variables
+from ordination_xp.core.projection import constrain
+from ordination_xp.core.table import Table
+from ordination_xp.core.weighting import shares
+from ordination_xp.errors import InputError, a_few, check_axes, warn
+from ordination_xp.fits.constrained import LEVELS, ConstrainedFit
+from ordination_xp.fits.pls import Pair
+from ordination_xp.inference.cautions import never_moved, warn_of_depth
+from ordination_xp.inference.counting import Counter
+from ordination_xp.inference.hypotheses import Hypotheses, Request, arranged
+from ordination_xp.inference.offers.base import Offer
+from ordination_xp.inference.regressions import Regressions
+from ordination_xp.inference.results import PermutationTest
+from ordination_xp.inference.statistics.folds import CommunityErrors, FoldKernel
+from ordination_xp.inference.statistics.noise import variances, weighted_profiles
+from ordination_xp.inference.statistics.regression import Arranger, nonzero_columns
+from ordination_xp.inference.statistics.robust import robust_statistics
+from ordination_xp.inference.strata import Row
+from ordination_xp.permutations.plans import FEWEST_TO_FLIP, Plan, is_count
+from ordination_xp.tables.predictors import BY_TERM
+from ordination_xp_backends import Array, is_traced, to_numpy
+
+_MASKING_TRIALS = 499
+_MEASURES = {"axis": "first", "species": "columns", "fourth_corner": "cells"}
+
+
+class ConstrainedOffer(Offer[ConstrainedFit]):
+    """A CCA, an RDA, a dc-CA, or a method built on one of them."""
+
+    def sides(self) -> dict[str, Array]:
+        if self.fit.method in ("cwm_rda", "snc_rda"):
+            raise InputError(
+                f"Permuting the rows of a {self.fit.method} finds a relation with any random "
+                "trait. Use the max test of dc_ca."
+            )
+        return {LEVELS[side]: self.fit.side(side)[0].rows.weights for side in self.fit.sides}
+
+    def tests(self) -> tuple[str | None, ...]:
+        if "traits" in self.fit.sides:
+            return None, *BY_TERM, "axis", *["fourth_corner"] * self.fit.is_correspondence
+        return None, *BY_TERM, "axis", *["species"] * (self.fit.solution.columns.metric is None)
+
+    def abundances(self) -> list[Any]:
+        return [self.fit.solution.table.values] * self.fit.is_correspondence
+
+    def hypotheses(self, plan: Plan, request: Request) -> Hypotheses:
+        fit, regressions, by = self.fit, Regressions(self.fit, plan), request.by
+        if round(float(regressions.side.residual_df)) <= 0:
+            raise InputError(
+                f"There are as many predictors as {plan.level}, so every permutation fits "
+                "perfectly and there is nothing to test. Use fewer predictors."
+            )
+        if request.scheme == "robust" and by not in (None, *BY_TERM):
+            raise InputError(mend='`scheme="robust"` tests a CCA as a whole or by its terms.')
+        if request.scheme is None:
+            warn_of_depth(fit, plan)
+        arranger = Arranger(_MEASURES.get(by or "", "total"))
+        if by == "fourth_corner":
+            return _fourth_corner(regressions, arranger)
+        rows = regressions.rows(request)
+        table = arranged(pd.Index([name for _, name in rows]), list(rows.values()), plan, arranger)
+        if request.scheme == "robust":
+            return _robust(regressions, request, table, list(rows.values()))
+        if by == "species":
+            return _by_species(fit, table, rows["env", "model"])
+        if by == "axis":
+            return table.replace(df=np.ones(len(rows), int), is_sequential=True)
+        if by is None:
+            other = fit.inertia.traits if plan.level == "sites" else fit.inertia.env
+            return table.replace(total=float(fit.inertia.total if other is None else other))
+        return table.replace(own=np.array([LEVELS[side] == plan.level for side, _ in rows]))
+
+    def review(self, test: PermutationTest, plan: Plan, counter: Counter) -> None:
+        """Warn of terms that fail in their place, and pass a short trial after the later ones."""
+        suspects = test.rows[:-1][test.p_interval[:-1, 0] > 0.05] if test.by == "term" else []
+        if not len(suspects) or test.scheme == "robust":
+            return
+        plan = Plan(plan.level, _MASKING_TRIALS, plan.seed * is_count(plan.wanted), plan.layout)
+        regressions, rows = Regressions(self.fit, plan), {}
+        first, second = (regressions.model.preceding(by) for by in ("term", "type2"))
+        for term in (one for one in first if one.name in suspects and first[one] != second[one]):
+            before, after = (regressions.term(term, known[term]) for known in (first, second))
+            if after.f_ratio > max(1.2 * before.f_ratio, 1):
+                rows[term.name] = after
+        if not rows:
+            return
+        trial = arranged(pd.Index(list(rows)), list(rows.values()), plan, Arranger("total"))
+        p_values = Counter(counter.place, counter.execution).run(trial.kernel, trial.draws).p[0]
+        if (masked := p_values <= max(0.02 / len(suspects), 1 / (_MASKING_TRIALS + 1))).any():
+            warn(
+                f"Later terms mask {a_few(trial.rows[masked])}: in sequence, what they explain "
+                "counts as error.",
+                'Test each term after the others with `by="type2"`.',
+            )
+
+    def folds(self, numbers: Array, n_axes: int | None) -> tuple[FoldKernel, int]:
+        fit, rows = self.fit, self.fit.solution.rows
+        if fit.method != "cca":
+            return super().folds(numbers, n_axes)
+        if rows.covariate_columns or rows.basis is None:
+            raise InputError("cross_validate has no partial form. Fit the covariates as terms.")
+        variables = Variables(rows.unweighted(rows.basis), "orthonormal")
+        pair = Pair(variables, Community(fit.solution.table.values), rows.weights)
+        count = fit.n_axes if n_axes is None else check_axes(n_axes, pair.most_axes)
+        held = count if is_traced(fit) else min(round(float(rows.rank)), len(fit.species) - 1)
+        return CommunityErrors(pair, numbers, count, is_traced(fit), None), held
+
+
+def _fourth_corner(regressions: Regressions, arranger: Arranger) -> Hypotheses:
+    """Test each pair of a variable and a trait, as one family."""
+    (row, pairs, columns), plan = regressions.fourth_corner(), regressions.plan
+    fit: Any = regressions.fit
+    one = arranged(pairs, [row], plan, arranger)
+    stays = never_moved(
+        [None] if row.tested is None else list(row.tested.T[:, :, None]), plan, one.draws
+    )
+    return Hypotheses(
+        pairs,
+        one.kernel,
+        one.draws,
+        scale=np.ones(len(pairs)),
+        columns=columns,
+        untestable=np.repeat(stays, len(columns) // len(stays))[columns],
+        extra={"r": fit.on_host().fourth_corner.to_numpy().ravel()},
+    )
+
+
+def _by_species(fit: ConstrainedFit, table: Hypotheses, row: Row) -> Hypotheses:
+    """Test each species by the share of its own inertia that the predictors fit."""
+    relation, count = row.relation, len(fit.species)
+    totals = to_numpy(relation.response.column_squares())
+    fitted = to_numpy(sum_squares(relation.response.premultiply(relation.predictors.mT), 0))
+    # A species that the covariates fit exactly has only rounding error left.
+    noise = 100 * np.finfo(totals.dtype).eps * to_numpy(fit.solution.table.column_squares())
+    scale = (totals > noise) / np.where(totals > noise, totals, 1)
+    each = functools.partial(np.repeat, repeats=count)
+    return table.replace(
+        rows=fit.species.index,
+        df=each(table.df),
+        residual_df=each(table.residual_df) if row.exchange is None else None,
+        residual=np.maximum(totals - fitted, 0),
+        scale=scale,
+        untestable=each(table.untestable),
+        extra={"r2": fitted * scale} | {name: each(values) for name, values in table.extra.items()},
+    )
+
+
+def _robust(plain: Regressions, request: Request, table: Hypotheses, rows: list[Row]) -> Hypotheses:
+    """Test the same rows with the sites weighted by their precision, and by flipping signs."""
+    fit, plan, side = plain.fit, plain.plan, plain.side
+    units = plan.independent_units
+    if not is_count(plan.wanted):
+        raise InputError(
+            mend='`scheme="robust"` flips signs, so give it a number of draws, not a matrix.'
+        )
+    if units is None or units.max() + 1 < FEWEST_TO_FLIP or plan.strata.any():
+        raise InputError(
+            mend=f'`scheme="robust"` needs at least {FEWEST_TO_FLIP} independent sites, or as '
+            "many `subjects=`. Put any blocks in Condition(), and not in the design."
+        )
+    noise = variances(fit.solution.table.values)
+    weights = shares(1 / noise)
+    solution = fit.solution.replace(
+        table=weighted_profiles(fit.solution.table.values, noise, weights),
+        rows=constrain(weights, side.variables, side.covariate_columns, side.predictor_columns),
+    )
+    relations = [
+        row.relation
+        for row in Regressions(fit.replace(solution=solution), plan).rows(request).values()
+    ]
+    if (most := max(round(float(sum_squares(one.covariates))) for one in relations)) > len(
+        units
+    ) / 3:
+        raise InputError(
+            mend='`scheme="robust"` needs three sites for each covariate or other term, and this '
+            f"model has {most} columns of those, with the constant, for {len(units)} sites."
+        )
+    pairs = [
+        (one.response, Table.of(one.predictors), nonzero_columns(one.covariates))
+        for one in relations
+    ]
+    return table.replace(
+        kernel=robust_statistics(pairs, units),
+        draws=plan.flips(int(units.max()) + 1),
+        scheme="robust",
+        inertia=np.array([float(row.relation.fitted_squares()) for row in rows]),
+        extra={name: np.full(len(rows), "subjects' signs", object) for name in table.extra},
+    )

@@ -1,0 +1,116 @@
+"""The regressions behind the tests of a constrained fit: its model, axes, terms and pairs."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from ordination_xp.core.arrays import take_columns, unit_rows
+from ordination_xp.core.decomposition import decompose
+from ordination_xp.core.projection import extension, remove
+from ordination_xp.core.relation import Relation, term_relation
+from ordination_xp.core.table import Table
+from ordination_xp.errors import check_axes
+from ordination_xp.fits.constrained import LEVELS, ConstrainedFit
+from ordination_xp.fits.rank import count_axes
+from ordination_xp.inference.hypotheses import Request
+from ordination_xp.inference.statistics.regression import nonzero_columns
+from ordination_xp.inference.strata import Columns, Row, Strata
+from ordination_xp.permutations.plans import Plan
+from ordination_xp.tables.formula import Term
+from ordination_xp.tables.labels import axis_names
+from ordination_xp.tables.predictors import BY_TERM
+from ordination_xp_backends import namespace, to_numpy
+
+SIDES = {level: side for side, level in LEVELS.items()}
+
+
+class Regressions:
+    """One side of a constrained fit, and the rows that a test of it can have under a plan."""
+
+    def __init__(self, fit: ConstrainedFit, plan: Plan) -> None:
+        self.fit, self.plan = fit, plan
+        self.solution, self.model = fit.side(SIDES[plan.level])
+        self.side, self.response = self.solution.rows, self.solution.response
+        self.whole = Relation(self.response, self.side.basis, self.side.covariate_basis)
+        subjects = plan.subjects
+        self.strata = None if subjects is None else Strata(self.side, self.model, subjects)
+
+    def term(self, term: Term, known: Columns) -> Row:
+        """Test a term after some of the other predictors' columns."""
+        columns = self.model.terms()[term]
+        if self.strata is not None:
+            return self.strata.row(self.response, columns, known, term)
+        return self._plain(term_relation(self.response, self.side, known, columns), columns)
+
+    def overall(self, response: Table | None = None) -> Row:
+        """Test all predictors together."""
+        response = self.response if response is None else response
+        if self.strata is not None:
+            return self.strata.row(response, self.model.columns(), (), None)
+        return self._plain(self.whole.replace(response=response), self.model.columns())
+
+    def _plain(self, relation: Relation, columns: Columns) -> Row:
+        return Row.of(relation, to_numpy(take_columns(self.side.variables, columns)))
+
+    def rows(self, request: Request) -> dict[tuple[str, str], Row]:
+        """Return the rows of a test of the model, its axes or its terms, by side and name."""
+        own = SIDES[self.plan.level]
+        if request.by == "axis":
+            count = check_axes(request.n_axes, count_axes(self.fit.singular_values, None))
+            return {(own, name): row for name, row in self._axes(count).items()}
+        if request.by not in BY_TERM:
+            return {(own, "model"): self.overall()}
+        rows: dict[tuple[str, str], Row] = {}
+        for side in (SIDES[level] for level in request.levels):
+            if side == own:
+                preceding = self.model.preceding(request.by).items()
+                rows |= {(side, term.name): self.term(term, known) for term, known in preceding}
+                continue
+            # A term of the other side is tested through the means that it gives here.
+            for name, term in self.fit.term_relations(side, request.by).items():
+                rows[side, name] = self.overall(
+                    Table.of(self.solution.partial.times(term.predictors))
+                )
+        return rows
+
+    def _axes(self, count: int) -> dict[str, Row]:
+        """Test each axis with the earlier ones as covariates."""
+        first, axes = self.overall(), self.solution.axes
+        if self.strata is not None:
+            axes = decompose(
+                self.response.without(first.relation.covariates), first.relation.predictors
+            )
+            if first.exchange is not None and not first.exchange.flips:
+                first = dataclasses.replace(
+                    first, exchange=first.mixed(self.strata.subjects).exchange
+                )
+        xp, known = namespace(axes.rows), first.relation.covariates
+        ordered = xp.concat([axes.rows[:, : count - 1], first.relation.predictors], axis=1)
+        basis = nonzero_columns(extension(known, ordered))
+        relations = (
+            Relation(self.response, basis[:, i:], xp.concat([known, basis[:, :i]], axis=1))
+            for i in range(count)
+        )
+        rows = (dataclasses.replace(first, relation=relation) for relation in relations)
+        return dict(zip(axis_names(count), rows, strict=True))
+
+    def fourth_corner(self) -> tuple[Row, pd.Index, np.ndarray]:
+        """Test each squared fourth-corner correlation; also return their names and their order."""
+        fit, of_sites = self.fit, self.plan.level == "sites"
+        other = fit.trait_model if of_sites else fit.env_model
+        variables = take_columns(self.side.partial_variables(), self.model.shown())
+        if self.strata is not None:
+            variables = fit.place.floats(self.strata.in_own_strata(self.model.shown()))
+            variables = unit_rows(remove(variables, self.side.covariate_basis).mT).mT
+        averaged = take_columns(self.solution.columns.partial_variables(), other.shown())
+        means, groups = self.solution.table.times(averaged), tuple(range(variables.shape[1]))
+        relation = Relation(Table.of(means), variables, self.side.covariate_basis, groups)
+        names = [model.named(model.shown()) for model in (fit.env_model, fit.trait_model)]
+        cells = np.arange(len(groups) * means.shape[1]).reshape(len(groups), -1)
+        row = self._plain(relation, self.model.shown())
+        return (
+            row if self.strata is None else row.mixed(self.strata.subjects),
+            pd.MultiIndex.from_product(names, names=["variable", "trait"]),
+            (cells if of_sites else cells.T).ravel(),
+        )

@@ -1,0 +1,126 @@
+"""The results of a run as text, as JSON, as tables and as figures."""
+
+import dataclasses
+import json
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ordination_xp.fits.base import Fit
+from ordination_xp.fits.display import Displayed, plots
+from ordination_xp.inference.cross_validation import CrossValidation
+from ordination_xp.inference.results import PermutationTest
+from ordination_xp.version import VERSION
+from ordination_xp_backends import to_numpy
+
+
+@dataclasses.dataclass
+class Record:
+    """What a report says of the run that made it."""
+
+    command: str = ""
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    warnings: list[str] = dataclasses.field(default_factory=list)
+
+
+@dataclasses.dataclass(frozen=True)
+class Results:
+    """A fit, its tests by name, and its cross-validation."""
+
+    fit: Fit
+    record: Record
+    tests: dict[str, PermutationTest]
+    validation: CrossValidation | None = None
+    scaling: str = "sites"
+    groups: Any = None
+    #: What the fit, the tests and the cross-validation took together.
+    seconds: float = 0.0
+
+    @property
+    def parts(self) -> list[Displayed]:
+        """Everything that has a summary."""
+        return [
+            self.fit,
+            *self.tests.values(),
+            *([] if self.validation is None else [self.validation]),
+        ]
+
+    @property
+    def seed(self) -> int | None:
+        """The seed of whatever was random."""
+        seeds = [test.seed for test in self.tests.values()]
+        return seeds[0] if seeds else self.validation.seed if self.validation else None
+
+    def as_text(self) -> str:
+        """Return the summaries."""
+        return "\n\n".join(map(repr, self.parts))
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return what `--json` prints."""
+        fit = self.fit
+        result = {
+            "program": "ordination-xp",
+            "method": fit.method,
+            "version": VERSION,
+            "backend": fit.backend,
+            "seed": self.seed,
+            "n_sites": len(fit.sites),
+            "n_species": len(fit.species),
+            "dropped_sites": fit.dropped_sites,
+            "dropped_species": fit.dropped_species,
+            "eigenvalues": to_numpy(fit.eigenvalues).tolist(),
+            "inertia": {
+                name: float(part) for name, part in vars(fit.inertia).items() if part is not None
+            },
+            "tests": {
+                name: {
+                    "permutations": test.permutations,
+                    "exact": test.exact,
+                    "scheme": test.scheme,
+                    "rows": _records(
+                        test.to_frame().rename_axis(
+                            test.rows.names if name == "fourth_corner" else "name"
+                        )
+                    ),
+                }
+                for name, test in self.tests.items()
+            },
+        }
+        if self.validation is not None:
+            fit_percent = to_numpy(self.validation.fit_percent).tolist()
+            result["cross_validation"] = {
+                "fit_percent": fit_percent,
+                "best_n_axes": self.validation.best_n_axes,
+            }
+        return result
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Return the tables to write, by name."""
+        tables = self.fit.on_host().to_frames(self.scaling)
+        tables |= {f"test_{name}": test.to_frame() for name, test in self.tests.items()}
+        if self.validation is not None:
+            tables["cross_validation"] = self.validation.to_frame()
+        return {name: table for name, table in tables.items() if len(table)}
+
+    def figures(self) -> dict[str, Callable[[], Any]]:
+        """Return, by name, a function that draws each figure."""
+        fit, pairs = self.fit, self.tests.get("fourth_corner")
+        figures = {name: partial(getattr(plots(), name), fit) for name in fit.figures}
+        figures["ordination"] = partial(fit.plot, scaling=self.scaling, groups=self.groups)
+        if pairs is not None:
+            figures["fourth_corner"] = partial(figures["fourth_corner"], pairs)
+        first = next(iter(self.tests.values()), None)
+        if first is not None and first.null is not None:
+            figures["null_distribution"] = partial(first.plot)
+        if self.validation is not None:
+            figures["cross_validation"] = partial(self.validation.plot)
+        return dict(figures)
+
+
+def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """Return a table's rows, with null for what JSON cannot hold."""
+    rows = table.replace([np.inf, -np.inf], np.nan).reset_index()
+    return json.loads(rows.to_json(orient="records", double_precision=15))

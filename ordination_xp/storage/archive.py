@@ -1,0 +1,97 @@
+"""`save` and `load`: a ZIP archive of one JSON document and plain NumPy arrays."""
+
+import dataclasses
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ordination_xp.errors import InputError, InputTypeError, MissingFileError
+from ordination_xp.files.writing import replacing
+from ordination_xp.fits.display import Displayed
+from ordination_xp.keywords import public
+from ordination_xp.storage.nodes import Reader, Writer
+from ordination_xp.version import VERSION
+from ordination_xp_backends import choose_place, is_traced
+
+FORMAT, FORMAT_VERSION = "ordination-xp result", 1
+_DOCUMENT = "result.json"
+
+
+@public
+def save(result: Any, path: "str | os.PathLike[str]") -> None:
+    """Store a fit, a test, a cross-validation or a selection, whole or not at all.
+
+    Unlike a pickle, the file runs no code when it is opened, and needs neither the backend nor the
+    device that made it. A fit holds its tables, so the file holds the data too.
+
+    Examples
+    --------
+    >>> path = getfixture("tmp_path") / "fit.ox"
+    >>> ox.save(ox.ca(ox.datasets.dune().community), path)
+    >>> ox.load(path).eigenvalues[:2].round(3)
+    array([0.532, 0.396])
+    """
+    if not isinstance(result, Displayed):
+        raise InputTypeError(
+            "save takes a fit, a test, a cross-validation or a selection, and then a path; "
+            f"not a {type(result).__name__}."
+        )
+    if is_traced(result):
+        raise InputError("A traced result has no values to save; return it from the trace first.")
+    writer = Writer()
+    document = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": VERSION}
+    text = json.dumps(document | {"result": writer.node(result)}, allow_nan=False)
+    try:
+        with replacing(Path(path).expanduser()) as file, zipfile.ZipFile(file, "w") as archive:
+            archive.writestr(_DOCUMENT, text)
+            for number, array in enumerate(writer.arrays):
+                with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                    np.save(member, array, allow_pickle=False)
+    except OSError as error:
+        raise InputError(f"Cannot write '{path}': {error.strerror or error}.") from None
+
+
+@public
+def load(path: "str | os.PathLike[str]", *, backend: str = "numpy", device: Any = None) -> Any:
+    """Open what `save` stored. A fit's arrays go to NumPy, or to another backend and device."""
+    try:
+        with zipfile.ZipFile(Path(path).expanduser()) as archive:
+            result = _read(archive, path)
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        kind = MissingFileError if isinstance(error, FileNotFoundError) else InputError
+        raise kind(f"Cannot read '{path}': {error.strerror}.") from None
+    except InputError:
+        raise
+    except Exception as error:  # a damaged archive fails in any way
+        raise InputError(
+            f"'{path}' is damaged, or was not written by ox.save ({type(error).__name__}: {error})."
+        ) from None
+    place = choose_place([], backend, device)
+    return result if place.backend.name == "numpy" else place.adopt(result)
+
+
+def _read(archive: zipfile.ZipFile, path: Any) -> Any:
+    document = json.loads(archive.read(_DOCUMENT))
+    if document["format"] != FORMAT or any(one.compress_type for one in archive.infolist()):
+        raise ValueError("another format")
+    if (version := document["version"]) != FORMAT_VERSION:
+        raise InputError(
+            f"'{path}' has format version {version}, and this release reads version "
+            f"{FORMAT_VERSION}. Upgrade ordination-xp."
+        )
+
+    def array(number: int) -> np.ndarray:
+        with archive.open(f"{number:d}.npy") as member:
+            values = np.lib.format.read_array(member, allow_pickle=False)
+            if member.read(1):  # reading to the end also checks the checksum
+                raise ValueError("an array is longer than it says")
+        return values[()]
+
+    result = Reader(array).value(document["result"])
+    if not dataclasses.is_dataclass(result) or not isinstance(result, Displayed):
+        raise ValueError("it holds no result")
+    return result
