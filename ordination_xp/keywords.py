@@ -3,6 +3,7 @@
 import difflib
 import functools
 import inspect
+import types
 import typing
 from collections.abc import Callable
 from typing import Annotated, Any, TypedDict, TypeVar, Unpack
@@ -33,6 +34,13 @@ class Modelling(Fitting, total=False):
     trait_formula: str | None
 
 
+class Conditioning(Modelling, total=False):
+    """Those, and the covariates of both sides."""
+
+    env_covariates: Any
+    trait_covariates: Any
+
+
 def members(group: Any) -> list[inspect.Parameter]:
     """Return the keywords of a group as parameters."""
     kinds = typing.get_type_hints(group)
@@ -45,6 +53,11 @@ def members(group: Any) -> list[inspect.Parameter]:
         )
         for name, hint in group.__annotations__.items()
     ]
+
+
+def with_defaults(group: Any, given: Any) -> Any:
+    """Return all of a group's keywords, as attributes."""
+    return types.SimpleNamespace(**{one.name: one.default for one in members(group)} | given)
 
 
 def public(function: C) -> C:

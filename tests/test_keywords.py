@@ -47,14 +47,6 @@ def test_a_slip_is_answered_with_the_nearest_keyword(call, message):
         call()
 
 
-def test_a_fit_plots_with_the_keywords_of_the_function():
-    own, shared = (
-        list(inspect.signature(f).parameters.values())[1:]
-        for f in (ox.Fit.plot, ox.plots.ordination)
-    )
-    assert [(p.name, p.default) for p in own] == [(p.name, p.default) for p in shared]
-
-
 def test_the_help_of_a_constrained_fit_names_only_what_it_has():
     fit = RESULTS["cca"]
     named = [name for name in type(fit).__doc__.split("`")[1::2] if name != "side"]

@@ -15,9 +15,6 @@ History: TypeAlias = tuple[Array, ...]
 Judge: TypeAlias = Callable[[History], tuple[Array, Array]]
 State = TypeVar("State")
 
-#: A recurrence asks whether it is done at these steps.
-FIRST_CHECK, STEPS_A_CHECK = 12, 3
-
 
 class BackendError(Mendable, ValueError):
     """A backend, device or precision that was asked for cannot be used."""
@@ -32,6 +29,8 @@ class Backend:
     largest_batched_eigh = 1 << 30
     #: `gathered_product` holds only a few orders' rows at a time.
     gathers_in_cache = False
+    #: A recurrence asks whether it is done at these steps.
+    first_check, steps_a_check = 12, 3
 
     def __init__(self, xp: Any, name: str) -> None:
         self.xp = xp

@@ -13,16 +13,7 @@ from jax.experimental.sparse import BCOO, JAXSparse
 from jax.scipy.linalg import eigh_tridiagonal
 
 from ordination_xp_backends import jax_derivatives
-from ordination_xp_backends.base import (
-    FIRST_CHECK,
-    STEPS_A_CHECK,
-    Array,
-    Backend,
-    BackendError,
-    History,
-    Judge,
-    State,
-)
+from ordination_xp_backends.base import Array, Backend, BackendError, History, Judge, State
 from ordination_xp_backends.host import usable_cores
 from ordination_xp_backends.jax_compiling import compile_function
 from ordination_xp_backends.records import register_records
@@ -178,7 +169,7 @@ class JaxBackend(Backend):
 
         def goes_on(carry: tuple[Array, State, History]) -> Array:
             done, _, history = carry
-            is_due = (done >= FIRST_CHECK) & (done % STEPS_A_CHECK == 0)
+            is_due = (done >= self.first_check) & (done % self.steps_a_check == 0)
             return (done < count) & ~jax.lax.cond(is_due, is_done, lambda _: False, history)
 
         history = jax.lax.while_loop(goes_on, body, start)[2]

@@ -8,16 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ordination_xp_backends.base import (
-    FIRST_CHECK,
-    STEPS_A_CHECK,
-    Array,
-    Backend,
-    BackendError,
-    History,
-    Judge,
-    State,
-)
+from ordination_xp_backends.base import Array, Backend, BackendError, History, Judge, State
 from ordination_xp_backends.host import SharedSetting, usable_cores
 
 _CACHED_CELLS = 1 << 16
@@ -106,7 +97,7 @@ class NumpyBackend(Backend):
             history = tuple(buffer[:, : done + 1] for buffer in buffers)
             if done == count:
                 break
-            is_due = done >= FIRST_CHECK and done % STEPS_A_CHECK == 0
+            is_due = done >= self.first_check and done % self.steps_a_check == 0
             if judge and is_due and judge(tuple(part[probes] for part in history))[1].all():
                 result, is_good = judge(history)
                 if not len(probes := np.flatnonzero(~is_good)[:4]):

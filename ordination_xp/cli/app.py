@@ -13,7 +13,7 @@ import typer
 
 import ordination_xp as ox
 from ordination_xp.cli.files import Files
-from ordination_xp.cli.options import Computing, Output, Running
+from ordination_xp.cli.options import Computing, Output, Running, parameters_of
 from ordination_xp.cli.run import Run
 from ordination_xp.report.results import Record
 from ordination_xp_backends.messages import Mendable
@@ -78,7 +78,7 @@ def _flattened(function: Command, name: str, groups: tuple[type, ...]) -> Callab
         p.name: p.annotation for p in own if dataclasses.is_dataclass(p.annotation)
     }
     kinds |= {group.__name__.lower(): group for group in groups}
-    fields = {key: inspect.signature(kind).parameters for key, kind in kinds.items()}
+    fields = {key: parameters_of(kind) for key, kind in kinds.items()}
 
     def call(context: typer.Context, **options: Any) -> None:
         context.obj.options = {
@@ -86,14 +86,12 @@ def _flattened(function: Command, name: str, groups: tuple[type, ...]) -> Callab
             for k, v in options.items()
             if v is not None and v is not False
         }
-        options |= {k: kinds[k](**{f: options.pop(f) for f in fields[k]}) for k in kinds}
+        options |= {k: kinds[k](**{p.name: options.pop(p.name) for p in fields[k]}) for k in kinds}
         shared = {key: options.pop(key) for key in (group.__name__.lower() for group in groups)}
         run = Run(name, context.obj, **shared)
         run.analyse(lambda: function(run, **options))
 
-    flat = [p for p in own if p.name not in kinds] + [
-        p for f in fields.values() for p in f.values()
-    ]
+    flat = [p for p in own if p.name not in kinds] + [p for f in fields.values() for p in f]
     flat = [*inspect.signature(call).parameters.values()][:1] + [
         p.replace(kind=p.KEYWORD_ONLY) for p in flat
     ]

@@ -2,68 +2,41 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 import ordination_xp as ox
-from ordination_xp.cli.options import option
+from ordination_xp.cli.options import option, switch
 from ordination_xp.errors import InputError, a_few
 from ordination_xp.tables.intake import take_in
 from ordination_xp.tables.numbers import as_numbers, check_cells
 
-Transform = Literal["log1p", "sqrt", "presence"]
-Decimal = Literal[".", ","]
-
 
 @dataclasses.dataclass(frozen=True)
 class Files:
-    """How to read the tables."""
+    """Reading."""
 
-    transform: Annotated[Transform | None, option("Reading", "Transform the abundances first.")] = (
-        None
+    transform: Literal["log1p", "sqrt", "presence"] | None = option(
+        "Transform the abundances first."
     )
-    transpose: Annotated[
-        bool, option("Reading", "The abundances have species as rows.", "--transpose")
-    ] = False
-    blank: Annotated[
-        float | None, option("Reading", "The value of a blank abundance, such as 0.")
-    ] = None
-    long: Annotated[
-        str | None, option("Reading", "The columns of a long table.", metavar="SITE,SPECIES,COUNT")
-    ] = None
-    sum_repeats: Annotated[
-        bool, option("Reading", "Add up a long table's repeated records.", "--sum-repeats")
-    ] = False
-    factor: Annotated[
-        list[str] | None,
-        option("Reading", "A column of numbers that is a factor; may be repeated."),
-    ] = None
-    missing_value: Annotated[
-        list[str] | None, option("Reading", "Text that marks a gap; may be repeated.")
-    ] = None
-    encoding: Annotated[str | None, option("Reading", "Such as cp1250. Default: detected.")] = None
-    separator: Annotated[
-        str | None, option("Reading", "A character, 'tab' or 'space'. Default: detected.")
-    ] = None
-    decimal: Annotated[
-        Decimal | None, option("Reading", "The decimal mark. Default: detected.")
-    ] = None
-    header: Annotated[
-        int | None,
-        option("Reading", "The header's line; 0 if there is none. Default: detected.", min=0),
-    ] = None
-    labels: Annotated[
-        bool | None,
-        option(
-            "Reading",
-            "Whether the first column names the rows. Default: detected.",
-            "--labels/--no-labels",
-            show_default=False,
-        ),
-    ] = None
-    label_column: Annotated[str | None, option("Reading", "The column that names the rows.")] = None
+    transpose: bool = switch("The abundances have species as rows.", "--transpose")
+    blank: float | None = option("The value of a blank abundance, such as 0.")
+    long: str | None = option("The columns of a long table.", metavar="SITE,SPECIES,COUNT")
+    sum_repeats: bool = switch("Add up a long table's repeated records.", "--sum-repeats")
+    factor: list[str] | None = option("A column of numbers that is a factor; may be repeated.")
+    missing_value: list[str] | None = option("Text that marks a gap; may be repeated.")
+    encoding: str | None = option("Such as cp1250. Default: detected.")
+    separator: str | None = option("A character, 'tab' or 'space'. Default: detected.")
+    decimal: Literal[".", ","] | None = option("The decimal mark. Default: detected.")
+    header: int | None = option("The header's line; 0 if there is none. Default: detected.", min=0)
+    labels: bool | None = option(
+        "Whether the first column names the rows. Default: detected.",
+        "--labels/--no-labels",
+        show_default=False,
+    )
+    label_column: str | None = option("The column that names the rows.")
     #: The files that have been read.
     inputs: list[Path] = dataclasses.field(default_factory=list, init=False)
 

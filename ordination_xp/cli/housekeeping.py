@@ -11,7 +11,7 @@ import typer
 
 import ordination_xp as ox
 from ordination_xp.cli.app import STARTING, app, command
-from ordination_xp.cli.options import Computing, Output, Running, Testing, option
+from ordination_xp.cli.options import Computing, Output, Running, Testing
 from ordination_xp.cli.run import Run
 from ordination_xp.report.page import save_figure
 from ordination_xp.report.results import Results
@@ -22,7 +22,7 @@ from ordination_xp_backends import BACKEND_NAMES, load_backend, to_numpy
 def demo(
     run: Run,
     permutations: Annotated[
-        int, option("Test", "For sites, and again for species.", min=1)
+        int, typer.Option(help="For sites, and again for species.", min=1)
     ] = 99_999,
 ) -> ox.Fit:
     """Run a dc-CA of alpine plants, test it, and save its quadriplot."""

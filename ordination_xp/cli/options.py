@@ -2,20 +2,28 @@
 
 import dataclasses
 import enum
+import inspect
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
 
 
-def option(panel: str, description: str, *names: str, **settings: Any) -> Any:
-    """Describe an option."""
-    return typer.Option(*names, help=description, rich_help_panel=panel, **settings)
+def option(description: str, *names: str, default: Any = None, **settings: Any) -> Any:
+    """Declare a field of a group. Its options are listed under the group's docstring."""
+    return dataclasses.field(
+        default=default, metadata={"names": names, "help": description, **settings}
+    )
+
+
+def switch(description: str, *names: str) -> Any:
+    """Declare a field that is off unless one of these flags is given."""
+    return option(description, *names, default=False)
 
 
 def model_option(description: str, *names: str, **settings: Any) -> Any:
-    """Describe an option of the model."""
-    return option("Tables and model", description, *names, **settings)
+    """Describe an option of a command's own."""
+    return typer.Option(*names, help=description, rich_help_panel="Tables and model", **settings)
 
 
 def file_option(description: str) -> Any:
@@ -54,108 +62,89 @@ DropMissing = Annotated[
     model_option("Leave out rows with a missing predictor value.", "--drop-missing"),
 ]
 
-Backend = Literal["numpy", "cupy", "jax", "auto"]
-Dtype = Literal["float64", "float32"]
-Level = Literal["max", "sites", "species"]
 Movement = Literal["free", "series", "none"]
-Scaling = Literal["sites", "species", "symmetric"]
 # An option that can be repeated needs an enumeration.
 By = enum.StrEnum("By", "type2 term margin axis species fourth_corner")
-Scheme = Literal["robust", "weighted", "paper"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Computing:
-    """How much to compute, and where."""
+    """Computing."""
 
-    n_axes: Annotated[int | None, option("Computing", "How many axes to extract.", min=1)] = None
-    backend: Annotated[Backend, option("Computing", "auto takes a GPU if one answers.")] = "numpy"
-    dtype: Annotated[
-        Dtype | None, option("Computing", "Default: float64, where the backend has it.")
-    ] = None
+    n_axes: int | None = option("How many axes to extract.", min=1)
+    backend: Literal["numpy", "cupy", "jax", "auto"] = option(
+        "auto takes a GPU if one answers.", default="numpy"
+    )
+    dtype: Literal["float64", "float32"] | None = option(
+        "Default: float64, where the backend has it."
+    )
 
 
 @dataclasses.dataclass(frozen=True)
 class Running:
-    """What tests and cross-validation share."""
+    """Computing."""
 
-    seed: Annotated[int | None, option("Computing", "Default: drawn, and reported.", min=0)] = None
-    scheduler: Annotated[str | None, option("Computing", "The address of a Dask scheduler.")] = None
+    seed: int | None = option("Default: drawn, and reported.", min=0)
+    scheduler: str | None = option("The address of a Dask scheduler.")
 
 
 @dataclasses.dataclass(frozen=True)
 class Testing:
-    """The permutation test."""
+    """Test."""
 
-    permutations: Annotated[int, option("Test", "0 for no test.", min=0)] = 9999
-    by: Annotated[
-        list[By] | None,
-        option(
-            "Test",
-            "type2 tests each term, after all that do not contain it. These tests come beside the "
-            "overall one; may be repeated.",
-        ),
-    ] = None
-    scheme: Annotated[
-        Scheme | None,
-        option("Test", "robust holds when depth follows a predictor; it is CO-CA's default."),
-    ] = None
-    subjects: Annotated[
-        str | None,
-        option("Test", "Repeated measures: the column of --env that names the subjects."),
-    ] = None
-    level: Annotated[Level, option("Test", "With traits: what to permute.")] = "max"
-    blocks: Annotated[
-        str | None, option("Test", "Permute within the levels of this column of --env.")
-    ] = None
-    plots: Annotated[str | None, option("Test", "The column of --env that names whole plots.")] = (
-        None
+    permutations: int = option("0 for no test.", default=9999, min=0)
+    by: list[By] | None = option(
+        "type2 tests each term, after all that do not contain it. These tests come beside the "
+        "overall one; may be repeated."
     )
-    within: Annotated[Movement, option("Test", "How sites move within plots or blocks.")] = "free"
-    between: Annotated[Movement, option("Test", "How whole plots move.")] = "none"
-    stop_after: Annotated[
-        int | None, option("Test", "Stop once this many permutations reach the statistic.", min=1)
-    ] = None
-    checkpoint: Annotated[
-        Path | None, option("Test", "Save progress to this file, and resume from it.")
-    ] = None
+    scheme: Literal["robust", "weighted", "paper"] | None = option(
+        "robust holds when depth follows a predictor; it is CO-CA's default."
+    )
+    subjects: str | None = option("Repeated measures: the column of --env that names the subjects.")
+    level: Literal["max", "sites", "species"] = option(
+        "With traits: what to permute.", default="max"
+    )
+    blocks: str | None = option("Permute within the levels of this column of --env.")
+    plots: str | None = option("The column of --env that names whole plots.")
+    within: Movement = option("How sites move within plots or blocks.", default="free")
+    between: Movement = option("How whole plots move.", default="none")
+    stop_after: int | None = option("Stop once this many permutations reach the statistic.", min=1)
+    checkpoint: Path | None = option("Save progress to this file, and resume from it.")
 
 
 @dataclasses.dataclass(frozen=True)
 class Validating:
-    """The cross-validation."""
+    """Cross-validation."""
 
-    cross_validate: Annotated[
-        bool, option("Cross-validation", "Leave out each site in turn.", "--cross-validate", "--cv")
-    ] = False
-    folds: Annotated[
-        int | None, option("Cross-validation", "Use this many random folds instead.", min=2)
-    ] = None
-    fold_groups: Annotated[
-        str | None,
-        option(
-            "Cross-validation",
-            "Leave out together the sites of each level of this column of --env.",
-        ),
-    ] = None
+    cross_validate: bool = switch("Leave out each site in turn.", "--cross-validate", "--cv")
+    folds: int | None = option("Use this many random folds instead.", min=2)
+    fold_groups: str | None = option(
+        "Leave out together the sites of each level of this column of --env."
+    )
 
 
 @dataclasses.dataclass(frozen=True)
 class Output:
-    """Where the results go."""
+    """Output."""
 
-    out: Annotated[
-        Path | None,
-        option("Output", "Write scores, tests, figures and an HTML report here.", metavar="FOLDER"),
-    ] = None
-    overwrite: Annotated[
-        bool, option("Output", "Let --out replace earlier results.", "--overwrite")
-    ] = False
-    json: Annotated[
-        bool, option("Output", "Print one JSON object instead of tables.", "--json")
-    ] = False
-    scaling: Annotated[Scaling, option("Output", "Of the scores and figures.")] = "sites"
-    colour_by: Annotated[
-        str | None,
-        option("Output", "Colour the sites by this column of --env.", "--colour-by", "--color-by"),
-    ] = None
+    out: Path | None = option(
+        "Write scores, tests, figures and an HTML report here.", metavar="FOLDER"
+    )
+    overwrite: bool = switch("Let --out replace earlier results.", "--overwrite")
+    json: bool = switch("Print one JSON object instead of tables.", "--json")
+    scaling: Literal["sites", "species", "symmetric"] = option(
+        "Of the scores and figures.", default="sites"
+    )
+    colour_by: str | None = option(
+        "Colour the sites by this column of --env.", "--colour-by", "--color-by"
+    )
+
+
+def parameters_of(group: Any) -> list[inspect.Parameter]:
+    """Return a group's options as Typer takes them."""
+    parameters = dict(inspect.signature(group).parameters)
+    for field in (field for field in dataclasses.fields(group) if field.metadata):
+        settings = dict(field.metadata, rich_help_panel=group.__doc__.removesuffix("."))
+        hint = Annotated[field.type, typer.Option(*settings.pop("names"), **settings)]  # type: ignore[name-defined]
+        parameters[field.name] = parameters[field.name].replace(annotation=hint)
+    return list(parameters.values())

@@ -159,13 +159,5 @@ def constrain(
 
     known = 1 + len(covariate_columns)
     basis = bases[:, known:] if predictor_columns else None
-    return Side(
-        weights,
-        standardised,
-        scale,
-        bases[:, :known],
-        basis,
-        coefficients,
-        covariate_columns,
-        predictor_columns,
-    )
+    columns = covariate_columns, predictor_columns
+    return Side(weights, standardised, scale, bases[:, :known], basis, coefficients, *columns)

@@ -35,7 +35,7 @@ def leading_triplets(table: Operator, n_axes: int, beside: Array) -> tuple[Array
     raise ConvergenceError(
         f"The first {n_axes} axes did not converge in {MAX_STEPS} steps: many eigenvalues are "
         "nearly equal.",
-        "Ask for more axes, or for all with `n_axes=`None.",
+        "Ask for more axes, or for all with n_axes=None.",
     )
 
 

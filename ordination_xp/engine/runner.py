@@ -49,11 +49,8 @@ class Execution:
         for name in ("memory", "batch_size"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
-        if not (
-            self.devices is None
-            or self.devices == "all"
-            or (isinstance(self.devices, list | tuple) and self.devices)
-        ):
+        is_listed = isinstance(self.devices, list | tuple) and self.devices
+        if not (is_listed or self.devices in (None, "all")):
             raise InputError(f'devices must be "all" or a list of devices, not {self.devices!r}.')
         if self.client is not None and not hasattr(self.client, "submit"):
             raise InputError(f"client must be a dask.distributed.Client, not {self.client!r}.")

@@ -22,11 +22,8 @@ class CocaFit(Fit):
     @property
     def kinds(self) -> tuple[str, ...]:
         """The kinds of score that `scores` offers for this fit."""
-        sites, species = (
-            ("response_sites", "predictor_sites"),
-            ("response_species", "predictor_species"),
-        )
-        return (*sites, *species, "response_loadings", "predictor_loadings")
+        parts = "sites", "species", "loadings"
+        return tuple(f"{role}_{part}" for part in parts for role in ("response", "predictor"))
 
     @property
     def dropped_predictor_species(self) -> list[Any]:

@@ -67,9 +67,8 @@ class CrossValidation(Displayed, Record):
     def fit_percent(self) -> Array:
         """(axes,): 100 (1 - errors / errors without predictors). It can be negative."""
         with place_of(self.by_site).scope():
-            return 100 * (
-                1 - self.press / namespace(self.by_site).sum(self.by_site[..., :1, :], axis=-1)
-            )
+            total = namespace(self.by_site).sum(self.by_site[..., :1, :], axis=-1)
+            return 100 * (1 - self.press / total)
 
     @property
     def best_n_axes(self) -> Any:
@@ -96,20 +95,18 @@ class CrossValidation(Displayed, Record):
     def predictions(self, n_axes: int | None = None) -> Any:
         """Return, for WA and WA-PLS, each site's estimates when left out; by default the best."""
         count = self.best_n_axes if n_axes is None else check_axes(n_axes, len(self._counts))
-        return present(
-            self._calibration()[0][..., count - 1, :, :], self.labelled, self.sites, self.columns
-        )
+        estimates = self._calibration()[0][..., count - 1, :, :]
+        return present(estimates, self.labelled, self.sites, self.columns)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the fit and the error for each number of axes."""
         table = pd.DataFrame(
             {"fit_percent": to_numpy(self.fit_percent), "press": to_numpy(self.press)}, self._counts
         )
-        if self.calibration is None:
-            return table
-        return table.join(
-            frame(self.calibration[1], self._counts, self.columns).add_prefix("rmsep_")
-        )
+        if self.calibration is not None:
+            rmsep = frame(self.calibration[1], self._counts, self.columns)
+            return table.join(rmsep.add_prefix("rmsep_"))
+        return table
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the fit against the axes; the options are those of `ox.plots.cross_validation`."""

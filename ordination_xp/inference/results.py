@@ -106,13 +106,10 @@ class PermutationTest(Displayed):
             "inertia": self.inertia,
             "F": self.f,
         }
-        table = {
-            name: values for name, values in columns.items() if values is not None
-        } | self.extra
-        estimates = {"p": self.estimates} | (
-            {} if self.fwer_estimates is None else self._adjusted()
-        )
-        for name, values in estimates.items():
+        table = {name: values for name, values in columns.items() if values is not None}
+        table |= self.extra
+        adjusted = {} if self.fwer_estimates is None else self._adjusted()
+        for name, values in ({"p": self.estimates} | adjusted).items():
             table |= dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))
         if "permuted" in table:
             table["permuted"] = table.pop("permuted")
@@ -154,18 +151,11 @@ class PermutationTest(Displayed):
 
     def select(self, rows: np.ndarray) -> "PermutationTest":
         """Return the test of some of the rows, given as a mask or by position."""
-        by_row = (
-            "statistic",
-            "inertia",
-            "df",
-            "residual_df",
-            "f",
-            "null",
-            "estimates",
-            "fwer_estimates",
-        )
+        by_row = "statistic inertia df residual_df f null estimates fwer_estimates"
         changes = {
-            name: value[..., rows] for name in by_row if (value := getattr(self, name)) is not None
+            name: value[..., rows]
+            for name in by_row.split()
+            if (value := getattr(self, name)) is not None
         }
         extra = {name: values[rows] for name, values in self.extra.items()}
         return dataclasses.replace(self, rows=self.rows[rows], extra=extra, **changes)
@@ -188,10 +178,9 @@ def max_test(sites: PermutationTest, species: PermutationTest, title: str) -> Pe
         null[: len(species.null), ~by_sites] = species.null[:, ~by_sites]
     extra = {name: values for name, values in sites.extra.items() if name != "adjusted_r2"}
     for test in (sites, species):
-        extra |= ({} if test.f is None else {f"F_{test.level}": test.f}) | {
-            f"p_{test.level}": test.p_value
-        }
-    fwer = sites.fwer_estimates
+        extra |= {} if test.f is None else {f"F_{test.level}": test.f}
+        extra[f"p_{test.level}"] = test.p_value
+    first, second = sites.fwer_estimates, species.fwer_estimates
     return dataclasses.replace(
         sites,
         title=title,
@@ -203,9 +192,7 @@ def max_test(sites: PermutationTest, species: PermutationTest, title: str) -> Pe
         permutations=max(sites.permutations, species.permutations),
         exact=sites.exact and species.exact,
         estimates=np.maximum(sites.estimates, species.estimates),
-        fwer_estimates=None
-        if fwer is None or species.fwer_estimates is None
-        else np.maximum(fwer, species.fwer_estimates),
+        fwer_estimates=None if first is None or second is None else np.maximum(first, second),
         extra=extra,
         sites=sites,
         species=species,

@@ -23,18 +23,8 @@ from ordination_xp.permutations.designs import Design
 from ordination_xp.permutations.plans import choose_seed, plans_for
 from ordination_xp.tables.formula import Term
 
-_COLUMNS = [
-    "df",
-    "inertia",
-    "F",
-    "p",
-    "p_low",
-    "p_high",
-    "p_adjusted",
-    "p_adjusted_low",
-    "p_adjusted_high",
-    "selected",
-]
+_ESTIMATES = [name + end for name in ("p", "p_adjusted") for end in ("", "_low", "_high")]
+_COLUMNS = ["df", "inertia", "F", *_ESTIMATES, "selected"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -54,7 +54,7 @@ def coinertia(
         axes = trim(axes.first(one.shape[0] - (first.recipe is not None)), n_axes)
         sizes = cross_squares(CrossTable(one, one)) * cross_squares(CrossTable(other, other))
         narrow, wide = sorted((one, other), key=lambda table: table.shape[1])
-        constant = rows.covariate_basis
+        constant, columns = rows.covariate_basis, (first.solution.columns, second.solution.columns)
         return CoinertiaFit(
             "coinertia",
             "Co-inertia analysis",
@@ -67,15 +67,8 @@ def coinertia(
             tables=(
                 Scores("first_rows", first.sites, rows.unweighted(one.times(axes.rows))),
                 Scores("second_rows", first.sites, rows.unweighted(other.times(axes.columns))),
-                Scores(
-                    "first_columns", first.species, first.solution.columns.unweighted(axes.rows), 1
-                ),
-                Scores(
-                    "second_columns",
-                    second.species,
-                    second.solution.columns.unweighted(axes.columns),
-                    1,
-                ),
+                Scores("first_columns", first.species, columns[0].unweighted(axes.rows), 1),
+                Scores("second_columns", second.species, columns[1].unweighted(axes.columns), 1),
             ),
             tested=(Relation(wide, narrow, constant, groups=()),),
             rv=total * power(sizes, -0.5),

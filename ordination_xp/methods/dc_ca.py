@@ -5,7 +5,7 @@ from typing import Any, Unpack
 from ordination_xp.core.transition import by_cca_then_rda, by_transition
 from ordination_xp.errors import InputError, check_choice
 from ordination_xp.fits.double import DoubleConstrainedFit
-from ordination_xp.keywords import Modelling, public
+from ordination_xp.keywords import Conditioning, public
 from ordination_xp.methods.pipeline import Algorithm, correspondence, ordinate
 from ordination_xp.tables.survey import Survey, with_traits
 
@@ -22,12 +22,10 @@ def dc_ca(
     env: Any,
     traits: Any,
     *,
-    env_covariates: Any = None,
-    trait_covariates: Any = None,
     equal_site_weights: bool = False,
     n_axes: int | None = None,
     algorithm: str = "svd",
-    **options: Unpack[Modelling],
+    **options: Unpack[Conditioning],
 ) -> DoubleConstrainedFit:
     """Find the combinations of traits and of variables with the highest fourth-corner correlation.
 
@@ -53,8 +51,7 @@ def dc_ca(
     0.481
     """
     check_choice("algorithm", algorithm, ALGORITHMS)
-    covariates = env_covariates, trait_covariates
-    survey = with_traits({"community": community}, env, traits, options, covariates)
+    survey = with_traits({"community": community}, env, traits, options)
     require_both_sides(survey)
     if survey.traced and algorithm == "transition":
         raise InputError('algorithm="transition" checks convergence, so it cannot be traced.')

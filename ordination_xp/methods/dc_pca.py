@@ -9,7 +9,7 @@ from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import Recipe, margins, shares, weighted
 from ordination_xp.errors import InputError
 from ordination_xp.fits.double import DoubleConstrainedFit
-from ordination_xp.keywords import Modelling, public
+from ordination_xp.keywords import Conditioning, public
 from ordination_xp.methods.dc_ca import require_both_sides
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.intake import Input
@@ -24,14 +24,12 @@ def dc_pca(
     env: Any,
     traits: Any,
     *,
-    env_covariates: Any = None,
-    trait_covariates: Any = None,
     row_weights: Any = None,
     column_weights: Any = None,
     log_ratio: bool = False,
     pseudocount: float = 0.0,
     n_axes: int | None = None,
-    **options: Unpack[Modelling],
+    **options: Unpack[Conditioning],
 ) -> DoubleConstrainedFit:
     """Relate variables to traits through a table that is centred by rows and by columns.
 
@@ -54,8 +52,8 @@ def dc_pca(
     >>> ox.dc_pca(aravo.community, aravo.env, aravo.traits, log_ratio=True, pseudocount=1).n_axes
     8
     """
-    covariates, own = (env_covariates, trait_covariates), (row_weights, column_weights)
-    survey = with_traits({"table": table}, env, traits, options, covariates, log_ratio, own)
+    own = row_weights, column_weights
+    survey = with_traits({"table": table}, env, traits, options, abundances=log_ratio, weights=own)
     require_both_sides(survey)
     with survey.place.scope():
         (values,), weights = survey.tables, []

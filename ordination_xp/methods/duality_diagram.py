@@ -12,8 +12,7 @@ from ordination_xp.errors import InputError
 from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.keywords import Placing, public
 from ordination_xp.methods.pipeline import Diagram, ordinate
-from ordination_xp.tables.labels import Labels
-from ordination_xp.tables.survey import prepare
+from ordination_xp.tables.survey import Margin, prepare
 from ordination_xp.tables.weights import given_weights, square_matrix
 from ordination_xp_backends import Array, Place, is_traced, to_numpy
 
@@ -50,12 +49,8 @@ def duality_diagram(
     with survey.place.scope():
         values, rows, columns = Table.of(survey.tables[0]), survey.sites, survey.species[0]
         place, n_rows = survey.place, values.shape[0]
-        row_weights, row_metric = _metric(
-            row_weights, rows.labels, place, "row_weights", 1 / n_rows
-        )
-        column_weights, column_metric = _metric(
-            column_weights, columns.labels, place, "column_weights", 1
-        )
+        row_weights, row_metric = _metric(row_weights, rows, place, "row_weights", 1 / n_rows)
+        column_weights, column_metric = _metric(column_weights, columns, place, "column_weights", 1)
         symmetric = weighted(
             values,
             row_weights if row_metric is None else ones(n_rows, row_weights),
@@ -65,20 +60,18 @@ def duality_diagram(
             symmetric = Table.of(symmetric.premultiply(row_metric.root.mT))
         if column_metric is not None:
             symmetric = Table.of(symmetric.times(column_metric.root))
+        whole = WeightedTable(symmetric, row_weights, column_weights)
         diagram = Diagram(
-            WeightedTable(symmetric, row_weights, column_weights),
-            rows,
-            columns,
-            survey.labelled,
-            metrics=(row_metric, column_metric),
+            whole, rows, columns, survey.labelled, metrics=(row_metric, column_metric)
         )
         return ordinate(DiagramFit, "duality_diagram", "Duality diagram", diagram, n_axes)
 
 
 def _metric(
-    given: Any, labels: Labels, place: Place, name: str, default: float
+    given: Any, margin: Margin, place: Place, name: str, default: float
 ) -> tuple[Array, Metric | None]:
     """Return the weights, or the diagonal and the Cholesky root of a full metric."""
+    labels = margin.labels
     if given is None:
         return place.floats(np.full(len(labels), float(default))), None
     shape = given.shape if hasattr(given, "shape") else np.shape(given)

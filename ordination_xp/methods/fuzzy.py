@@ -94,9 +94,8 @@ def _fuzzy(
         membership = place.floats(np.repeat(np.eye(len(sizes)), sizes, axis=0))
         profiles, known = block_profiles(values, membership)
         mean = (weights @ profiles) * power(weights @ known, -1)
-        if form == "ca":
-            factor, column_weights = power(mean, -1), mean / len(sizes)
-        else:
+        factor, column_weights = power(mean, -1), mean / len(sizes)
+        if form == "pca":
             factor, column_weights = (
                 ones(mean.shape, mean),
                 place.floats(1 / np.repeat(sizes, sizes)),

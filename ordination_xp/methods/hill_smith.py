@@ -38,8 +38,9 @@ def hill_smith(
     >>> ox.hill_smith(ox.datasets.dune().env, n_axes=3).eigenvalues.round(3)
     array([2.542, 1.858, 1.231])
     """
-    diagram = _diagram(Arguments("table", table), row_weights, options)
-    return _ordinate("hill_smith", "Hill–Smith analysis", diagram, n_axes)
+    return _fit(
+        "hill_smith", "Hill–Smith analysis", Arguments("table", table), row_weights, n_axes, options
+    )
 
 
 @public
@@ -55,8 +56,14 @@ def mixed(
     >>> list(ox.mixed(env).column_scores.index[3:5])
     ['use.L', 'use.Q']
     """
-    diagram = _diagram(Arguments("table", table, ordered_as_trends=True), row_weights, options)
-    return _ordinate("mixed", "Mixed analysis", diagram, n_axes)
+    return _fit(
+        "mixed",
+        "Mixed analysis",
+        Arguments("table", table, ordered_as_trends=True),
+        row_weights,
+        n_axes,
+        options,
+    )
 
 
 @public
@@ -72,8 +79,14 @@ def mca(
     >>> ox.mca(ox.datasets.dune().env[["use", "management"]], n_axes=2).eigenvalues.round(3)
     array([0.813, 0.615])
     """
-    diagram = _diagram(Arguments("table", table), row_weights, options, only_factors=True)
-    return _ordinate("mca", "Multiple correspondence analysis", diagram, n_axes)
+    return _fit(
+        "mca",
+        "Multiple correspondence analysis",
+        Arguments("table", table),
+        row_weights,
+        n_axes,
+        options,
+    )
 
 
 def mixed_diagram(rows: Margin, row_weights: Array, labelled: bool, share: float = 1.0) -> Diagram:
@@ -102,23 +115,22 @@ def mixed_diagram(rows: Margin, row_weights: Array, labelled: bool, share: float
     )
 
 
-def _diagram(
-    arguments: Arguments, row_weights: Any, options: Fitting, only_factors: bool = False
-) -> Diagram:
-    survey = prepare_variables(arguments, **options)
-    blocks = survey.sites.model.blocks
-    if only_factors and (numeric := [b.term.name for b in blocks if not b.is_factor]):
+def _fit(
+    method: str,
+    title: str,
+    table: Arguments,
+    row_weights: Any,
+    n_axes: int | None,
+    options: Fitting,
+) -> DiagramFit:
+    survey = prepare_variables(table, **options)
+    blocks, is_mca = survey.sites.model.blocks, method == "mca"
+    if is_mca and (numeric := [block.term.name for block in blocks if not block.is_factor]):
         raise InputError(
             f"mca takes factors, but {a_few(numeric)} hold numbers.",
             'Convert them with `.astype("category")`, or use hill_smith.',
         )
     with survey.place.scope():
-        weights = weights_of_rows(survey, row_weights)
-        return mixed_diagram(
-            survey.sites, weights, survey.labelled, 1 / len(blocks) if only_factors else 1
-        )
-
-
-def _ordinate(method: str, title: str, diagram: Diagram, n_axes: int | None) -> DiagramFit:
-    with place_of(diagram.weighted.row_weights).scope():
+        weights, share = weights_of_rows(survey, row_weights), 1 / len(blocks) if is_mca else 1
+        diagram = mixed_diagram(survey.sites, weights, survey.labelled, share)
         return ordinate(DiagramFit, method, title, diagram, n_axes)

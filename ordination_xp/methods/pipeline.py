@@ -84,12 +84,8 @@ def ordinate(
     axes = trim(axes.first(wanted), n_axes)
 
     if issubclass(cls, ConstrainedFit):
-        is_truncated = wanted < limit
-        fields |= {
-            "trait_model": diagram.columns.model,
-            "aliased": aliased,
-            "is_truncated": is_truncated,
-        }
+        fields |= {"trait_model": diagram.columns.model, "aliased": aliased}
+        fields["is_truncated"] = wanted < limit
     return cls(
         method=method,
         title=title,
@@ -119,10 +115,7 @@ def _most_axes(diagram: Diagram, rows: Side, columns: Side) -> int:
         n_rows -= 1
         n_columns -= diagram.recipe.totals is not None
     return min(
-        n_rows,
-        n_columns,
-        len(rows.predictor_columns) or n_rows,
-        len(columns.predictor_columns) or n_columns,
+        n_rows, n_columns, *(len(side.predictor_columns) or n_rows for side in (rows, columns))
     )
 
 

@@ -49,8 +49,9 @@ def rlq(
         axes = trim(decompose(Table.of(cross)), n_axes)
         sites, species = env @ axes.rows, traits @ axes.columns
 
-        def unweighted(vectors: Array, weights: Array) -> Array:
-            return vectors * power(weights, -0.5)[:, None]
+        def scores(kind: str, margin: Margin, vectors: Array, weights: Array) -> Scores:
+            values = vectors * power(weights, -0.5)[:, None]
+            return Scores(kind, margin.labels, values, int(kind in ("env", "traits")))
 
         return RlqFit(
             "rlq",
@@ -58,21 +59,11 @@ def rlq(
             inertia=Inertia.undivided(sum_squares(cross)),
             singular_values=axes.values,
             tables=(
-                Scores("sites", survey.sites.labels, unweighted(sites, link.row_weights)),
-                Scores(
-                    "species", survey.species[0].labels, unweighted(species, link.column_weights)
-                ),
-                Scores(
-                    "env",
-                    by_site.columns.labels,
-                    unweighted(axes.rows, by_site.weighted.column_weights),
-                    1,
-                ),
-                Scores(
-                    "traits",
-                    by_species.columns.labels,
-                    unweighted(axes.columns, by_species.weighted.column_weights),
-                    1,
+                scores("sites", survey.sites, sites, link.row_weights),
+                scores("species", survey.species[0], species, link.column_weights),
+                scores("env", by_site.columns, axes.rows, by_site.weighted.column_weights),
+                scores(
+                    "traits", by_species.columns, axes.columns, by_species.weighted.column_weights
                 ),
             ),
             tested=(

@@ -1,6 +1,6 @@
 """Biplots, triplots, quadriplots and the correlation circle."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +11,8 @@ from ordination_xp.errors import InputError, check_choice, check_count
 from ordination_xp.fits.base import Fit
 from ordination_xp.fits.constrained import ConstrainedFit
 from ordination_xp.fits.diagram import DiagramFit
-from ordination_xp.keywords import public
+from ordination_xp.fits.display import Drawing
+from ordination_xp.keywords import public, with_defaults
 from ordination_xp.plots.drawing import Canvas
 from ordination_xp.plots.layers import Layer, View
 from ordination_xp.plots.style import GREY, axes_for, literal_text
@@ -22,19 +23,7 @@ _FEW_SITES = 30
 
 @public
 @literal_text
-def ordination(
-    fit: Fit,
-    *,
-    ax: Any = None,
-    scaling: str = "sites",
-    alpha: float | None = None,
-    axes: tuple[int, int] | None = None,
-    groups: Any = None,
-    site_scores: str | None = None,
-    label_species: int = 20,
-    label_sites: bool | None = None,
-    panel: int | None = None,
-) -> Any:
+def ordination(fit: Fit, **options: Unpack[Drawing]) -> Any:
     """Draw the biplot, triplot or quadriplot of a fit; `fit.plot()` calls this.
 
     Parameters
@@ -63,8 +52,10 @@ def ordination(
     >>> ox.cca(dune.community, dune.env, "moisture + manure").plot(groups="use").get_xlabel()
     'Axis 1 (19.5% of inertia)'
     """
-    check_choice("site_scores", site_scores, (None, "wa", "lc"))
-    panels = View(fit, axes, scaling, alpha).panels(site_scores)
+    chosen = with_defaults(Drawing, options)
+    check_choice("site_scores", chosen.site_scores, (None, "wa", "lc"))
+    panels = View(fit, chosen.axes, chosen.scaling, chosen.alpha).panels(chosen.site_scores)
+    ax, panel, label_sites = chosen.ax, chosen.panel, chosen.label_sites
     if panel is not None or isinstance(ax, Axes):
         if check_count("panel", panel or 1) > len(panels):
             raise InputError(f"There is no panel {panel}: this fit has {len(panels)}.")
@@ -77,11 +68,11 @@ def ordination(
     if len(given) != len(panels):
         raise InputError(f"This fit has {len(panels)} panels, but {len(given)} axes were given.")
 
-    members = site_groups(fit, groups)
+    members = site_groups(fit, chosen.groups)
     is_labelled = len(fit.sites) <= _FEW_SITES if label_sites is None else label_sites
     most = {
         "sites": len(fit.sites) * is_labelled,
-        "species": check_count("label_species", label_species, 0),
+        "species": check_count("label_species", chosen.label_species, 0),
     }
     canvases = [Canvas(axes_for(one, (7.5, 7))) for one in given]
     for canvas, content in zip(canvases, panels, strict=True):

@@ -16,16 +16,7 @@ from ordination_xp.fits.double import DoubleConstrainedFit
 from ordination_xp.tables.predictors import Model
 from ordination_xp_backends import to_numpy
 
-_LINEAR = (
-    "pca",
-    "rda",
-    "cwm_rda",
-    "snc_rda",
-    "discriminant",
-    "duality_diagram",
-    "fuzzy_pca",
-    "dc_pca",
-)
+_LINEAR = ("pca", "rda", "discriminant", "duality_diagram")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,7 +111,7 @@ class View:
         if fit.method == "pcoa":
             return [sites]
         species = self.positions("species_lc" if is_double and use_lc else "species")
-        is_linear = fit.method in _LINEAR or (
+        is_linear = fit.method.endswith(_LINEAR) or (
             isinstance(fit, DiagramFit)
             and is_table
             and fit.method in ("between", "within")

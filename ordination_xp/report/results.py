@@ -42,11 +42,7 @@ class Results:
     @property
     def parts(self) -> list[Displayed]:
         """Everything that has a summary."""
-        return [
-            self.fit,
-            *self.tests.values(),
-            *([] if self.validation is None else [self.validation]),
-        ]
+        return [self.fit, *self.tests.values(), *filter(None, [self.validation])]
 
     @property
     def seed(self) -> int | None:
@@ -75,19 +71,7 @@ class Results:
             "inertia": {
                 name: float(part) for name, part in vars(fit.inertia).items() if part is not None
             },
-            "tests": {
-                name: {
-                    "permutations": test.permutations,
-                    "exact": test.exact,
-                    "scheme": test.scheme,
-                    "rows": _records(
-                        test.to_frame().rename_axis(
-                            test.rows.names if name == "fourth_corner" else "name"
-                        )
-                    ),
-                }
-                for name, test in self.tests.items()
-            },
+            "tests": {name: _as_dict(test) for name, test in self.tests.items()},
         }
         if self.validation is not None:
             fit_percent = to_numpy(self.validation.fit_percent).tolist()
@@ -120,7 +104,9 @@ class Results:
         return dict(figures)
 
 
-def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
-    """Return a table's rows, with null for what JSON cannot hold."""
+def _as_dict(test: PermutationTest) -> dict[str, Any]:
+    """Return a test, with null for what JSON cannot hold."""
+    table = test.to_frame().rename_axis(test.rows.names if test.rows.nlevels > 1 else "name")
     rows = table.replace([np.inf, -np.inf], np.nan).reset_index()
-    return json.loads(rows.to_json(orient="records", double_precision=15))
+    facts = {name: getattr(test, name) for name in ("permutations", "exact", "scheme")}
+    return facts | {"rows": json.loads(rows.to_json(orient="records", double_precision=15))}

@@ -37,30 +37,23 @@ def new_table(
     if (sources < 0).any() and (transposed or not abundances):
         raise InputError(f"The new {name} lacks the {noun} {a_few(columns.index[sources < 0])}.")
     unknown = np.setdiff1d(np.arange(given.shape[1]), sources)
-    if given.columns is not None and len(unknown):
-        unknown = unknown[(find(given.columns[unknown], columns.all) < 0) | _any(given, unknown)]
-    elif len(unknown) and not traced:
-        unknown = unknown[_any(given, unknown)]
+    if len(unknown) and not traced:
+        is_new = False if given.columns is None else find(given.columns, columns.all) < 0
+        unknown = unknown[(is_new | occupied(given, 1))[unknown]]
     if len(unknown) and not traced:
         names = unknown if given.columns is None else given.columns[unknown]
         warn(f"Left out {noun} of the new {name} that the fit does not know: {a_few(names)}.")
 
     known = given.take(np.maximum(sources, 0), 1)
     if (sources < 0).any():
-        masked = (
-            known.data.multiply(sources >= 0).tocsr()
-            if known.is_sparse
-            else known.data * (sources >= 0)
+        data, has = known.data, sources >= 0
+        known = Input(
+            name, data.multiply(has).tocsr() if known.is_sparse else data * has, known.rows
         )
-        known = Input(name, masked, known.rows)
     if abundances and not traced and not (has_any := occupied(known, 0)).all():
         empty = np.flatnonzero(~has_any) if given.rows is None else given.rows[~has_any]
         raise InputError(f"In the new {name}, {a_few(empty)} have none of the fit's {noun}.")
     return place.floats(known.data), original.T if transposed else original
-
-
-def _any(table: Input, columns: np.ndarray) -> np.ndarray:
-    return occupied(table.take(columns, 1), 1)
 
 
 def _sources(table: Input, columns: Labels, noun: str) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from ordination_xp.errors import InputError, a_few, check_choice, warn
-from ordination_xp.keywords import Fitting, Modelling
+from ordination_xp.keywords import Fitting
 from ordination_xp.tables import predictors
 from ordination_xp.tables.intake import Input, take_in
 from ordination_xp.tables.labels import Labels
@@ -94,24 +94,16 @@ def prepare(
     return Survey(tuple(arrays), site_margin, tuple(margins), place, labelled, traced)
 
 
-def with_traits(
-    tables: dict[str, Any],
-    env: Any,
-    traits: Any,
-    options: Modelling,
-    covariates: tuple[Any, Any] = (None, None),
-    abundances: bool = True,
-    weights: Sequence[Any] = (),
-) -> Survey:
-    """Prepare a table that has variables on both sides."""
-    rest: Any = dict(options)
-    sides = (
-        Arguments(name, table, rest.pop(f"{stem}_formula", None), f"{stem}_covariates", known)
-        for name, stem, table, known in zip(
-            ("env", "traits"), ("env", "trait"), (env, traits), covariates, strict=True
-        )
+def with_traits(tables: dict[str, Any], env: Any, traits: Any, options: Any, **how: Any) -> Survey:
+    """Prepare a table that has variables on both sides, under a method's `Conditioning`."""
+
+    def side(name: str, stem: str, table: Any) -> Arguments:
+        known = f"{stem}_covariates"
+        return Arguments(name, table, options.get(f"{stem}_formula"), known, options.get(known))
+
+    return prepare(
+        tables, side("env", "env", env), side("traits", "trait", traits), **how, **options
     )
-    return prepare(tables, *sides, abundances=abundances, weights=weights, **rest)
 
 
 def prepare_variables(variables: Arguments, **options: Unpack[Fitting]) -> Survey:

@@ -317,13 +317,8 @@ def _predictor_fields(
     moment_of_cell = np.empty((size, size), dtype=int)
     moment_of_cell[upper, lower] = moment_of_cell[lower, upper] = size + np.arange(len(upper))
     pairs = take_columns(predictors, upper.tolist()) * take_columns(predictors, lower.tolist())
-    return (
-        predictors,
-        weights,
-        xp.concat([predictors, pairs], axis=1),
-        place.indices(moment_of_cell.ravel()),
-        coupling,
-    )
+    moments = xp.concat([predictors, pairs], axis=1)
+    return predictors, weights, moments, place.indices(moment_of_cell.ravel()), coupling
 
 
 def nonzero_columns(basis: Array) -> Array:
