@@ -1,5 +1,6 @@
 """The errors and the warning that the library raises, and the wording that they share."""
 
+import importlib
 import inspect
 import warnings
 from collections.abc import Collection, Iterable
@@ -39,6 +40,17 @@ def warn(cause: str = "", mend: str = "") -> None:
     while frame and frame.f_globals.get("__name__", "").startswith("ordination_xp"):
         frame, level = frame.f_back, level + 1
     warnings.warn(OrdinationWarning(cause, mend), stacklevel=level)
+
+
+def optional(module: str, user: str, extra: str) -> Any:
+    """Import a library that only some users need, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        library = module.partition(".")[0]
+        raise InputError(
+            f'{user} needs {library}. Run: pip install "ordination-xp[{extra}]"'
+        ) from None
 
 
 def a_few(names: Iterable[Any], most: int = 8) -> str:

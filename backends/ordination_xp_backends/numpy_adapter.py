@@ -4,6 +4,7 @@ import contextlib
 import functools
 import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -152,6 +153,16 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-_ONE_BLAS_THREAD = SharedSetting(
-    lambda: _thread_pools().limit(limits=1, user_api="blas").restore_original_limits
-)
+def _limit_blas() -> Callable[[], None]:
+    """Hold BLAS to one thread. Only the thread that sets that can lift it, so it gets its own."""
+    keeper = ThreadPoolExecutor(1)
+    limits = keeper.submit(_thread_pools().limit, limits=1, user_api="blas").result()
+
+    def lift() -> None:
+        with keeper:
+            keeper.submit(limits.restore_original_limits).result()
+
+    return lift
+
+
+_ONE_BLAS_THREAD = SharedSetting(_limit_blas)

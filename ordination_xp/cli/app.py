@@ -39,6 +39,7 @@ _FLAGS = {
     'missing="drop"': "--drop-missing",
     "missing_values": "--missing-value",
     "sheet": "FILE::SHEET",
+    'sheet="header"': "FILE::header",
     '.astype("category")': "--factor NAME",
     ".T": "--transpose",
 }

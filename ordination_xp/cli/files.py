@@ -10,6 +10,7 @@ import pandas as pd
 import ordination_xp as ox
 from ordination_xp.cli.options import option, switch
 from ordination_xp.errors import InputError, a_few
+from ordination_xp.tables.frames import frame_of
 from ordination_xp.tables.intake import take_in
 from ordination_xp.tables.numbers import as_numbers, check_cells
 
@@ -23,6 +24,16 @@ class Files:
     )
     transpose: bool = switch("The abundances have species as rows.", "--transpose")
     blank: float | None = option("The value of a blank abundance, such as 0.")
+    cover: Literal["braun-blanquet", "domin", "londo"] | None = option(
+        "Read cover codes as per cent."
+    )
+    taxonomy: str | None = option("A file with the species' lineages.", metavar="FILE")
+    sheet: str | None = option("Which table of the abundances' file: a sheet, a cut-off or a rank.")
+    sparse: bool | None = option(
+        "Hold the abundances sparse. Default: if many, and mostly zeros.",
+        "--sparse/--dense",
+        show_default=False,
+    )
     long: str | None = option("The columns of a long table.", metavar="SITE,SPECIES,COUNT")
     sum_repeats: bool = switch("Add up a long table's repeated records.", "--sum-repeats")
     factor: list[str] | None = option("A column of numbers that is a factor; may be repeated.")
@@ -62,13 +73,17 @@ class Files:
         options["header"] = False if options["header"] == 0 else options["header"]
         return ox.read_table(file, **options)
 
-    def abundances(self, path: str) -> pd.DataFrame:
+    def abundances(self, path: str, may_be_sparse: bool = True) -> pd.DataFrame:
         """Read a table of sites × species, and transform it."""
         long = None if self.long is None else [name.strip() for name in self.long.split(",")]
         table = self._read(
             path,
             transpose=self.transpose or None,
             blank=self.blank,
+            cover=self.cover,
+            taxonomy=self.taxonomy,
+            sheet=self.sheet,
+            sparse=("auto" if may_be_sparse else False) if self.sparse is None else self.sparse,
             long=long,
             sum_repeats=self.sum_repeats,
         )
@@ -78,7 +93,10 @@ class Files:
         numbers = as_numbers(take_in(table, Path(path).name))
         check_cells(numbers, non_negative=True)
         function = {"log1p": np.log1p, "sqrt": np.sqrt, "presence": np.sign}[self.transform]
-        return pd.DataFrame(function(numbers.data), table.index, table.columns)
+        values = numbers.data.astype(float)
+        cells = values.data if numbers.is_sparse else values
+        cells[...] = function(cells)
+        return frame_of(values, table.index, table.columns, numbers.taxonomy)
 
     def variables(self, *paths: str) -> list[pd.DataFrame]:
         """Read tables of variables, each as it stands."""

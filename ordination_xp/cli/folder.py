@@ -5,17 +5,18 @@ import json
 import os
 import re
 import shutil
-import uuid
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from ordination_xp.errors import InputError
+from ordination_xp.files.writing import abandoned, temporary_beside
 from ordination_xp.report.page import render_report, save_figure
 from ordination_xp.report.results import Results
 
 _MANIFEST = "results.json"
+_STAGE = "ordination"
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:
@@ -27,7 +28,7 @@ def check_folder(folder: Path, overwrite: bool) -> None:
         raise InputError(f"--out must be a folder, but '{nearest}' is a file.")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError(f"--out cannot be written: no permission for '{nearest}'.")
-    if folder.exists() and not overwrite and any(folder.iterdir()):
+    if folder.exists() and not overwrite and set(folder.iterdir()) - set(_left_behind(folder)):
         raise InputError(f"'{folder}' is not empty. Choose another folder, or pass --overwrite.")
 
 
@@ -36,7 +37,7 @@ def write_folder(results: Results, folder: Path, overwrite: bool, inputs: list[P
     folder = folder.resolve()
     folder.parent.mkdir(parents=True, exist_ok=True)
     is_new = not folder.exists()
-    stage = (folder.parent if is_new else folder) / f".ordination-{uuid.uuid4().hex[:8]}"
+    stage, left = temporary_beside(folder if is_new else folder / _STAGE), _left_behind(folder)
     stage.mkdir()
     try:
         _write(results, stage)
@@ -44,6 +45,8 @@ def write_folder(results: Results, folder: Path, overwrite: bool, inputs: list[P
             stage.rename(folder)
         else:
             _merge(stage, folder, overwrite, inputs)
+        for path in left + abandoned(folder):
+            shutil.rmtree(path, ignore_errors=True)
     finally:
         shutil.rmtree(stage, ignore_errors=True)
 
@@ -63,9 +66,11 @@ def _write(results: Results, folder: Path) -> None:
 
 def _merge(stage: Path, folder: Path, overwrite: bool, inputs: list[Path]) -> None:
     """Replace an earlier run's files and leave all others; undo everything if a step fails."""
-    new = sorted(path.name for path in stage.iterdir())
-    old = [path for path in folder.iterdir() if path.name in {*new, *_earlier_files(folder)}]
-    if blocking := [path for path in old if path.is_dir() or not overwrite]:
+    new = sorted((path.name for path in stage.iterdir()), key=lambda name: name == _MANIFEST)
+    left = _left_behind(folder)
+    ours = {*new, *_earlier_files(folder), *(path.name for path in left if path.is_file())}
+    old = [path for path in folder.iterdir() if path.name in ours]
+    if blocking := [path for path in old if path.is_dir() or not (overwrite or path in left)]:
         raise InputError(f"'{blocking[0]}' is in the way, so nothing was written.")
     if read := [path for path in old if path.resolve() in inputs]:
         raise InputError(f"'{read[0]}' is an input of this run, so nothing was overwritten.")
@@ -78,6 +83,13 @@ def _merge(stage: Path, folder: Path, overwrite: bool, inputs: list[Path]) -> No
             source.replace(target)
             undo.callback(target.replace, source)
         undo.pop_all()
+
+
+def _left_behind(folder: Path) -> list[Path]:
+    """Return what a killed run left here: its stage, and the files that it had moved into place."""
+    stages = abandoned(folder / _STAGE)
+    listed = {name for one in stages for name in _earlier_files(one) if not (one / name).exists()}
+    return stages + [path for path in folder.glob("*") if path.name in listed]
 
 
 def _earlier_files(folder: Path) -> list[str]:

@@ -24,7 +24,7 @@ from ordination_xp.cli.options import (
 )
 from ordination_xp.cli.run import Run
 from ordination_xp.errors import InputError
-from ordination_xp.files.values import as_text
+from ordination_xp.files.cells import as_text
 
 MAIN, RELATED = "Main methods", "Prediction and calibration"
 ONE, PAIRS, TRAITS = "One table", "Groups and pairs of tables", "Traits"
@@ -70,7 +70,9 @@ class TraitModel:
         sites = sites if self.env_formula is None else run.env
         run.env = species if run.name == "snc_rda" else run.env
         keywords |= {key: value for key, value in vars(self).items() if "_" in key}
-        return run.fit(run.files.abundances(path), sites, species, **keywords)
+        return run.fit(
+            run.files.abundances(path, not keywords.get("log_ratio")), sites, species, **keywords
+        )
 
 
 @command(
@@ -183,7 +185,7 @@ def _fuzzy(
 ) -> ox.Fit:
     if not all(size.strip().isdecimal() for size in blocks.split(",")):
         raise InputError(f"--blocks must be whole numbers with commas between, not '{blocks}'.")
-    return run.fit(run.files.abundances(table), [int(size) for size in blocks.split(",")])
+    return run.fit(run.files.abundances(table, False), [int(size) for size in blocks.split(",")])
 
 
 @command(ONE)

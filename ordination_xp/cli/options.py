@@ -35,7 +35,7 @@ Community = Annotated[
     str,
     typer.Argument(
         metavar="COMMUNITY",
-        help="Sites × species: CSV, TSV or Excel; wide, long or an OTU table. FILE::SHEET picks a "
+        help="Sites × species: text, Excel, BIOM, .qza, mothur and more. FILE::SHEET picks a "
         "sheet, and FILE::header=2 or FILE::transpose sets a reading option for one file.",
     ),
 ]

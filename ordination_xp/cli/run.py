@@ -14,7 +14,7 @@ import ordination_xp as ox
 from ordination_xp.cli.files import Files
 from ordination_xp.cli.folder import check_folder, write_folder
 from ordination_xp.cli.options import Computing, Output, Running, Testing, Validating
-from ordination_xp.errors import InputError, a_few
+from ordination_xp.errors import InputError, a_few, optional
 from ordination_xp.inference.offers import offer_of
 from ordination_xp.report.results import Record, Results
 
@@ -127,12 +127,9 @@ def _client(address: str | None) -> Iterator[Any]:
     if address is None:
         yield None
         return
+    distributed = optional("distributed", "--scheduler", "dask")
     try:
-        from distributed import Client
-    except ImportError:
-        raise InputError('--scheduler needs Dask. Run: pip install "ordination-xp[dask]"') from None
-    try:
-        client = Client(address, timeout=10)
+        client = distributed.Client(address, timeout=10)
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at '{address}' ({error}).") from None
     with client:

@@ -31,6 +31,8 @@ class Checkpoint:
         self.header: dict[str, Any] = {}
         self._arrays: dict[str, np.ndarray] = {}
         self._due = 0.0
+        if self.path.is_dir():
+            raise InputError(f"The checkpoint '{path}' is a folder. Name a file, such as run.npz.")
         if self.path.exists():
             self._read()
         elif not self.path.parent.is_dir():

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ordination_xp.engine.jobs import Job, in_order
+from ordination_xp.errors import warn
 from ordination_xp_backends import Place, choose_place, load_backend
 
 _TASKS_A_THREAD = 8
@@ -47,7 +48,9 @@ def on_cluster(
         warnings.filterwarnings("ignore", "Sending large graph")
         shared = client.submit(_Holder(parcel), key=f"{name}-data")
 
-    threads = max(1, sum(client.nthreads().values()))
+    if not (threads := sum(client.nthreads().values())):
+        warn("The Dask cluster has no workers yet. Waiting for one; interrupt this to give up.")
+        threads = 1
     batches = math.ceil(starts.stop / starts.step / threads / _TASKS_A_THREAD)
     tasks = range(starts.start, starts.stop, starts.step * min(batches, _MOST_BATCHES_A_TASK))
 

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from typing import Any
 
-from ordination_xp.errors import TooLargeError, readable_size
+from ordination_xp.errors import InputError, TooLargeError, readable_size
 
 MAX_BYTES = 1_000_000_000
 MAX_CELLS = 100_000_000
@@ -30,12 +30,12 @@ def tidy_text(text: str) -> str:
     )
 
 
-def check_bytes(size: int, name: str) -> None:
+def check_bytes(size: int, name: str, is_whole: bool = True) -> None:
     """Refuse a file, or what it unpacks to, beyond the limit."""
     if size > MAX_BYTES:
         raise TooLargeError(
-            f"'{name}' holds {readable_size(size)}, and the limit is {readable_size(MAX_BYTES)}. "
-            "Load it as a SciPy sparse matrix in Python instead."
+            f"'{name}' holds {'' if is_whole else 'over '}{readable_size(size)}, and the limit is "
+            f"{readable_size(MAX_BYTES)}. Load it as a SciPy sparse matrix in Python instead."
         )
 
 
@@ -43,6 +43,12 @@ def check_cell_count(count: int, name: str) -> None:
     """Refuse a table beyond the limit."""
     if count > MAX_CELLS:
         raise TooLargeError(
-            f"'{name}' spans {count:,} cells, and the limit is {MAX_CELLS:,}. Remove stray cells, "
-            "or load it as a SciPy sparse matrix in Python."
+            f"'{name}' spans {count:,} cells, and the limit is {MAX_CELLS:,}.",
+            "Remove stray cells, or read a table that is mostly zeros with `sparse=True`.",
         )
+
+
+def refuse_sheet(sheet: str | int | None, name: str) -> None:
+    """Refuse a choice among the tables of a file that has only one."""
+    if sheet is not None:
+        raise InputError(f"'{name}' holds one table, and has no sheets.")

@@ -1,15 +1,17 @@
 """Finds a table among a file's rows: under its titles and comments, and above its notes."""
 
 import collections
+import dataclasses
 import itertools
 import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ordination_xp.errors import InputError, a_few, warn
+from ordination_xp.files.cells import MISSING, Body, as_text, is_number
 from ordination_xp.files.grid import Grid, check_cell_count
-from ordination_xp.files.values import MISSING, Body, as_text, is_number
 from ordination_xp.tables.intake import is_label_heading
 
 _SAMPLED_ROWS = 60
@@ -18,7 +20,7 @@ _SAMPLED_COLUMNS = 200
 Row = list[Any]
 
 
-def find_body(grid: Grid, header: int | bool | None) -> Body:
+def find_body(grid: Grid, header: int | bool | None, is_whole: bool = True) -> Body:
     """Return the cells under the header. `header` is its line number, or False if there is none."""
     if len(grid.rows) < 1 + (header is not False):
         raise InputError(f"'{grid.name}' holds no table: it is empty, or has only one line.")
@@ -30,6 +32,7 @@ def find_body(grid: Grid, header: int | bool | None) -> Body:
         start = (_header_row(grid) if header is None else grid.lines.index(header)) + 1
         names = [as_text(cell) for cell in grid.rows[start - 1]]
     rows, lines = _data_rows(grid, start, names)
+    types = next((row for row in grid.rows[start : start + 5] if _lead(row) == "#q2:types"), [])
     if not rows:
         raise InputError(f"'{grid.name}' has a header but no rows.")
 
@@ -46,11 +49,27 @@ def find_body(grid: Grid, header: int | bool | None) -> Body:
                 "Mend that line, or settle the layout with `separator=` or `header=`.",
             )
         cells[i, : len(row)] = row[: len(names)]
-    body = Body(grid.name, cells, names, lines, grid.separator)
-    body = body.take([j for j, name in enumerate(names) if name or (cells[:, j] != "").any()])
+    factors = tuple(
+        n for n, kind in zip(names, types, strict=False) if str(kind).lower() == "categorical"
+    )
+    body = Body(
+        grid.name,
+        pd.DataFrame(cells, dtype=object),
+        names,
+        np.array(lines),
+        grid.separator,
+        factors,
+    )
+    return with_names(body, header) if is_whole else body
+
+
+def with_names(body: Body, header: int | bool | None) -> Body:
+    """Leave out the blank columns, and check the names of the others."""
+    body = body.take(
+        [j for j, name in enumerate(body.columns) if name or any(body.distinct(j) != "")]
+    )
     if header is False:
-        numbered = [f"V{j + 1}" for j in range(len(body.columns))]
-        return Body(grid.name, body.cells, numbered, lines, grid.separator)
+        return dataclasses.replace(body, columns=[f"V{j + 1}" for j in range(len(body.columns))])
     _check_names(body, is_guessed=header is None)
     return body
 
@@ -100,6 +119,8 @@ def _header_row(grid: Grid) -> int:
         is_preamble = _lead(row).endswith(":") and _filled(row) <= 2
         if (_filled(row) < max(min(2, width), width // 2) and not is_r_header) or is_preamble:
             continue
+        if _lead(row).lstrip("#") == "SampleID" and _lead(below).lstrip("#") == "clade_name":
+            continue
         is_headed = is_label_heading(_lead(row)) and _filled(row) >= width
         stands_apart = (
             grid.lines[i + 1] > grid.lines[i] + 1
@@ -118,12 +139,11 @@ def _header_row(grid: Grid) -> int:
 def _data_rows(grid: Grid, start: int, names: list[str]) -> tuple[list[Row], list[int]]:
     """Leave out comments, the header where it comes again, a row of units, and closing notes."""
     header = grid.rows[start - 1] if start else None
+    is_qiime = any(_lead(row)[:4] == "#q2:" for row in grid.rows[start : start + 5])
     kept = [
         (row, line)
         for row, line in zip(grid.rows[start:], grid.lines[start:], strict=True)
-        if row != header
-        and _lead(row)[:4] != "#q2:"
-        and not (_is_comment(row) and _filled(row) == 1)
+        if row != header and not (_is_comment(row) and (is_qiime or _filled(row) == 1))
     ]
     if len(kept) > 1 and _is_units(kept[0][0], kept[1][0]):
         warn(f"Left out line {kept.pop(0)[1]} of '{grid.name}', which seems to hold units.")
@@ -158,10 +178,10 @@ def _is_units(row: Row, below: Row) -> bool:
 def _check_names(body: Body, *, is_guessed: bool) -> None:
     first, *others = body.columns
     if "" in others:
-        unnamed = np.array([False] + [not name for name in others])
+        column = 1 + others.index("")
+        unnamed = np.outer(body.column(column) != "", np.arange(len(body.columns)) == column)
         raise InputError(
-            f"'{body.name}' has {body.first((body.cells != '') & unnamed)}, a column without a "
-            "heading.",
+            f"'{body.name}' has {body.first(unnamed)}, a column without a heading.",
             "Give it one, or name the header's line with `header=`.",
         )
     repeated = [name for name, count in collections.Counter(body.columns).items() if count > 1]
@@ -169,7 +189,7 @@ def _check_names(body: Body, *, is_guessed: bool) -> None:
     if (
         is_guessed
         and is_numeric
-        and (is_number(first) or repeated or _is_like(first, body.cells[0, 0]))
+        and (is_number(first) or repeated or _is_like(first, body.column(0)[0]))
     ):
         raise InputError(
             f"The first row of '{body.name}' holds numbers, not names.",

@@ -1,4 +1,4 @@
-"""What the columns of a wide table are: labels, data, descriptions of species, or totals."""
+"""What the columns of a wide table are: labels, data or totals."""
 
 import re
 
@@ -6,22 +6,27 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError, a_few, warn
-from ordination_xp.files.values import Body, as_text, is_number, parse
+from ordination_xp.files.cells import Body, as_text, is_number, parse
+from ordination_xp.tables.frames import values_of
 from ordination_xp.tables.intake import is_label_heading
 
 SITE = re.compile(r"site|sample|plot|station|relev|quadrat|locat|transect|trap", re.IGNORECASE)
-_FEATURES = re.compile(r"#? ?(otu|asv|feature)[ _.-]?(id|name)?s?", re.IGNORECASE)
-_TAXONOMY = re.compile(
-    r"taxonomy|taxon|consensus ?lineage|domain|kingdom|phylum|class|order|family|genus|species",
+FEATURES = re.compile(
+    r"#? ?((z|s)?otu|asv|feature)[ _.-]?(id|name)?s?|#? ?clade[ _]?name"
+    r"|# ?(gene ?family|pathway|classification|name|taxonomy)"
+    r"|representative_sequence",
     re.IGNORECASE,
 )
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe?|totaal)\b.*", re.IGNORECASE)
-_SUMMARY = re.compile(r"mean|average|richness|sd|min|max", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"(grand )?(totals?|sum|summe?|totaal)\b.*|mean|average|richness|sd|min|max", re.IGNORECASE
+)
 
 
 def labels_in(body: Body, column: int) -> pd.Index:
     """Return a column as text labels, none of which may be blank."""
-    labels = pd.Index(map(as_text, body.cells[:, column]), name=body.columns[column] or None)
+    labels = pd.Index(
+        [as_text(cell) for cell in body.column(column)], name=body.columns[column] or None
+    )
     if (blank := np.flatnonzero(labels == "")).size:
         heading = f"'{labels.name}'" if labels.name else column + 1
         raise InputError(
@@ -52,11 +57,11 @@ def split_labels(body: Body, labels: bool | str | None) -> tuple[pd.Index | None
 
 
 def _label_column(body: Body) -> int | None:
-    cells, heading = body.cells[:, 0], body.columns[0]
-    if len(body.columns) == 1:
-        return None
+    if len(body.columns) == 1 or body.has_index:
+        return 0 if body.has_index else None
+    cells, heading = body.column(0), body.columns[0]
     for j, name in enumerate(body.columns):
-        if name.startswith("#") and _FEATURES.fullmatch(name):
+        if name.startswith("#") and FEATURES.fullmatch(name):
             return j
     is_unique, is_numeric = (
         len(set(cells)) == len(cells),
@@ -68,7 +73,7 @@ def _label_column(body: Body) -> int | None:
     is_headed = is_label_heading(heading) or heading.startswith("#") or bool(SITE.match(heading))
     if (not heading and is_count) or (not is_headed and (is_numeric or not is_unique)):
         for j, name in enumerate(body.columns[1:], 1):
-            if is_label_heading(name) and len(set(body.cells[:, j])) == len(cells):
+            if is_label_heading(name) and len(body.distinct(j)) == len(cells):
                 return j
     if is_headed or not is_numeric or is_count or any(re.match(r"0\d", as_text(c)) for c in cells):
         return 0
@@ -87,50 +92,30 @@ def _label_column(body: Body) -> int | None:
     return 0 if is_whole else None
 
 
-def is_otu_table(heading: object, body: Body) -> bool:
-    """Recognise "#OTU ID" over the labels, or such a heading with a taxonomy beside the counts."""
-    if not _FEATURES.fullmatch(str(heading)):
-        return False
-    return str(heading).startswith("#") or any(map(_TAXONOMY.fullmatch, body.columns))
-
-
-def split_descriptions(body: Body) -> tuple[list[str] | None, Body]:
-    """Return the taxonomy in a table with species as rows, and the columns that are sites."""
-    texts = [j for j, cells in enumerate(body.cells.T) if not any(map(is_number, cells))]
-    ranks = [j for j in texts if _TAXONOMY.fullmatch(body.columns[j])]
-    # A blank column is a site where nothing was found, unless it is headed as a rank.
-    others = [j for j in texts if j not in ranks and set(body.cells[:, j]) - {"", "-"}]
-    others += [j for j, name in enumerate(body.columns) if ranks and name.lower() == "confidence"]
-    if others and len(texts) < len(body.columns):
-        names = a_few(body.columns[j] for j in others)
-        warn(f"Left out {names} of '{body.name}', which describes the species and is no site.")
-    taxonomy = ["; ".join(filter(None, row)) for row in body.cells[:, ranks]] if ranks else None
-    return taxonomy, body.take([j for j in range(len(body.columns)) if j not in ranks + others])
-
-
 def without_totals(table: pd.DataFrame, name: str) -> pd.DataFrame:
     """Leave out a row or column that is headed "Total" and sums the others, with its companions."""
+
+    def summaries_of(table: pd.DataFrame) -> list[np.ndarray]:
+        return [
+            np.array([bool(_SUMMARY.fullmatch(str(x))) for x in labels], bool)
+            for labels in table.axes
+        ]
+
+    if not any(map(np.any, summaries_of(table))):
+        return table
     numbers = table.select_dtypes("number")
-    summaries = [
-        np.array(
-            [bool(_TOTAL.fullmatch(str(x)) or _SUMMARY.fullmatch(str(x))) for x in labels],
-            dtype=bool,
-        )
-        for labels in numbers.axes
-    ]
+    summaries, cells = summaries_of(numbers), values_of(numbers).astype(float)
+    np.nan_to_num(cells if isinstance(cells, np.ndarray) else cells.data, copy=False)
     for axis, noun in enumerate(("row", "column")):
         if not summaries[axis].any() or (~summaries[axis]).sum() < 2 or summaries[1 - axis].all():
             continue
-        values = np.moveaxis(numbers.to_numpy(float), axis, 0)[:, ~summaries[1 - axis]]
-        sums, labels = (
-            np.nansum(values[~summaries[axis]], axis=0),
-            numbers.axes[axis][summaries[axis]],
-        )
-        if np.isclose(values[summaries[axis]], sums, rtol=1e-3).all(axis=1).any():
+        values, own = cells.T if axis else cells, summaries[axis]
+        picks = np.vstack([~own, np.flatnonzero(own)[:, None] == np.arange(len(own))])
+        sums, *stated = (picks.astype(float) @ values)[:, ~summaries[1 - axis]]
+        labels = numbers.axes[axis][own]
+        if np.isclose(stated, sums, rtol=1e-3).all(axis=1).any():
             warn(f"Left out the {noun} {a_few(labels)} of '{name}', which sums up the others.")
             table = table.drop(labels, axis=axis)
-        elif plain := [
-            label for label in labels if re.fullmatch("totals?|sum", label, re.IGNORECASE)
-        ]:
+        elif plain := [x for x in labels if re.fullmatch("totals?|sum", x, re.IGNORECASE)]:
             warn(f"Kept the {noun} {a_few(plain)} of '{name}' as data: it is not the others' sum.")
     return table

@@ -1,22 +1,36 @@
 """`read_table`."""
 
+import dataclasses
 import os
-from collections.abc import Sequence
-from pathlib import Path
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ordination_xp.errors import InputError, InputTypeError, MissingFileError, a_few, check_choice
-from ordination_xp.files import layouts
-from ordination_xp.files.grid import MAX_BYTES, Grid, check_bytes
-from ordination_xp.files.header import find_body
+from ordination_xp.errors import InputError, OrdinationWarning, a_few, check_choice, warn
+from ordination_xp.files import biom, cep, hdf5, large, layouts, parquet, pipelines, text, workbook
+from ordination_xp.files.cells import Body, Conventions
+from ordination_xp.files.grid import Grid, refuse_sheet
+from ordination_xp.files.header import find_body, with_names
 from ordination_xp.files.long import long_columns, widen
-from ordination_xp.files.text import read_text
-from ordination_xp.files.values import Conventions, typed
-from ordination_xp.files.workbook import is_workbook, read_workbook
+from ordination_xp.files.matrix import Matrix
+from ordination_xp.files.nesting import one_level
+from ordination_xp.files.unpacking import unpack
+from ordination_xp.files.values import typed
+from ordination_xp.files.vegetation import vegetation_table
 from ordination_xp.keywords import public
+from ordination_xp.tables.cover import SCALES
+from ordination_xp.tables.frames import Taxonomy, taxonomy_in, values_of
+
+#: A vegetation table has several kinds of row, so it is read cell by cell however large it is.
+_VEGETATION = re.compile(
+    r"(?im)\A\W*table from|^\W?(relev\S+|table|plot) ?(number|nr|no)\W*\d"
+    r"|\A[^\n]{0,40}\W(layer|stratum)\W+\w*\d|^[,;\t]{2} ?\d"
+)
 
 
 @public
@@ -35,16 +49,22 @@ def read_table(
     factors: Any = (),
     missing_values: Any = (),
     blank: float | None = None,
+    cover: str | Mapping[Any, float] | None = None,
+    taxonomy: "str | os.PathLike[str] | None" = None,
+    sparse: bool | str = False,
 ) -> pd.DataFrame:
-    r"""Read a CSV, TSV or Excel file into a frame, with its first column as text labels.
+    r"""Read a table into a frame, with sites as rows and text as their labels.
 
-    The layout is detected. Where a file is ambiguous, a message names the option that settles it.
+    It may be CSV, TSV, Excel, Parquet, BIOM, a QIIME 2 artifact, .h5ad, a table of mothur,
+    MetaPhlAn, HUMAnN, Kraken, Bracken, JUICE or Turboveg, or Cornell condensed; and compressed. The
+    format is detected. Where a file is ambiguous, a message names the option that settles it.
 
     Parameters
     ----------
     path : str or path
     sheet : str or int, optional
-        A workbook's sheet, by name or counted from 0.
+        One table of several: a workbook's sheet, a mothur cut-off, a rank among nested ones, a
+        layer, "obs" or "var" of an .h5ad, or the "header" data of a vegetation table.
     encoding, separator, decimal : str, optional
         Such as "cp1250", ";" and ",".
     header : int or False, optional
@@ -56,7 +76,7 @@ def read_table(
     sum_repeats : bool
         In a long table, add up records of the same species and site.
     transpose : bool, optional
-        Whether the file has species as rows. By default only OTU tables are turned round; their
+        Whether the file has species as rows. By default the format or the headings tell; a
         taxonomy goes to `table.attrs["taxonomy"]`.
     factors : collection of str
         Columns to keep as text, even if they hold numbers.
@@ -64,6 +84,12 @@ def read_table(
         What marks a gap, besides a blank, "NA" and "#N/A".
     blank : float, optional
         The value of a blank, a dash or a dot among numbers, such as 0 for absent species.
+    cover : {"braun-blanquet", "domin", "londo"} or mapping, optional
+        Read cover codes as the mid-points of their classes, in per cent. Blanks are then 0.
+    taxonomy : str or path, optional
+        A separate file with the species' lineages.
+    sparse : bool or "auto"
+        Return a sparse frame, and never hold the table dense; "auto" if it is large and mostly 0.
 
     Examples
     --------
@@ -76,56 +102,174 @@ def read_table(
     008   2.0      3
     """
     check_choice("decimal", decimal, (None, ".", ","))
-    factors, missing_values = (
-        [part] if np.isscalar(part) else part for part in (factors, missing_values)
+    if sparse not in (True, False, "auto"):
+        raise InputError(f'sparse must be True, False or "auto", not {sparse!r}.')
+    factors, gaps = (
+        [part] if np.isscalar(part) else list(part) for part in (factors, missing_values)
     )
-    body = find_body(_grid(path, sheet, encoding, separator), header)
-    if unknown := [name for name in factors if name not in body.columns]:
+    conventions = Conventions(decimal, factors, gaps, blank, _scale(cover))
+    layout = Layout(sheet, header, labels, long, sum_repeats, transpose, sparse)
+
+    content, name = unpack(path)
+    found: Body | Grid | Matrix | pd.DataFrame
+    stored = None
+    if hdf5.is_hdf5(content):
+        found, layout.sheet = hdf5.read_hdf5(content, name, sheet), None
+    elif parquet.is_parquet(content):
+        found, stored = parquet.read_parquet(content, name, sparse is True)
+    elif workbook.is_workbook(content):
+        is_part = sheet in ("header", "species") and not workbook.has_sheet(content, sheet)
+        found = workbook.read_workbook(content, name, None if is_part else sheet)
+        layout.sheet = sheet if is_part else None
+    else:
+        letters, content = text.as_unicode(content, name, encoding), b""
+        found = _from_text(letters, name, separator, layout, conventions)
+        del letters
+
+    if isinstance(found, Grid):
+        found, conventions = _from_grid(found, layout, conventions)
+    if isinstance(found, Body):
+        found = _from_body(found, layout, conventions)
+    elif isinstance(found, Matrix) and conventions.cover is not None:
+        found = _with_covers(found, name, conventions)
+    if isinstance(found, Matrix):
+        if found.has_species_as_rows and transpose is not False:
+            found, layout.sheet = one_level(found, name, layout.sheet), None
+        found = found.frame(name, transpose, sparse)
+    refuse_sheet(layout.sheet, name)
+    if stored or taxonomy is not None:
+        found.attrs["taxonomy"] = (
+            Taxonomy(stored or {}) if taxonomy is None else _lineages(taxonomy, found)
+        )
+    if factors:
+        found.attrs["factors"] = tuple(factors)
+    return found
+
+
+@dataclasses.dataclass
+class Layout:
+    """What a user has said of a file's layout. A step that uses up the `sheet` sets it to None."""
+
+    sheet: str | int | None
+    header: int | bool | None
+    labels: bool | str | None
+    long: Sequence[str] | bool | None
+    sum_repeats: bool
+    transpose: bool | None
+    sparse: bool | str
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the layout is ours to recognise."""
+        return self.header is None and self.labels is None and not self.long
+
+
+def _scale(cover: str | Mapping[Any, float] | None) -> Mapping[Any, float] | None:
+    if not isinstance(cover, Mapping):
+        check_choice("cover", cover.lower() if isinstance(cover, str) else cover, (None, *SCALES))
+        return None if cover is None else SCALES[cover.lower()]
+    if wrong := [code for code, value in cover.items() if not isinstance(value, Real)]:
+        raise InputError(f"cover must give a number for each code, unlike {a_few(wrong)}.")
+    return cover
+
+
+def _from_text(
+    letters: str, name: str, separator: str | None, layout: Layout, conventions: Conventions
+) -> Body | Grid | Matrix:
+    if biom.is_json(letters):
+        return biom.read_biom(letters, name)
+    if cep.is_cep(letters):
+        return cep.read_cep(letters, name)
+    letters, separator = text.with_separator(letters, separator)
+    if len(letters) > large.SHORTEST and not _VEGETATION.search(letters, 0, 1 << 12):
+        body = large.read_large(letters, name, separator, layout.header, conventions, layout.sparse)
+        if body is not None:
+            return body
+    return text.split_cells(letters, name, separator)
+
+
+def _from_grid(grid: Grid, layout: Layout, conventions: Conventions) -> tuple[Body, Conventions]:
+    is_open = layout.is_open and (layout.transpose is not False or layout.sheet == "header")
+    if not (is_open and (found := vegetation_table(grid, layout.sheet))):
+        return find_body(grid, layout.header), conventions
+    layout.sheet = None
+    if found[1]:
+        return with_names(found[0], 1), conventions
+    body = dataclasses.replace(with_names(found[0], 1), has_species_as_rows=True)
+    return body, dataclasses.replace(conventions, blank=conventions.blank or 0)
+
+
+def _from_body(body: Body, layout: Layout, conventions: Conventions) -> Matrix | pd.DataFrame:
+    if unknown := [name for name in conventions.factors if name not in body.columns]:
         raise InputError(
             f"'{body.name}' has no column {a_few(unknown)}; it has {a_few(body.columns)}."
         )
-    conventions = Conventions(decimal, factors, missing_values, blank)
+    pipelines.refuse_compressed_counts(body)
+    if pipelines.is_mothur(body):
+        body, layout.sheet = pipelines.one_cut_off(body, layout.sheet), None
+        layout.labels = None
+    body = pipelines.kraken_by_name(body)
+    long = False if layout.labels is not None and layout.long is None else layout.long
+    if columns := long_columns(body, long):
+        amounts = typed(body.take(columns[2:]), conventions).iloc[:, 0]
+        return widen(body.take(columns), amounts, layout.sum_repeats, layout.sparse)
 
-    if columns := long_columns(body, False if labels is not None and long is None else long):
-        table = widen(
-            body.take(columns), typed(body.take(columns[2:]), conventions).iloc[:, 0], sum_repeats
-        )
-        return table.T if transpose else table
-
-    index, body = layouts.split_labels(body, labels)
-    if transpose is None:
-        transpose = index is not None and layouts.is_otu_table(index.name, body)
-    taxonomy, body = layouts.split_descriptions(body) if transpose else (None, body)
-    if not body.columns:
+    index, body = layouts.split_labels(body, layout.labels)
+    is_turned, taxonomy = layout.transpose, None
+    if is_turned is None and index is not None:
+        is_turned = body.has_species_as_rows or pipelines.has_species_as_rows(index.name, body)
+    index = pd.RangeIndex(len(body.table)) if index is None else index
+    if is_turned and not body.has_species_as_rows:
+        taxonomy, body = pipelines.split_descriptions(body, index)
+    if not body.columns or not len(index):
         raise InputError(f"'{body.name}' has labels but no data.", "Check `separator=`.")
     table = typed(body, conventions)
-    table = layouts.without_totals(table if index is None else table.set_axis(index), body.name)
-    table = table.rename_axis(None).T.infer_objects() if transpose else table
-    if taxonomy and index is not None:
-        table.attrs["taxonomy"] = dict(zip(index, taxonomy, strict=True))
-    return table
+    table.index = index
+    table = layouts.without_totals(table, body.name)
+    if not is_turned and (
+        not layout.sparse or (layout.sparse == "auto" and not body.is_parsed.all())
+    ):
+        return table
+    return Matrix(values_of(table), table.index, table.columns, bool(is_turned), taxonomy)
 
 
-def _grid(
-    path: "str | os.PathLike[str]",
-    sheet: str | int | None,
-    encoding: str | None,
-    separator: str | None,
-) -> Grid:
-    if not isinstance(path, str | os.PathLike):
-        raise InputTypeError(f"read_table takes the path of a file, not {type(path).__name__}.")
-    file = Path(os.path.expanduser(path))  # noqa: PTH111 (this one leaves an unknown user be)
-    try:
-        check_bytes(file.stat().st_size, file.name)
-        with file.open("rb") as stream:
-            # A pipe has no size to ask for.
-            content = stream.read() if file.is_file() else stream.read(MAX_BYTES + 1)
-    except OSError as error:
-        kind = MissingFileError if isinstance(error, FileNotFoundError) else InputError
-        raise kind(f"Cannot read '{path}': {error.strerror}.") from None
-    check_bytes(len(content), file.name)
-    if is_workbook(content):
-        return read_workbook(content, file.name, sheet)
-    if sheet is not None:
-        raise InputError(f"'{file.name}' is text, and has no sheets.")
-    return read_text(content, file.name, encoding, separator)
+def _with_covers(table: Matrix, name: str, conventions: Conventions) -> Matrix:
+    """Read the numbers of a format that holds nothing else as cover codes."""
+    values = table.values.copy().astype(float)
+    cells = values.reshape(-1) if isinstance(values, np.ndarray) else values.data
+    distinct, places = np.unique(cells, return_inverse=True)
+    body = Body(name, pd.DataFrame(distinct), ["abundance"], np.zeros(len(distinct), int))
+    cells[:] = typed(body, conventions).to_numpy()[places, 0]
+    return dataclasses.replace(table, values=values)
+
+
+def _lineages(path: "str | os.PathLike[str]", table: pd.DataFrame) -> Taxonomy:
+    """Read a taxonomy file, and return the lineages of a table's species."""
+    content, name = unpack(path)
+    is_bare = (
+        re.match(rb"[^\t\n]+\t[^\t\n]*(;|__)", content) is not None
+    )  # QIIME 1 writes no header
+    with warnings.catch_warnings(action="ignore", category=OrdinationWarning):
+        read = read_table(
+            path,
+            transpose=False,
+            long=False,
+            header=False if is_bare else None,
+            labels=True if is_bare else None,
+        )
+    known = taxonomy_in(read.rename(columns={"V2": "taxonomy"}) if is_bare else read)
+    if known is None:
+        raise InputError(
+            f"'{name}' has no column Taxon or Taxonomy, nor one for a rank such as Genus."
+        )
+    if len(lacking := table.columns.difference(list(known), sort=False)) == table.shape[1]:
+        raise InputError(
+            f"'{name}' has {a_few(known, 3)}, and none of the species {a_few(lacking, 3)}."
+        )
+    if len(lacking):
+        warn(f"'{name}' has no lineage for {a_few(lacking)}.")
+    # mothur puts its confidence behind each name.
+    known.update(
+        {name: re.sub(r"\(\d+(\.\d+)?\)(?=;|$)", "", text) for name, text in known.items()}
+    )
+    return known.of(table.columns)

@@ -19,32 +19,46 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NOT_TEXT = {
-    b"\x89HDF": "a binary BIOM or HDF5 file. Convert it: biom convert --to-tsv",
-    b"\x1f\x8b": "compressed. Unpack it first",
+    b"\x28\xb5\x2f\xfd": "compressed by zstd. Unpack it first",
+    b"RDX3\n": "R's own format. Save the table with write.csv",
+    b"X\n\x00\x00\x00": "R's own format. Save the table with write.csv",
     b"%PDF": "a PDF. Save the table as CSV or Excel",
-    b'{"': "JSON. If it is BIOM, convert it: biom convert --to-tsv",
 }
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _SAMPLED_LINES = 200
 
 
-def read_text(content: bytes, name: str, encoding: str | None, separator: str | None) -> Grid:
-    """Split a file into trimmed cells."""
+def as_unicode(content: bytes, name: str, encoding: str | None) -> str:
+    """Decode a file."""
     for start, kind in _NOT_TEXT.items():
         if content.startswith(start):
             raise InputError(f"'{name}' is {kind}.")
     text = _decode(content, name, encoding).lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise InputError(f"'{name}' has NUL bytes: it is not a text table, nor a workbook.")
-    text = tidy_text(text)
+    if re.match(r" *\d+\.\d\d(\t\d+){2,4}\t[UR]\t[01]\t", text):
+        raise InputError(
+            f"'{name}' is Kraken's report of one sample. Combine the samples' reports first, "
+            "with combine_kreports.py or kraken-biom."
+        )
+    return tidy_text(text)
+
+
+def with_separator(text: str, separator: str | None) -> tuple[str, str]:
+    """Return a text without any line that declares its separator, and that separator."""
     if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):  # Excel's first line
         text, separator = text[declared.end() :], separator or declared[1]
     separator = _detect(text) if separator is None else _SEPARATOR_NAMES.get(separator, separator)
     if len(separator) != 1 or separator in '"\r\n':
         raise InputError(f"separator must be one character, 'tab' or 'space', not {separator!r}.")
-    check_cell_count(text.count(separator) if separator != " " else 0, name)
+    return text, separator
 
+
+def split_cells(text: str, name: str, separator: str) -> Grid:
+    """Split a text into trimmed cells."""
+    check_cell_count(text.count(separator) if separator != " " else 0, name)
+    has_pairs = text.count('"') % 2 == 0
     rows, lines, last = [], [], 0
     try:
         for line, row in _split(text, separator):
@@ -53,7 +67,7 @@ def read_text(content: bytes, name: str, encoding: str | None, separator: str | 
                 lines.append(last + 1)
             if (
                 line > last + 1
-                and text.count('"') % 2 == 0
+                and has_pairs
                 and any(
                     re.search(f"{re.escape(separator)}.*\n.*{re.escape(separator)}", cell)
                     for cell in row
@@ -65,7 +79,7 @@ def read_text(content: bytes, name: str, encoding: str | None, separator: str | 
         raise InputError(
             f"A quotation mark from line {last + 1} of '{name}' is never closed."
         ) from None
-    if text.count('"') % 2 and rows and "\n" in rows[-1][-1]:
+    if not has_pairs and rows and "\n" in rows[-1][-1]:
         raise InputError(f"A quotation mark in line {lines[-1]} of '{name}' is never closed.")
     return Grid(name, rows, lines, separator)
 
@@ -113,20 +127,20 @@ def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
 
 def _detect(text: str) -> str:
     """Choose the separator that splits the most lines into the same number of cells."""
-    sample = "".join(itertools.islice(io.StringIO(text[: 4 << 20], newline=None), _SAMPLED_LINES))
+    sample = "".join(itertools.islice(io.StringIO(text[: 1 << 20], newline=None), _SAMPLED_LINES))
 
     def agreement(separator: str) -> float:
         try:
-            widths = [len(row) for _, row in _split(sample, separator) if any(row)]
+            rows = csv.reader(io.StringIO(sample), delimiter=separator, skipinitialspace=True)
+            widths = [len(row) - (separator == " " and not row[-1]) for row in rows if any(row)]
         except csv.Error:
             return 0
         counts = collections.Counter(width for width in widths if width > 1)
         if not counts:
             return 0
         usual = counts.most_common(1)[0][0]
-        # Labels have spaces, so those separate only where nothing else comes close.
-        return (counts[usual] + counts[usual - 1] + counts[usual + 1]) * (
-            0.4 if separator == " " else 1
-        )
+        # Labels have spaces and bars, so those separate only where nothing else comes close.
+        agreeing = counts[usual] + counts[usual - 1] + counts[usual + 1]
+        return agreeing * (0.4 if separator in " |" else 1)
 
     return max(_SEPARATORS, key=agreement)

@@ -2,89 +2,82 @@
 
 import dataclasses
 import re
-import unicodedata
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ordination_xp.errors import InputError, warn
-
-MISSING = ("", "NA", "#N/A")
-#: These are missing among numbers, but may be the levels of a factor.
-_MISSING_NUMBERS = re.compile(r"na|n/a|nan|null|none|<na>|#[a-z/0]+[!?]", re.IGNORECASE)
-#: What `blank=` fills in.
-_BLANKS = ("", "-", "–", ".")
-_SPACES = " '’"
-_PATTERNS = {
-    mark: re.compile(
-        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)"
-        r"(?:[eE][+-]?\d+)? ?%?|[+-]?(?i:inf(?:inity)?)",
-        re.ASCII,
-    )
-    for mark, group in (".,", ",.")
-}
-_TO_PYTHON = {mark: str.maketrans(mark, ".", group + _SPACES + "%") for mark, group in (".,", ",.")}
-
-
-def parse(cell: Any, decimal: str) -> float:
-    """Return a cell's number, or NaN if it holds none."""
-    if isinstance(cell, float):
-        return cell
-    if not cell.isascii() and not re.search("[²³¹⁰-⁹]", cell):
-        cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
-    is_match = _PATTERNS[decimal].fullmatch(cell)
-    return float(cell.translate(_TO_PYTHON[decimal])) if is_match else np.nan
-
-
-def is_number(cell: Any) -> bool:
-    """Say whether a cell holds a number, with either decimal mark."""
-    return not (np.isnan(parse(cell, ".")) and np.isnan(parse(cell, ",")))
-
-
-def as_text(cell: Any) -> str:
-    """Return a cell as a label: a workbook's 7.0 is "7"."""
-    return cell if isinstance(cell, str) else str(cell).removesuffix(".0")
-
-
-@dataclasses.dataclass(frozen=True)
-class Body:
-    """The cells under a header, with what a message needs to point at one."""
-
-    name: str
-    cells: np.ndarray
-    columns: list[str]
-    lines: list[int]
-    separator: str | None
-
-    def take(self, columns: list[int]) -> "Body":
-        """Select columns."""
-        names = [self.columns[j] for j in columns]
-        return dataclasses.replace(self, cells=self.cells[:, columns], columns=names)
-
-    def first(self, where: np.ndarray) -> str:
-        """Quote the first cell for which a mask holds, and say where it is."""
-        row, column = np.argwhere(where)[0]
-        heading = f"'{self.columns[column]}'" if self.columns[column] else column + 1
-        return f"'{as_text(self.cells[row, column])}' in line {self.lines[row]}, column {heading}"
-
-
-@dataclasses.dataclass(frozen=True)
-class Conventions:
-    """What a user has said of how values are written; see `read_table`."""
-
-    decimal: str | None
-    factors: Collection[str]
-    missing_values: Collection[Any]
-    blank: float | None
+from ordination_xp.errors import InputError, a_few, warn
+from ordination_xp.files.cells import (
+    BLANKS,
+    MISSING,
+    MISSING_NUMBERS,
+    Body,
+    Conventions,
+    as_text,
+    parse,
+)
+from ordination_xp.tables.cover import COVER_MEND, are_codes
 
 
 def typed(body: Body, conventions: Conventions) -> pd.DataFrame:
     """Return each column as numbers if all its cells are, and otherwise as text."""
-    # Counts repeat, so each distinct cell is looked at only once.
-    codes, distinct = pd.factorize(body.cells.ravel())
-    codes = codes.reshape(body.cells.shape)
+    if conventions.cover is not None:
+        return _covers(body, conventions.cover, conventions.missing_values)
+    factors = [name for name in body.columns if name in conventions.factors]
+    is_open = (~body.is_parsed & (not body.is_typed)) | np.isin(body.columns, factors)
+    table = body.take(np.flatnonzero(~is_open).tolist()).table
+    if gaps := [parse(as_text(marker), ".") for marker in conventions.missing_values]:
+        table = table.mask(table.isin([*gaps, *conventions.missing_values]))
+    if conventions.blank is not None and body.is_typed:
+        table = table.fillna(dict.fromkeys(table.select_dtypes("number"), conventions.blank))
+    if is_open.any():
+        conventions = dataclasses.replace(conventions, factors=[*factors, *body.factors])
+        parts = table, _from_cells(body.take(np.flatnonzero(is_open).tolist()), conventions)
+        order = np.argsort(np.argsort(is_open, kind="stable"))
+        table = pd.concat([parts[0], parts[1].set_axis(table.index)], axis=1).iloc[:, order]
+    table = table.copy(deep=False)
+    table.index, table.columns = pd.RangeIndex(len(table)), body.columns
+    for name in set(body.factors) & set(body.columns):
+        table[name] = table[name].astype("category")
+    return table
+
+
+def _coded(body: Body) -> tuple[np.ndarray, np.ndarray]:
+    """Return a number for each cell, and the distinct cells. Counts repeat, so those are few."""
+    is_plain = set(body.table.dtypes) == {np.dtype(object)} and not body.is_typed
+    columns = range(len(body.columns))
+    cells = (
+        body.table.to_numpy() if is_plain else np.column_stack([body.column(j) for j in columns])
+    )
+    codes, distinct = pd.factorize(cells.ravel())
+    return codes.reshape(cells.shape), distinct
+
+
+def _covers(body: Body, scale: Mapping[Any, float], markers: Collection[Any]) -> pd.DataFrame:
+    """Turn cover codes into their percentages."""
+
+    def key(cell: Any) -> Any:
+        text = as_text(cell if isinstance(cell, str | float) else str(cell))
+        number = parse(text.replace(",", "."), ".")
+        return text.lower().replace(" ", "") if np.isnan(number) or text[0] == "+" else number
+
+    known = dict.fromkeys([*BLANKS, 0], 0.0) | dict.fromkeys(("na", "#n/a"), np.nan)
+    known |= {key(code): cover for code, cover in scale.items()}
+    known |= {key(marker): np.nan for marker in markers}
+    codes, distinct = _coded(body)
+    if (unknown := np.array([key(cell) not in known for cell in distinct])).any():
+        raise InputError(
+            f"'{body.name}' has {body.first(unknown[codes])}, which is none of the cover codes "
+            f"{a_few(scale, 30)}."
+        )
+    values = np.array([known[key(cell)] for cell in distinct], dtype=float)
+    return pd.DataFrame(values[codes], columns=body.columns)
+
+
+def _from_cells(body: Body, conventions: Conventions) -> pd.DataFrame:
+    codes, distinct = _coded(body)
     texts = np.array([as_text(cell) for cell in distinct], dtype=object)
     numbers = {mark: np.array([parse(cell, mark) for cell in distinct]) for mark in ".,"}
 
@@ -95,8 +88,8 @@ def typed(body: Body, conventions: Conventions) -> pd.DataFrame:
     is_missing = where(lambda text: text in MISSING or text in markers)
     for mark, values in numbers.items():
         is_missing |= np.isin(values, [parse(marker, mark) for marker in markers])
-    is_blank = where(lambda text: text in _BLANKS and conventions.blank is not None)
-    is_gap = is_missing | is_blank | where(_MISSING_NUMBERS.fullmatch)
+    is_blank = where(lambda text: text in BLANKS and conventions.blank is not None)
+    is_gap = is_missing | is_blank | where(MISSING_NUMBERS.fullmatch)
     is_numeric = ~(np.isnan(numbers["."]) & np.isnan(numbers[","])) & ~is_missing
 
     is_free = np.array([name not in conventions.factors for name in body.columns])
@@ -111,10 +104,11 @@ def typed(body: Body, conventions: Conventions) -> pd.DataFrame:
         & (counts > 0)
         & ((counts >= strays.sum(axis=0)) | is_censored)
     ).any():
+        odd = texts[np.unique(codes[strays & is_free])]
         warn(
             f"'{body.name}' has {body.first(strays & suspects)} among numbers, so that column was "
             "read as text, a factor.",
-            "If it marks a gap, name it with `missing_values=`.",
+            COVER_MEND if are_codes(odd) else "If it marks a gap, name it with `missing_values=`.",
         )
     if (padded := where(re.compile(r"0\d+").fullmatch)[codes] & numeric).any():
         numeric &= ~padded.any(axis=0)
@@ -125,7 +119,9 @@ def typed(body: Body, conventions: Conventions) -> pd.DataFrame:
 
     seen = np.zeros(len(distinct), dtype=bool)
     seen[codes[:, numeric]] = True
-    mark = _decimal_mark(body, codes, numeric, seen & is_numeric, numbers, conventions.decimal)
+    mark = _decimal_mark(
+        body, codes, numeric, seen & is_numeric, numbers, conventions.decimal or body.decimal
+    )
     values = np.where(is_gap, np.nan, numbers[mark])
     values[is_blank] = conventions.blank
     logical = is_free & where(lambda text: text.upper() in ("TRUE", "FALSE"))[codes].all(axis=0)
@@ -143,7 +139,7 @@ def typed(body: Body, conventions: Conventions) -> pd.DataFrame:
         pd.DataFrame(cells[codes[:, chosen]], columns=np.flatnonzero(chosen)).infer_objects()
         for chosen, cells in forms
     ]
-    return pd.concat(parts, axis=1).sort_index(axis=1).set_axis(body.columns, axis=1)
+    return pd.concat(parts, axis=1).sort_index(axis=1)
 
 
 def _decimal_mark(

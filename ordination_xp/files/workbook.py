@@ -1,5 +1,6 @@
 """Excel and OpenDocument workbooks."""
 
+import contextlib
 import datetime
 import io
 import re
@@ -51,6 +52,15 @@ def read_workbook(content: bytes, name: str, sheet: str | int | None) -> Grid:
             rows[row][column] = "#N/A"
     kept = [(line, row) for line, row in enumerate(rows, 1) if any(cell != "" for cell in row)]
     return Grid(name, [row for _, row in kept], [line for line, _ in kept])
+
+
+def has_sheet(content: bytes, title: Any) -> bool:
+    """Say whether a workbook has a sheet of some name."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    with contextlib.suppress(CalamineError, OSError):
+        return title in CalamineWorkbook.from_filelike(io.BytesIO(content)).sheet_names
+    return False
 
 
 def _choose_sheet(book: Any, name: str, sheet: str | int | None) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ordination_xp.core.relation import Relation
 from ordination_xp.core.solution import Inertia
-from ordination_xp.errors import InputError, a_few, check_axes, check_choice
+from ordination_xp.errors import InputError, a_few, check_axes, check_choice, optional
 from ordination_xp.fits.display import Displayed, Drawing, plots
 from ordination_xp.tables.labels import Labels, Names, axis_names, present
 from ordination_xp.tables.predictors import Model
@@ -181,6 +181,26 @@ class Fit(Displayed, Record):
         needs = {"rows": "", "columns": "", "sites_lc": "env", "species_lc": "traits"}
         kinds = (kind for kind in self.kinds if needs.get(kind, kind) in self.kinds)
         return tables | {f"scores_{kind}": self.scores(kind, scaling) for kind in kinds}
+
+    def to_skbio(self, scaling: str = "sites") -> Any:
+        """Return scikit-bio's `OrdinationResults`, which QIIME 2's viewers read."""
+        results = optional("skbio.stats.ordination", "to_skbio", "skbio").OrdinationResults
+        fit, axes = self.on_host(), axis_names(self.n_axes)
+
+        def scores(*kinds: str) -> Any:
+            offered = (fit.scores(kind, scaling).rename(str) for kind in kinds if kind in fit.kinds)
+            return next(offered, None)
+
+        return results(
+            fit.method,
+            fit.title,
+            pd.Series(fit.eigenvalues, axes),
+            scores("sites", "response_sites", "first_rows"),
+            features=None if fit.method == "pcoa" else scores("species", "response_species"),
+            biplot_scores=scores("env"),
+            sample_constraints=scores("sites_lc") if "env" in fit.kinds else None,
+            proportion_explained=pd.Series(fit.explained, axes),
+        )
 
     def relations(self) -> dict[str, Relation]:
         """Return, by level, what a permutation test of the whole fit shuffles."""

@@ -42,8 +42,8 @@ class ConstrainedFit(DiagramFit):
         `row_scores`, `column_scores`, `axes`, `components`, `factors`, `reconstitute`,
         `supplementary_rows`, `supplementary_columns`, `transpose`.
     Output
-        `to_frames`, `figures`, `summary`, `heading`, `title`, `method`, `on_host`, `backend`,
-        `device`, `dtype`.
+        `to_frames`, `to_skbio`, `figures`, `summary`, `heading`, `title`, `method`, `on_host`,
+        `backend`, `device`, `dtype`.
 
     Other names serve the library itself. Where a method takes `side`, it is "env" for the sites'
     variables and "traits" for the species'. Tables of variables have a row for every level.

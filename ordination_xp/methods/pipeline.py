@@ -133,6 +133,8 @@ def _review(side: Side, model: Model, noun: str) -> tuple[str, ...]:
         )
     if side.basis is not None and independent.sum() >= side.weights.shape[0] - 1:
         also = f" Left out: {a_few(aliased)}." if aliased else ""
+        if unique := [b.term.name for b in model.blocks if len(b.names) >= side.weights.shape[0]]:
+            also = f" Leave out {a_few(unique)}, with a different value in every row."
         warn(
             f"There are as many predictors as {noun}, so nothing is constrained: they can fit "
             f"any pattern. Use fewer predictors.{also}"

@@ -224,8 +224,10 @@ class Layout:
         plot = np.repeat(np.arange(len(self.plot_sizes)), self.plot_sizes)
         is_sorted = np.array_equal(self.sorting, np.arange(count))
         sorting = (None, None) if is_sorted else (self.sorting, np.argsort(self.sorting))
-        rows = plot, self.plot_starts, self.places[self.sorting], *sorting
-        shuffler = Shuffler(state[:2], finish(levels[0]), finish(levels[1]), *rows, int(is_exact))
+        rows: Any = plot, self.plot_starts, self.places[self.sorting], *sorting
+        shuffler = Shuffler(
+            state[:2], finish(levels[0]), finish(levels[1]), *rows, first=int(is_exact)
+        )  # type: ignore[misc]
         return shuffler, int(total - 1) if is_exact else wanted, is_exact
 
 

@@ -38,6 +38,7 @@ _MOVED = {
 }
 for _old, (_new, *_modules) in ((old, names.split()) for old, names in _FOLDERS.items()):
     _MOVED |= {_old: _new} | {f"{_old}.{name}": f"{_new}.{name}" for name in _modules}
+_MOVED["tables.files.values"] += " files.cells"
 
 
 class _Finder:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ordination_xp.errors import InputError, TooLargeError, a_few
+from ordination_xp.errors import InputError, TooLargeError, a_few, warn
 from ordination_xp.tables.expressions import Expression, column_values, polynomials
 from ordination_xp.tables.formula import Term, parse, quote
 from ordination_xp.tables.intake import Input, is_default_index, looks_like_labels
@@ -124,6 +124,8 @@ class Encoder:
         values = evaluate(frame)
         known = values if frame is training else evaluate(training)
         if isinstance(known, pd.Categorical):
+            if frame is training:
+                _review_levels(name, known.categories, frame)
             indicators, names = _indicators(name, values, known.categories)
             if not (self.ordered_as_trends and known.ordered and len(names) > 1):
                 return indicators, names, True
@@ -157,6 +159,27 @@ def _indicators(name: str, values: Any, levels: pd.Index) -> tuple[np.ndarray, l
         )
     indicators = (codes[:, None] == np.arange(len(levels))).astype(float)
     return indicators, [f"{name}.{level}" for level in levels]
+
+
+def _review_levels(name: str, levels: pd.Index, frame: pd.DataFrame) -> None:
+    """Warn of levels that look like slips in typing, and of measurements that are held as text."""
+    if pd.api.types.infer_dtype(levels) != "string":
+        return
+    plain = levels.str.casefold().str.replace(r"\s+", "", regex=True)
+    # Case alone tells apart one-letter codes and genotypes, such as AA, Aa and aa.
+    plain = plain.where(plain.str.len() > 2, levels.str.strip())
+    if (alike := plain.duplicated(keep=False)).any():
+        names = a_few(levels[alike][np.argsort(plain[alike], kind="stable")])
+        warn(f"The levels {names} of '{name}' differ only in case or spaces, and stay apart.")
+    is_text = name in frame and not isinstance(frame[name].dtype, pd.CategoricalDtype)
+    if is_text and name not in frame.attrs.get("factors", ()):
+        numbers = pd.to_numeric(levels.str.strip().str.replace(",", "."), errors="coerce").dropna()
+        is_measured = (numbers % 1 != 0).any() or len(numbers) > max(len(frame) / 2, 5)
+        if len(numbers) > max(0.75 * len(levels), 2) and is_measured:
+            warn(
+                f"'{name}' holds numbers as text, so it is a factor with {len(levels)} levels.",
+                'Convert it with pd.to_numeric; mark a factor with `.astype("category")`.',
+            )
 
 
 def _check_width(width: int, name: str) -> None:

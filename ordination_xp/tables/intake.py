@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError, InputTypeError, a_few
+from ordination_xp.tables.foreign import other_frame, parts_of
+from ordination_xp.tables.frames import frame_of
 from ordination_xp_backends import backend_of, is_array, place_of
 
 _LABEL_HEADINGS = frozenset(
@@ -25,6 +27,9 @@ class Input:
     data: Any
     rows: pd.Index | None = None
     columns: pd.Index | None = None
+    taxonomy: Mapping[Any, str] | None = None
+    #: Rows that the table does not have, and that only stand in for them until they are dropped.
+    absent: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -72,7 +77,7 @@ class Input:
         labels = [self.rows, self.columns]
         if (chosen := labels[axis]) is not None:
             labels[axis] = chosen[positions]
-        return Input(self.name, data, *labels)
+        return Input(self.name, data, labels[0], labels[1], self.taxonomy)
 
     def cell(self, row: int, column: int) -> str:
         """Name a cell for a message."""
@@ -85,12 +90,19 @@ def take_in(table: Any, name: str) -> Input:
     """Accept a frame, a series, a dense or sparse array, a dictionary of columns, or lists."""
     if isinstance(table, str | bytes | os.PathLike):
         raise InputTypeError(f"{name} must be a table; to read a file use ox.read_table(path).")
-    if isinstance(table, pd.Series):
+    if parts := parts_of(table, name):
+        values, rows, columns, taxonomy = parts
+        if backend_of(values).is_sparse(values):
+            return _labelled(Input(name, values, rows, columns, taxonomy))
+        table = frame_of(values, rows, columns, taxonomy)
+    elif isinstance(table, pd.Series):
         table = table.to_frame(name if table.name is None else table.name)
     elif isinstance(table, Mapping | pd.api.extensions.ExtensionArray | pd.Index | range):
         table = pd.DataFrame(table if isinstance(table, Mapping) else {name: table})
     elif not isinstance(table, pd.DataFrame | list | tuple) and not is_array(table):
-        table = _from_other_frame(table, name)
+        table = other_frame(table, name)
+        if table.shape[1] > 1 and looks_like_labels(table.iloc[:, 0]):
+            table = table.set_index(table.columns[0])
 
     given = (
         _from_frame(table, name) if isinstance(table, pd.DataFrame) else _from_array(table, name)
@@ -103,11 +115,17 @@ def take_in(table: Any, name: str) -> Input:
 
 
 def _from_frame(frame: pd.DataFrame, name: str) -> Input:
-    for kind, labels in (("row", frame.index), ("column", frame.columns)):
-        if labels.has_duplicates:
+    return _labelled(Input(name, frame, frame.index, frame.columns, frame.attrs.get("taxonomy")))
+
+
+def _labelled(table: Input) -> Input:
+    for kind, labels in (("row", table.rows), ("column", table.columns)):
+        if labels is not None and labels.has_duplicates:
             repeated = a_few(labels[labels.duplicated()].unique())
-            raise InputError(f"The {kind} labels of {name} repeat: {repeated}. Make them unique.")
-    return Input(name, frame, frame.index, frame.columns)
+            raise InputError(
+                f"The {kind} labels of {table.name} repeat: {repeated}. Make them unique."
+            )
+    return table
 
 
 def _from_array(table: Any, name: str) -> Input:
@@ -129,31 +147,6 @@ def _from_array(table: Any, name: str) -> Input:
     if backend.is_sparse(table) and table.ndim == 1:
         raise InputError(f"{name} must be a table with 2 dimensions, not 1.")
     return Input(name, backend.xp.reshape(table, (-1, 1)) if table.ndim == 1 else table)
-
-
-def _from_other_frame(table: Any, name: str) -> pd.DataFrame:
-    """Convert a polars or Arrow frame. These have no index, so a first column may be the labels."""
-    import narwhals
-
-    other = narwhals.from_native(table, allow_series=True, pass_through=True)
-    if isinstance(other, narwhals.Series):
-        other = other.alias(other.name or name).to_frame()
-    if isinstance(other, narwhals.LazyFrame):
-        other = other.collect()
-    if not isinstance(other, narwhals.DataFrame):
-        raise InputTypeError(f"{name} must be a frame or an array, not {type(table).__name__}.")
-
-    def convert(column: Any) -> Any:
-        if column.dtype.is_numeric():
-            return column.to_numpy()
-        if isinstance(column.dtype, narwhals.Enum):
-            return pd.Categorical(column.to_list(), categories=column.dtype.categories)
-        return column.to_list()
-
-    frame = pd.DataFrame({column: convert(other[column]) for column in other.columns})
-    if frame.shape[1] > 1 and looks_like_labels(frame.iloc[:, 0]):
-        return frame.set_index(frame.columns[0])
-    return frame
 
 
 def is_label_heading(heading: Any) -> bool:

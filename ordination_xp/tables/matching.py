@@ -1,5 +1,6 @@
 """Brings the rows of one table into the order of another's: by label, else by position."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -27,8 +28,11 @@ def _same_set(first: pd.Index | None, second: pd.Index | None) -> bool:
     return bool((find(first, second) >= 0).all())
 
 
-def align(table: Input, reference: Input, noun: str) -> Input:
-    """Return a table with its rows in the order of a reference table's rows, which are `noun`."""
+def align(table: Input, reference: Input, noun: str, *, loosely: bool = False) -> Input:
+    """Return a table with its rows in the order of a reference table's rows, which are `noun`.
+
+    `loosely`, spare rows are left out, and rows that the table lacks are marked as `absent`.
+    """
     if is_default_index(table.rows) and table.is_frame and not is_default_index(reference.rows):
         table = _with_label_column(table, reference)
     if table.rows is not None and reference.rows is not None:
@@ -38,7 +42,13 @@ def align(table: Input, reference: Input, noun: str) -> Input:
         both = table.rows, reference.rows
         are_numbered = all(rows.name is None and rows.dtype.kind in "iu" for rows in both)
         if sum(map(is_default_index, both)) <= are_numbered:
-            raise InputError(*_mismatch(table, table.rows, reference, reference.rows, noun))
+            positions = find(reference.rows, table.rows)
+            if not loosely or is_default_index(reference.rows) or (positions < 0).all():
+                raise InputError(*_mismatch(table, table.rows, reference, reference.rows, noun))
+            found = table.take(np.maximum(positions, 0))
+            data = found.data.set_axis(reference.rows) if found.is_frame else found.data
+            absent = positions < 0 if (positions < 0).any() else None
+            return dataclasses.replace(found, data=data, rows=reference.rows, absent=absent)
     if table.shape[0] != reference.shape[0]:
         raise InputError(
             f"{table.name} has {table.shape[0]} rows, but {reference.name} has "
@@ -93,14 +103,31 @@ def _transposition_hint(table: Input, reference: Input, noun: str) -> str:
     return ""
 
 
-def align_all(main: Input, others: list[Input], noun: str) -> tuple[Any, list[Input]]:
-    """Align tables with a main one; also return its row labels, or theirs if it has none."""
-    aligned, reference = [], main
-    for other in others:
-        aligned.append(align(other, reference, noun))
+def align_all(
+    main: Input, others: list[Input], variables: list[Input], noun: str, missing: str
+) -> tuple[Any, list[Input], list[str]]:
+    """Align other communities, and then tables of variables, with a main one.
+
+    Also return its row labels, or theirs if it has none, and notes on the spare rows.
+    """
+    aligned: list[Input] = []
+    reference, notes = main, []
+    for table in [*others, *variables]:
+        if is_default_index(table.rows) and table.is_frame and not is_default_index(reference.rows):
+            table = _with_label_column(table, reference)
+        aligned.append(align(table, reference, noun, loosely=len(aligned) >= len(others)))
+        if table.rows is not None and reference.rows is not None:
+            if aligned[-1].absent is not None and missing != "drop":
+                cause, _ = _mismatch(table, table.rows, reference, reference.rows, noun)
+                raise InputError(
+                    cause, f'To leave out the {noun} that it lacks, pass `missing="drop"`.'
+                )
+            is_matched = aligned[-1].rows is reference.rows and table.rows is not reference.rows
+            if is_matched and len(spare := table.rows[find(table.rows, reference.rows) < 0]):
+                notes.append(f"rows of {table.name} that {main.name} lacks: {a_few(spare)}")
         if is_default_index(reference.rows) and not is_default_index(aligned[-1].rows):
             reference = aligned[-1]
-    return reference.rows, aligned
+    return reference.rows, aligned, notes
 
 
 def column_for(value: Any, labels: Labels, source: pd.DataFrame | None, name: str) -> np.ndarray:
@@ -124,14 +151,21 @@ def series_for(
         given = take_in(to_numpy(value) if is_array(value) else value, name)
         if given.shape[1] != 1:
             raise InputError(f"{name} must be one column, not {given.shape[1]}.")
-        is_whole = given.shape[0] != len(labels) or labels.kept.all()
-        index = labels.all if is_whole else labels.index
-        reference = Input(
-            "the fit", np.empty((len(index), 0)), None if labels.given is None else index
-        )
-        given = align(given, reference, "rows")
-        given = given.take(np.flatnonzero(labels.kept)) if is_whole else given
+        given = _for_rows(given, labels)
         column = given.data.iloc[:, 0] if given.is_frame else pd.Series(given.data[:, 0])
     if column.isna().any():
         raise InputError(f"{name} is missing for {a_few(labels.index[column.isna().to_numpy()])}.")
     return column
+
+
+def _for_rows(given: Input, labels: Labels) -> Input:
+    """Return the rows that a fit holds. Labelled values may lack the others, or have more."""
+    if given.rows is not None and not any(map(is_default_index, (given.rows, labels.given))):
+        positions = find(labels.index, given.rows)
+        if (positions >= 0).all():
+            return given.take(positions)
+    is_whole = given.shape[0] != len(labels) or labels.kept.all()
+    index = labels.all if is_whole else labels.index
+    reference = Input("the fit", np.empty((len(index), 0)), None if labels.given is None else index)
+    given = align(given, reference, "rows")
+    return given.take(np.flatnonzero(labels.kept)) if is_whole else given

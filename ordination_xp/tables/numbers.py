@@ -1,13 +1,18 @@
 """Checks that a table holds usable numbers, with errors that name the cell."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError, InputTypeError, a_few, warn
+from ordination_xp.tables.cover import COVER_MEND, are_codes
+from ordination_xp.tables.frames import is_sparse_frame, values_of
 from ordination_xp.tables.intake import Input, is_default_index, looks_like_labels
 from ordination_xp_backends import backend_of, namespace, place_of, to_numpy
+
+_BLANK_MEND = "If that marks an absence, read it with `blank=0`, or cover codes with `cover=`."
 
 
 def as_numbers(table: Input) -> Input:
@@ -16,20 +21,20 @@ def as_numbers(table: Input) -> Input:
         owner = backend_of(table.data)
         if owner.is_traced(table.data):
             return table
-        return Input(table.name, _canonical(owner.to_scipy(table.data)), table.rows, table.columns)
+        return dataclasses.replace(table, data=_canonical(owner.to_scipy(table.data)))
     if not table.is_frame:
         return table
 
     frame, dtypes = table.data, set(table.data.dtypes)
     if is_default_index(table.rows) and looks_like_labels(frame.iloc[:, 0]):
         _refuse_label_column(table, frame.columns[0])
-    if all(isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in dtypes):
-        return Input(table.name, _canonical(frame.sparse.to_coo()), table.rows, table.columns)
+    if is_sparse_frame(frame):
+        return dataclasses.replace(table, data=_canonical(values_of(frame)))
     if any(dtype.kind not in "biuf" for dtype in dtypes):
         frame = frame.apply(lambda column: _numeric_column(table, column))
     plain = all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes)
     values = frame.to_numpy(float) if plain else frame.to_numpy(float, na_value=np.nan)
-    return Input(table.name, values, table.rows, table.columns)
+    return dataclasses.replace(table, data=values)
 
 
 def _canonical(table: Any) -> Any:
@@ -47,11 +52,16 @@ def _numeric_column(table: Input, column: "pd.Series[Any]") -> "pd.Series[Any]":
         return column
     numbers = pd.to_numeric(column.astype(object), errors="coerce")
     text = np.flatnonzero(numbers.isna() & column.notna())
+    if are_codes(column.iloc[text].astype(str)):
+        raise InputTypeError(f"{table.name} has cover codes in column '{column.name}'.", COVER_MEND)
     if len(text) == column.notna().sum() > 0:
         _refuse_label_column(table, column.name)
     if len(text):
         cell = table.cell(text[0], table.data.columns.get_loc(column.name))
-        raise InputTypeError(f"{table.name} has the text '{column.iloc[text[0]]}' in {cell}.")
+        raise InputTypeError(
+            f"{table.name} has the text '{column.iloc[text[0]]}' in {cell}.",
+            _BLANK_MEND * (column.iloc[text[0]] in (".", "-")),
+        )
     return numbers
 
 

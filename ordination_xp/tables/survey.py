@@ -70,8 +70,8 @@ def prepare(
 
     # From here on only labels and masks are worked on, until each table is cut and placed once.
     first, *others = map(as_numbers, given)
-    sites, matched = align_all(first, others + env_tables, "sites")
-    species, trait_tables = align_all(first.outline().T, trait_tables, "species")
+    sites, matched, notes = align_all(first, others, env_tables, "sites", missing)
+    species, trait_tables, more = align_all(first.outline().T, [], trait_tables, "species", missing)
     mains = [Input(first.name, first.data, sites, species), *matched[: len(others)]]
     env_parts, trait_parts = _parts(env, matched[len(others) :]), _parts(traits, trait_tables)
     rows, columns = np.ones(first.shape[0], bool), [np.ones(one.shape[1], bool) for one in mains]
@@ -80,7 +80,7 @@ def prepare(
             check_cells(table, non_negative=abundances)
             warn_of_distances(table)
         rows, columns = _rows_to_keep(
-            mains, env_parts, trait_parts, abundances, missing, keep_empty_sites
+            mains, env_parts, trait_parts, abundances, missing, keep_empty_sites, notes + more
         )
 
     with place.scope():
@@ -90,7 +90,7 @@ def prepare(
             arrays.append(place.floats(cut.data))
             margins.append(_margin(Labels(table.columns, kept), parts, place, traced))
         site_margin = _margin(Labels(sites, rows), env_parts, place, traced)
-    labelled = any(table.is_frame for table in everything) and not traced
+    labelled = any(table.columns is not None for table in everything) and not traced
     return Survey(tuple(arrays), site_margin, tuple(margins), place, labelled, traced)
 
 
@@ -153,12 +153,13 @@ def _rows_to_keep(
     abundances: bool,
     missing: str,
     keep_empty_sites: bool = False,
+    spare: Sequence[str] = (),
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """Decide which sites and species stay, and name the others in one warning."""
     first = tables[0]
     sites = np.ones(first.shape[0], dtype=bool)
     species = [np.ones(table.shape[1], dtype=bool) for table in tables]
-    notes: list[str] = []
+    notes = list(spare)
 
     def drop(kept: np.ndarray, stays: Any, labels: Any, reason: str) -> np.ndarray:
         leaving = np.flatnonzero(kept & ~stays)
@@ -166,14 +167,18 @@ def _rows_to_keep(
             notes.append(f"{reason}: {a_few(leaving if labels is None else labels[leaving])}")
         return np.asarray(kept & stays)
 
-    if missing == "drop":
-        for part in env:
-            complete = ~part.gaps().any(axis=1)
-            sites = drop(sites, complete, first.rows, f"sites with gaps in {part.table.name}")
-        for part in traits:
-            complete = ~part.gaps().any(axis=1)
-            reason = f"species with gaps in {part.table.name}"
-            species[0] = drop(species[0], complete, first.columns, reason)
+    def complete(kept: np.ndarray, parts: list[Part], labels: Any, noun: str) -> np.ndarray:
+        for part in parts if missing == "drop" else ():
+            if part.table.absent is not None:
+                kept = drop(
+                    kept, ~part.table.absent, labels, f"{noun} that {part.table.name} lacks"
+                )
+            stays = ~part.gaps().any(axis=1)
+            kept = drop(kept, stays, labels, f"{noun} with gaps in {part.table.name}")
+        return kept
+
+    sites = complete(sites, env, first.rows, "sites")
+    species[0] = complete(species[0], traits, first.columns, "species")
     if abundances:
         where = [f" in {table.name}" if len(tables) > 1 else "" for table in tables]
         for table, kept, place in zip(tables, species, where, strict=True):

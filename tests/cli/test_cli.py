@@ -15,7 +15,7 @@ from scipy.spatial.distance import pdist, squareform
 
 import ordination_xp as ox
 from ordination_xp.cli import folder, housekeeping, main
-from tests.support import DATA, assert_close, case
+from tests.support import DATA, SHARED, assert_close, case
 
 DUNE = "dune/community.csv --env dune/env.csv"
 ARAVO = "aravo/community.csv --env aravo/env.csv --traits aravo/traits.csv"
@@ -306,3 +306,26 @@ def test_subjects_schemes_and_type2(run, river):
     printed = run(f"cca {files} --plots station --by type2 --out results")
     assert "--subjects in place of --plots" in printed.err
     assert json.loads(printed.out)["tests"]["type2"]["rows"][1]["p"] is None
+
+
+@pytest.mark.parametrize("moved", [[], ["eigenvalues.csv"]])
+def test_what_a_dead_run_left_does_not_stop_the_next(run, moved):
+    stage = Path("results/.ordination.99999999-0123abcd.tmp")
+    stage.mkdir(parents=True)
+    (stage / "results.json").write_text(json.dumps({"program": "ordination-xp", "files": moved}))
+    for name in moved:
+        Path("results", name).write_text("half")
+    run("ca soil.csv --out results")
+    assert (stage.exists(), pd.read_csv("results/eigenvalues.csv").shape) == (False, (2, 3))
+
+
+def test_qiime_files_as_they_are(run):
+    if not (folder := SHARED / "cases/files").exists():
+        pytest.skip("their data may not be redistributed, and ../shared is absent")
+    files = (
+        f"{folder}/table.qza --env {folder}/sample_metadata.tsv --taxonomy {folder}/taxonomy.qza"
+    )
+    options = "--formula '`body-site` + subject' --scheme robust --permutations 99 --json"
+    results = [json.loads(run(f"cca {files} {options} {form}").out) for form in ("", "--sparse")]
+    assert len(results[0]["eigenvalues"]) == 4
+    assert_close(*(result["eigenvalues"] for result in results))

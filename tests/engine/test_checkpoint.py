@@ -68,6 +68,14 @@ def test_a_killed_process_resumes(tmp_path):
         ox.permutation_test(fit, 50_000, seed=1).null,
         1e-12,
     )
+    (tmp_path / f".run.npz.{process.pid}-0123abcd.tmp").touch()
+    ox.permutation_test(fit, 50_000, checkpoint=path)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_folder_is_no_checkpoint(tmp_path):
+    with pytest.raises(ox.InputError, match="is a folder"):
+        ox.permutation_test(ox.cca(Y, ENV), checkpoint=tmp_path)
 
 
 def test_a_failed_save_leaves_the_last_one(tmp_path, monkeypatch):

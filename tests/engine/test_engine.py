@@ -2,7 +2,9 @@
 
 import os
 import signal
+import subprocess
 import sys
+import threading
 import tracemalloc
 
 import numpy as np
@@ -188,3 +190,24 @@ def test_a_worker_can_be_killed_mid_run(client, monkeypatch):
         1e-12,
     )
     assert len(victims) == 1
+
+
+def test_threads_that_test_at_once_give_blas_its_threads_back():
+    script = (
+        "import threadpoolctl, ordination_xp as ox; from concurrent.futures import *\n"
+        "count = lambda: sorted(one['num_threads'] for one in threadpoolctl.threadpool_info())\n"
+        "d = ox.datasets.dune(); fit = ox.cca(d.community, d.env, 'A1'); before = count()\n"
+        "test = lambda seed: ox.permutation_test(fit, 4999, seed=seed, batch_size=500)\n"
+        "list(ThreadPoolExecutor(4).map(test, range(16))); print(count() == before)"
+    )
+    env = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    assert subprocess.check_output([sys.executable, "-c", script], env=env).strip() == b"True"
+
+
+def test_a_cluster_without_workers_says_that_it_waits():
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 0, "processes": False, "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        threading.Timer(0.5, cluster.scale, [1]).start()
+        with pytest.warns(ox.OrdinationWarning, match="no workers"):
+            assert ox.permutation_test(FIT, 99, client=client).permutations == 99

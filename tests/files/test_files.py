@@ -261,7 +261,7 @@ def test_text_among_numbers_is_mentioned(read):
         ('site,a\n"s1,1\ns2,2\n', "never closed"),
         ("", "empty"),
         (CLEAN.replace("löss", "лёсс").encode("cp1251"), "Line 2 .* not UTF-8.*encoding="),
-        (b"\x89HDF\r\n", "biom convert"),
+        (b"\x89HDF\r\n", "damaged HDF5"),
         (b"PK\x03\x04 broken", "damaged"),
         (bytes(range(256)) * 4, "not a text table"),
     ],

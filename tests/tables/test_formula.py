@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import ordination_xp as ox
 from ordination_xp.tables.formula import parse
@@ -112,3 +114,50 @@ def test_a_formula_runs_no_code(formula, tmp_path):
 def test_a_bad_formula_is_explained(formula, message):
     with pytest.raises(ox.InputError, match=message):
         ox.cca(Y, ENV, formula)
+
+
+@settings(max_examples=300)
+@given(
+    st.lists(
+        st.sampled_from(
+            [
+                *[
+                    "a",
+                    "g",
+                    "(",
+                    ")",
+                    "+",
+                    "-",
+                    "*",
+                    ":",
+                    "/",
+                    "^",
+                    "2",
+                    "0",
+                    ".",
+                    ",",
+                    "~",
+                    "`",
+                    "'",
+                    "|",
+                    "log(",
+                    "poly(",
+                    "I(",
+                    "%in%",
+                    "class",
+                ],
+                " ",
+                "Condition(",
+                "factor(",
+            ]
+        ),
+        max_size=9,
+    )
+)
+@pytest.mark.filterwarnings("ignore::ordination_xp.OrdinationWarning")
+def test_any_formula_gives_a_fit_or_an_input_error(parts):
+    try:
+        fit = ox.cca(Y, ENV, "".join(parts))
+    except ox.InputError:
+        return
+    assert np.isfinite(fit.eigenvalues).all()

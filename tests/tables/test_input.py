@@ -271,3 +271,26 @@ def test_polars_frames_take_their_labels_from_the_first_column(aravo):
 def test_what_is_no_table(table, message):
     with pytest.raises(ox.InputError, match=message):
         ox.ca(table)
+
+
+def test_spare_rows_go_with_one_warning_and_lacking_ones_on_request(aravo):
+    community, env, traits = aravo.community.iloc[:-2, :-1], aravo.env[1:], aravo.traits
+    with pytest.raises(ox.InputError, match=f'{community.index[0]}.*missing="drop"'):
+        ox.dc_ca(community, env, traits)
+    with pytest.warns(ox.OrdinationWarning) as caught:
+        fit = ox.dc_ca(community, env[::-1], traits, missing="drop")
+    (message,) = (str(one.message) for one in caught)
+    assert all(name in message for name in (env.index[-1], traits.index[-1], community.index[0]))
+    assert fit.dropped_sites == [community.index[0]]
+    kept = community[1:].loc[:, community[1:].any()]
+    assert_close(fit.eigenvalues, ox.dc_ca(kept, env[:-2], traits.loc[kept.columns]).eigenvalues)
+    assert ox.permutation_test(fit, 9, design=ox.Design(blocks=env["ZoogD"])).permutations == 9
+
+
+def test_odd_columns_are_named(dune):
+    env = dune.env.assign(text=dune.env["A1"].astype(str), code=dune.env["manure"].astype(str))
+    with pytest.warns(ox.OrdinationWarning, match="'text' holds numbers as text"):
+        ox.cca(dune.community, env, "text")
+    with pytest.warns(ox.OrdinationWarning, match="Leave out 'tube', with a different value"):
+        ox.cca(dune.community, env.assign(tube=env.index), "A1 + tube")
+    ox.cca(dune.community, env.assign(type=["AA", "Aa", "aa", "aa"] * 5), "code + type")
