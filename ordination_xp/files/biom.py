@@ -13,7 +13,7 @@ from ordination_xp.tables.frames import lineage
 
 def is_json(text: str) -> bool:
     """Tell by the first characters, which a heading in brackets does not have."""
-    return bool(re.match(r'\s*(\{\s*["}]|\[\s*[\[{"\]])', text))
+    return bool(re.match(r'\s*(?:(?:```|//|#).*\s+){0,3}(\{\s*["}]|\[\s*[\[{"\]])', text))
 
 
 def read_biom(text: str, name: str) -> Matrix:

@@ -61,7 +61,7 @@ def _label_column(body: Body) -> int | None:
         return 0 if body.has_index else None
     cells, heading = body.column(0), body.columns[0]
     for j, name in enumerate(body.columns):
-        if name.startswith("#") and FEATURES.fullmatch(name):
+        if name.lower().startswith(("#", "clade")) and FEATURES.fullmatch(name):
             return j
     is_unique, is_numeric = (
         len(set(cells)) == len(cells),

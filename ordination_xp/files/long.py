@@ -153,4 +153,6 @@ def _numbered(body: Body, column: int) -> tuple[np.ndarray, pd.Index]:
     codes = pd.factorize(body.table.iloc[:, column], use_na_sentinel=False)[0]
     is_first = np.diff(np.maximum.accumulate(codes), prepend=-1) > 0
     again, labels = pd.factorize(labels_in(body.take([column]).where(is_first), 0))
+    if (alike := labels.str.casefold().str.replace(" ", "").duplicated(keep=False)).any():
+        warn(f"{a_few(labels[alike])} in '{body.name}' differ only in case or spaces.")
     return again.astype(np.int32)[codes], labels.rename(body.columns[column])

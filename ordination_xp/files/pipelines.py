@@ -31,11 +31,20 @@ _LIKELY_DESCRIPTOR = re.compile(
 
 def is_mothur(body: Body) -> bool:
     """Recognise a .shared file, or one of its relatives."""
-    return bool(re.fullmatch(r"label group num\w+", " ".join(body.columns[:3]), re.IGNORECASE))
+    return len(_mothur_columns(body)) == 3
+
+
+def _mothur_columns(body: Body) -> list[int]:
+    names = [
+        re.sub(r"^num ?(otus|asvs|taxa|phylos|rabund)$", "num", x.lower()) for x in body.columns
+    ]
+    return [names.index(name) for name in ("label", "group", "num") if name in names]
 
 
 def one_cut_off(body: Body, sheet: str | int | None) -> Body:
     """Return the groups and OTUs of one cut-off of a mothur table."""
+    own = _mothur_columns(body)
+    body = body.take(own + [j for j in range(len(body.columns)) if j not in own])
     labels = np.array([as_text(cell) for cell in body.column(0)])
     known = [label for label in dict.fromkeys(labels.tolist()) if label != "label"]
     chosen = known[sheet] if isinstance(sheet, int) and 0 <= sheet < len(known) else sheet
@@ -88,9 +97,11 @@ def has_species_as_rows(heading: object, body: Body) -> bool:
     known = _TAXONOMY, _DESCRIPTOR, _LIKELY_DESCRIPTOR
     others = [j for j, name in enumerate(body.columns) if not any(p.fullmatch(name) for p in known)]
     texts = sum(_is_text(body, j) and any(body.distinct(j) != "") for j in others)
-    is_sure = str(heading).startswith("#") or any(map(_TAXONOMY.fullmatch, body.columns))
+    # Traits can stand under a heading such as "OTU" too, but are less often all numbers.
+    is_weak = re.match("z?otu|asv|feature", str(heading), re.IGNORECASE)
+    is_sure = not is_weak or any(map(_TAXONOMY.fullmatch, body.columns))
     is_ours = is_named or str(heading).lower() in ("name", "#name", "taxon", "taxonomy")
-    return is_ours and len(others) > texts * (1 if is_sure else 10)
+    return is_ours and len(others) > texts * (1 if is_sure else 3)
 
 
 def split_descriptions(body: Body, species: pd.Index) -> tuple[Taxonomy | None, Body]:
@@ -117,13 +128,14 @@ def split_descriptions(body: Body, species: pd.Index) -> tuple[Taxonomy | None, 
 
 def _one_column_a_sample(body: Body) -> Body:
     """Keep the reads, where Bracken adds their shares, or Kraken those of the whole clade."""
+    names = [re.sub(r"[ _.]([A-Za-z]+)$", lambda m: f"_{m[1].lower()}", x) for x in body.columns]
     for kept, other in (("_num", "_frac"), ("_lvl", "_all")):
-        stems = [name.removesuffix(kept) for name in body.columns if name.endswith(kept)]
-        if stems and set(body.columns) == {stem + end for stem in stems for end in (kept, other)}:
+        stems = [name.removesuffix(kept) for name in names if name.endswith(kept)]
+        if stems and set(names) == {stem + end for stem in stems for end in (kept, other)}:
             if kept == "_lvl":
                 warn(
                     f"Took the reads of each taxon itself in '{body.name}', not those of its clade."
                 )
-            chosen = body.take([j for j, name in enumerate(body.columns) if name.endswith(kept)])
+            chosen = body.take([j for j, name in enumerate(names) if name.endswith(kept)])
             return dataclasses.replace(chosen, columns=stems)
     return body

@@ -108,31 +108,17 @@ def _first_releve(grid: Grid, i: int) -> int:
     ]
     if len(names) < 2 or "" in names or not below:
         return 0
-    is_first = all(sum(cell != "" for cell in above) <= 3 for above in grid.rows[:i])
-    if _RELEVES.fullmatch(lead) and is_first and all(map(is_number, names)):
+    if any(sum(cell != "" for cell in above) > 3 for above in grid.rows[:i]):
+        return 0
+    has_layers = start == 2 and any(below) and all(map(_LAYER.fullmatch, below))
+    if lead == "":
+        is_titled = as_text(grid.rows[0][0]).lower().startswith("table from")
+        return start * ((is_titled or has_layers) and grid.rows[i + 1][0] != "")
+    if _RELEVES.fullmatch(lead) and all(map(is_number, names)):
         return start
-    is_titled = as_text(grid.rows[0][0]).lower().startswith("table from")
-    if (
-        lead == ""
-        and is_first
-        and (is_titled or (start == 2 and any(below) and all(map(_LAYER.fullmatch, below))))
-    ):
-        return start if any(row[0] != "" for row in grid.rows[i + 1 : i + 9]) else 0
-    is_species = re.match(r"species|tax(on|a)|(scientific )?name", lead, re.IGNORECASE)
-    is_long = any(
-        SITE.fullmatch(name) or re.fullmatch("cover|abundance|count", name, re.IGNORECASE)
-        for name in names
-    )
-    return (
-        2
-        if is_species
-        and second
-        and start == 2
-        and is_first
-        and not is_long
-        and all(re.search(r"\d", name) for name in names)
-        else 0
-    )
+    # Traits can have a layer too, but their names are not all numbered.
+    is_numbered = all(re.search(r"\d", name) for name in names)
+    return 2 * (bool(second or has_layers) and start == 2 and is_numbered and not SITE.match(lead))
 
 
 def _header_rows(labels: np.ndarray, has_layer: np.ndarray | None, lines: np.ndarray) -> np.ndarray:

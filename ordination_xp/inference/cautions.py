@@ -80,27 +80,39 @@ def warn_of_depth(fit: ConstrainedFit, plan: Plan) -> None:
         to_numpy(side.variables)[:, list(columns)]
         for columns in (side.covariate_columns, side.predictor_columns)
     )
+    strata = [(depth, known, tested, 0)]
     if plan.subjects is not None:
-        # What varies within subjects is tested by its signs, which unequal depth does not harm.
-        frames = [pd.DataFrame(part).groupby(plan.subjects) for part in (depth, known, tested)]
-        known, tested = (
-            part.mean().to_numpy()[:, (part.std(ddof=0).max() < 1e-6).to_numpy()]
-            for part in frames[1:]
-        )
-        depth = frames[0].mean().to_numpy()[:, 0]
-    basis = _basis(np.column_stack([known, tested]))
-    fitted = basis[:, 1 + known.shape[1] :].T @ depth
-    df, residual_df = np.count_nonzero(fitted), len(depth) - np.count_nonzero(basis.any(axis=0))
-    if not df or residual_df < 1:
-        return
-    error = max(np.sum(remove(depth, basis) ** 2) / residual_df, 1e-12)
-    spread = np.sqrt(max(fitted @ fitted - df * error, 0) / len(depth))
-    if spread >= _DEPTH_SPREAD and fdtrc(df, residual_df, fitted @ fitted / df / error) < 0.005:
+        means = [
+            pd.DataFrame(part).groupby(plan.subjects).mean().to_numpy()
+            for part in (depth, known, tested)
+        ]
+        within = [
+            part - mean[plan.subjects].reshape(part.shape)
+            for part, mean in zip((depth, known, tested), means, strict=True)
+        ]
+        varies = [np.abs(part).max(axis=0, initial=0) > 1e-6 for part in within[1:]]
+        strata = [
+            (means[0][:, 0], means[1][:, ~varies[0]], means[2][:, ~varies[1]], 0),
+            (within[0], within[1][:, varies[0]], within[2][:, varies[1]], len(means[0]) - 1),
+        ]
+    if (spread := max(_fitted_spread(*stratum) for stratum in strata)) >= _DEPTH_SPREAD:
         warn(
             f"The site totals follow the predictors (about {np.exp(2 * spread):.1f}-fold), and "
             "deeper sites are less noisy. This test may miss a real effect, or find a false one.",
             f'Instead, {_DEPTH_MENDS[fit.method]}; or keep this test with `scheme="weighted"`.',
         )
+
+
+def _fitted_spread(depth: np.ndarray, known: np.ndarray, tested: np.ndarray, lost: int) -> float:
+    """Return the spread of what some columns fit of the depth, or 0 if that may be chance."""
+    basis = _basis(np.column_stack([known, tested]))
+    fitted = basis[:, 1 + known.shape[1] :].T @ depth
+    df, residual_df = np.count_nonzero(fitted), len(depth) - lost - basis.any(axis=0).sum()
+    if not df or residual_df < 1:
+        return 0
+    error = max(np.sum(remove(depth, basis) ** 2) / residual_df, 1e-12)
+    is_clear = fdtrc(df, residual_df, fitted @ fitted / df / error) < 0.005
+    return is_clear * np.sqrt(max(fitted @ fitted - df * error, 0) / len(depth))
 
 
 def warn_of_shared_depth(communities: list[Any], plan: Plan) -> None:
