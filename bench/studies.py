@@ -48,6 +48,14 @@ GRID = [
 ]
 
 
+def bray(community):
+    return ox.distances(ox.transform(community, "total"), "bray")
+
+
+def dbrda(community, env, formula=None):
+    return ox.dbrda(bray(community), env, formula)
+
+
 class Study:
     """One survey. Species respond to what is tested only by `effect`, whatever else goes on."""
 
@@ -93,17 +101,17 @@ class Study:
     def plain(self):
         return self.community((self.env["x"], self.effect))
 
-    def cca(self, formula="x + a", **options):
-        return self.test(ox.cca(self.plain(), self.env, formula), **options)
+    def overall(self, formula="x + a", method=ox.cca, **options):
+        return self.test(method(self.plain(), self.env, formula), **options)
 
     def second_axis(self):
         community = self.community((self.env["habitat"], 0.8), (self.env["x"], self.effect))
         fit = ox.cca(community, self.env, "habitat + x + a")
         return self.test(fit, by="axis", n_axes=2).p_value[1]
 
-    def beside_a_real_term(self, formula, tested="linked", **options):
+    def beside_a_real_term(self, formula, tested="linked", method=ox.cca, **options):
         effects = (self.env["real"], 0.6), (self.env[tested], self.effect)
-        fit = ox.cca(self.community(*effects, follows=tested), self.env, formula)
+        fit = method(self.community(*effects, follows=tested), self.env, formula)
         return self.test(fit, **options).p_value[0]
 
     def selection(self):
@@ -138,14 +146,14 @@ class Study:
 
         return env.assign(time=visit.astype(str)), own
 
-    def repeated(self, row, real=None, **options):
+    def repeated(self, row, real=None, method=ox.cca, **options):
         """Test a row of `treatment * time`, while the main effect named `real` is there."""
         env, own = self.visits()
         values = {"treatment": env.treatment, "time": env.day, "model": env.treatment + env.day}
         tested = values.get(row, env.treatment * env.day)
         effects = [(tested, self.effect), *([(values[real], 0.4)] if real else [])]
         follows = env.day if row == "time" else env.treatment
-        fit = ox.cca(
+        fit = method(
             self.community(*effects, follows=follows, shift=own()), env, "treatment * time"
         )
         by = None if row == "model" else "type2"
@@ -182,3 +190,30 @@ class Study:
         if method is not ox.omi:
             table = np.log1p(table).iloc[:, : 8 if method is ox.discriminant else None]
         return self.test(method(table, self.env["group" if has_groups else ["x", "a"]])).p_value
+
+    def beside_a_far_level(self, method):
+        """Of four levels one is far from the rest, whose pairs are tested. The effect is level 1's."""
+        level = self.rng.permutation(np.arange(self.cell.sites) % 4)
+        effects = (level == 0, 1.5), (level == 1, 2 * self.effect)
+        community = self.community(*effects, follows=2.0 * (level == 1) - 1)
+        test = self.test(method(community, pd.DataFrame({"level": level.astype(str)})), by="pairs")
+        return test.p_fwer[3:]
+
+    def dispersion(self, shares=(0.5, 0.5), **options):
+        """The groups' centres are the same. The effect scatters the sites of the first."""
+        n = self.cell.sites
+        group = self.rng.permutation(np.arange(n) < shares[0] * n)
+        scatter = 3 * self.effect * group[:, None] * self.rng.normal(size=(n, self.cell.species))
+        community = self.community(follows=2.0 * group - 1, shift=scatter)
+        return self.test(ox.dispersion(bray(community), group, **options)).p_value
+
+    def envfit(self):
+        env = self.env[["x", "a", "group"]]
+        return ox.envfit(ox.ca(self.plain(), n_axes=2), env, PERMUTATIONS, seed=self.rng).p_fwer
+
+    def varpart(self):
+        effects = (self.env["real"], 0.6), (self.env["linked"], self.effect)
+        table = ox.transform(self.community(*effects, follows="linked"), "hellinger")
+        sets = {"tested": "linked + a", "other": "real"}
+        fit = ox.rda(table, self.env, "linked + a + real")
+        return ox.varpart(fit, sets, PERMUTATIONS, seed=self.rng).tests.p_value[0]

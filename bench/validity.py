@@ -12,22 +12,22 @@ import numpy as np
 
 import ordination_xp as ox
 from bench import scenarios
-from bench.studies import GRID, Study
+from bench.studies import GRID, Study, dbrda
 
 LEVEL, EFFECT = 0.05, 0.3
 PARTIAL = "linked + Condition(real)"
 EQUAL = functools.partial(ox.dc_ca, equal_site_weights=True)
 # Each gives p-values, of which any at or under the level counts as a finding.
 TESTS = {
-    "CCA": lambda s: s.cca().p_value,
-    "CCA, first axis": lambda s: s.cca(by="axis", n_axes=1).p_value,
+    "CCA": lambda s: s.overall().p_value,
+    "CCA, first axis": lambda s: s.overall(by="axis", n_axes=1).p_value,
     "CCA, second axis": lambda s: s.second_axis(),
     "CCA, a term given a real one": lambda s: s.beside_a_real_term("linked + real", by="type2"),
     "CCA, a term before a real one": lambda s: s.beside_a_real_term("x + real", "x", by="term"),
-    "CCA, any species, max-T": lambda s: s.cca("x", by="species").p_fwer,
+    "CCA, any species, max-T": lambda s: s.overall("x", by="species").p_fwer,
     "CCA, forward selection": lambda s: s.selection(),
     "CCA in blocks": lambda s: s.in_blocks(ox.Design(blocks=s.env["block"])),
-    "CCA, robust": lambda s: s.cca(scheme="robust").p_value,
+    "CCA, robust": lambda s: s.overall(scheme="robust").p_value,
     "CCA, robust, given a real term": lambda s: s.beside_a_real_term(PARTIAL, scheme="robust"),
     "subjects, whole model": lambda s: s.repeated("model"),
     "subjects, treatment": lambda s: s.repeated("treatment", real="time"),
@@ -46,6 +46,16 @@ TESTS = {
     "CO-CA, subjects": lambda s: s.coca_of_subjects(),
     "CO-CA in blocks": lambda s: s.coca_in_blocks(),
     "CO-CA in a series": lambda s: s.coca(design=ox.Design(within="series")),
+    "PERMANOVA": lambda s: s.overall(method=dbrda).p_value,
+    "PERMANOVA, a term given a real one": lambda s: s.beside_a_real_term(PARTIAL, method=dbrda),
+    "PERMANOVA, subjects, treatment": lambda s: s.repeated("treatment", "time", dbrda),
+    "PERMANOVA, subjects, time": lambda s: s.repeated("time", "treatment", dbrda),
+    "PERMANOVA, any pair beside a far level": lambda s: s.beside_a_far_level(dbrda),
+    "CCA, any pair beside a far level": lambda s: s.beside_a_far_level(ox.cca),
+    "dispersion": lambda s: s.dispersion(),
+    "dispersion, unequal groups": lambda s: s.dispersion((0.25, 0.75), bias_adjust=True),
+    "envfit, any variable": lambda s: s.envfit(),
+    "varpart, a set given a real one": lambda s: s.varpart(),
     "RDA": lambda s: s.linear(ox.rda),
     "between groups": lambda s: s.linear(ox.between),
     "discriminant": lambda s: s.linear(ox.discriminant),

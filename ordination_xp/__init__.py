@@ -14,18 +14,24 @@ from ordination_xp.errors import (
 from ordination_xp.files.reader import read_table
 from ordination_xp.fits.base import Fit
 from ordination_xp.inference.cross_validation import CrossValidation, cross_validate
+from ordination_xp.inference.envfit import EnvFit, envfit
+from ordination_xp.inference.permanova import permanova
 from ordination_xp.inference.permutation import permutation_test
 from ordination_xp.inference.results import PermutationTest
 from ordination_xp.inference.selection import Selection, forward_selection
+from ordination_xp.inference.varpart import Partition, varpart
 from ordination_xp.methods.ca import ca
 from ordination_xp.methods.ca_variants import decentred_ca, nonsymmetric_ca
 from ordination_xp.methods.cca import cca
 from ordination_xp.methods.cca_pls import cca_pls
 from ordination_xp.methods.coca import coca
 from ordination_xp.methods.coinertia import coinertia
+from ordination_xp.methods.dbrda import dbrda
 from ordination_xp.methods.dc_ca import dc_ca
 from ordination_xp.methods.dc_pca import dc_pca
 from ordination_xp.methods.dca import dca
+from ordination_xp.methods.dispersion import dispersion
+from ordination_xp.methods.distances import distances
 from ordination_xp.methods.duality_diagram import duality_diagram
 from ordination_xp.methods.fuzzy import fuzzy_ca, fuzzy_pca
 from ordination_xp.methods.groups import between, discriminant, within
@@ -40,6 +46,9 @@ from ordination_xp.permutations.designs import Design
 from ordination_xp.permutations.plans import draw_permutations
 from ordination_xp.storage import old_paths as _old_paths  # noqa: F401
 from ordination_xp.storage.archive import load, save
+from ordination_xp.tables.filters import filter_sites, filter_species, rarefy
+from ordination_xp.tables.lineages import aggregate
+from ordination_xp.tables.transforms import transform
 from ordination_xp.version import VERSION
 from ordination_xp_backends import BackendError
 
@@ -50,13 +59,16 @@ __all__ = [
     "ConvergenceError",
     "CrossValidation",
     "Design",
+    "EnvFit",
     "Fit",
     "InputError",
     "InputTypeError",
     "OrdinationWarning",
+    "Partition",
     "PermutationTest",
     "Selection",
     "TooLargeError",
+    "aggregate",
     "between",
     "ca",
     "cca",
@@ -66,14 +78,20 @@ __all__ = [
     "cross_validate",
     "cwm_rda",
     "datasets",
+    "dbrda",
     "dc_ca",
     "dc_pca",
     "dca",
     "decentred_ca",
     "discriminant",
+    "dispersion",
+    "distances",
     "dpcoa",
     "draw_permutations",
     "duality_diagram",
+    "envfit",
+    "filter_sites",
+    "filter_species",
     "forward_selection",
     "fuzzy_ca",
     "fuzzy_pca",
@@ -85,12 +103,16 @@ __all__ = [
     "omi",
     "pca",
     "pcoa",
+    "permanova",
     "permutation_test",
+    "rarefy",
     "rda",
     "read_table",
     "rlq",
     "save",
     "snc_rda",
+    "transform",
+    "varpart",
     "wa",
     "wa_pls",
     "within",

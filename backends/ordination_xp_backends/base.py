@@ -116,6 +116,27 @@ class Backend:
         """Return `rows @ table**2` for dense rows and a dense or sparse table."""
         return self.product(rows, table * table)
 
+    def paired_sums(
+        self, function: Callable[[Array, Array], Array], table: Any, memory: int
+    ) -> Array:
+        """Return, for each pair of a table's rows, the sum over the columns of a function of both.
+
+        The function is symmetric, and 0 wherever either value is. `memory` is for the work.
+        """
+        xp, (n, columns) = self.xp, table.shape
+        if self.is_sparse(table):
+            table = self.product(xp.eye(n, dtype=table.dtype, device=self.device_of(table)), table)
+        step = max(1, min(columns, memory // (24 * n)))
+        size = max(1, min(n, memory // (24 * n * step)))
+        rows = xp.arange(-(-n // size) * size, device=self.device_of(table)) % n
+
+        def block(chosen: Array) -> Array:
+            own = xp.take(table, chosen, axis=0)[:, None, :]
+            parts = (slice(start, min(start + step, columns)) for start in range(0, columns, step))
+            return sum(xp.sum(function(own[..., part], table[:, part]), axis=2) for part in parts)
+
+        return xp.reshape(self.map(block, xp.reshape(rows, (-1, size))), (-1, n))[:n, :]
+
     # Compiling and derivatives
 
     def is_traced(self, array: Array) -> bool:

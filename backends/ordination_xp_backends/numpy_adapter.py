@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,7 @@ import numpy as np
 from ordination_xp_backends.base import Array, Backend, BackendError, History, Judge, State
 from ordination_xp_backends.host import SharedSetting, usable_cores
 
+_PAIRED_ROWS = 256
 _CACHED_CELLS = 1 << 16
 # More, since each further call hands Python's lock from one thread to another.
 _GATHERED_CELLS = 1 << 18
@@ -79,6 +81,38 @@ class NumpyBackend(Backend):
         step = max(1, _CACHED_CELLS // max(1, table.shape[1]))
         slices = (slice(start, start + step) for start in range(0, table.shape[0], step))
         return sum(rows[:, part] @ np.square(table[part]) for part in slices)
+
+    def paired_sums(
+        self, function: Callable[[Array, Array], Array], table: Any, memory: int
+    ) -> Array:
+        from scipy.sparse import csr_array
+
+        # A row needs only the columns in which it has something, and only the rows after it.
+        table, (n, columns) = csr_array(table), table.shape
+        result = np.empty((n, n), table.dtype)
+        if (
+            function is np.minimum
+            and table.sum(axis=1).max() < 1 << 24
+            and not (table.data % 1).any()
+        ):
+            table = table.astype(np.float32)  # exact for such counts, and twice as fast
+        step = max(
+            16, min(_PAIRED_ROWS, memory // (3 * columns * result.itemsize * usable_cores()))
+        )
+
+        def block(start: int) -> None:
+            stop, cells, places = min(start + step, n), table.data[:, None], table.indices
+            others, ones = table[start:stop].T.toarray(order="C"), np.ones(columns, table.dtype)
+            for row, (first, last) in enumerate(
+                itertools.pairwise(table.indptr[: stop + 1].tolist())
+            ):
+                values = function(others.take(places[first:last], axis=0), cells[first:last])
+                result[row, start:stop] = ones[: last - first] @ values
+            result[start:stop, :start] = result[:start, start:stop].T
+
+        with self.single_threaded(), ThreadPoolExecutor(usable_cores()) as pool:
+            list(pool.map(block, reversed(range(0, n, step))))
+        return result
 
     def recur(
         self,

@@ -124,6 +124,11 @@ class Side(Record):
         known = self.covariate_basis.shape[1]
         return bases[:, :known], bases[:, known:]
 
+    def among(self, weights: Array, rows: Array) -> "Side":
+        """Return the same constraints on some of the rows, with new weights."""
+        variables = backend_of(rows).take_rows(self.variables, rows)
+        return constrain(weights, variables, self.covariate_columns, self.predictor_columns)
+
     def partial_variables(self) -> Array:
         """Return the variables times √weight, with the covariates removed, at length 1."""
         residuals = remove(self.root_weights * self.variables, self.covariate_basis)

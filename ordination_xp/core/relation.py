@@ -1,8 +1,9 @@
 """What a permutation test is about: a response, and predictors whose rows are to be shuffled."""
 
+from typing import Any
+
 from ordination_xp.core.arrays import power, sum_squares, take_columns
 from ordination_xp.core.projection import Side, extension
-from ordination_xp.core.table import Table
 from ordination_xp_backends import Array, Record, compiled, namespace, static
 
 
@@ -11,7 +12,7 @@ class Relation(Record):
 
     Attributes
     ----------
-    response : (n, columns)
+    response : a `Table` (n, columns), or a `Gram`.
     predictors : (n, p), orthogonal to the covariates; with `groups=()`, a `Table`.
     covariates : (n, z), orthonormal, the constant first.
     groups
@@ -20,7 +21,7 @@ class Relation(Record):
         gives the covariances of co-inertia analysis.
     """
 
-    response: Table
+    response: Any
     predictors: Array
     covariates: Array
     groups: tuple[int, ...] | None = static(default=None)
@@ -33,13 +34,13 @@ class Relation(Record):
     @compiled
     def fitted_squares(self) -> Array:
         """Return the inertia that the predictors explain, as they stand."""
-        return sum_squares(self.response.premultiply(self.predictors.mT))
+        return self.response.explained(self.predictors.mT)
 
     @compiled
     def residual(self) -> tuple[Array, Array]:
         """Return the inertia that covariates and predictors leave, and its degrees of freedom."""
         bases = namespace(self.covariates).concat([self.covariates, self.predictors], axis=1)
-        explained = sum_squares(self.response.premultiply(bases.mT))
+        explained = self.response.explained(bases.mT)
         return power(self.response.total_squares() - explained, 1), bases.shape[0] - sum_squares(
             bases
         )
@@ -54,7 +55,7 @@ def _added(covariates: Array, earlier: Array, columns: Array) -> tuple[Array, Ar
 
 
 def term_relation(
-    response: Table, side: Side, earlier: tuple[int, ...], columns: tuple[int, ...]
+    response: Any, side: Side, earlier: tuple[int, ...], columns: tuple[int, ...]
 ) -> Relation:
     """Relate a response to some of a side's variables, given others."""
     variables = side.root_weights * side.variables

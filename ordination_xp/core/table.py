@@ -82,6 +82,15 @@ class Table(Record):
         # Row by row: XLA then squares as it goes, and makes no second table.
         return namespace(self.left).sum(self.T.column_squares())
 
+    def explained(self, rows: Array) -> Array:
+        """Return the sum of squares of `rows @ table`."""
+        return sum_squares(self.premultiply(rows))
+
+    def cross(self, rows: Array) -> Array:
+        """Return `rows @ table @ table.T @ rows.T`."""
+        product = self.premultiply(rows)
+        return product @ product.mT
+
     def rounding_scale(self) -> Array:
         """Return the size of what has been subtracted, which sets the rounding error."""
         return power(sum_squares(self.left), 0.5) * power(sum_squares(self.right), 0.5)

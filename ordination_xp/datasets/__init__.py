@@ -1,11 +1,13 @@
-"""Published data sets, each with its citation. See NOTICE.md beside this file for their terms."""
+"""Published data sets with their citations, whose terms are in NOTICE.md, and a simulated one."""
 
 import dataclasses
 from importlib import resources
 
 import pandas as pd
 
-__all__ = ["Aravo", "Ardeche", "Dune", "aravo", "ardeche", "dune"]
+from ordination_xp.datasets.simulated import gut_study
+
+__all__ = ["Aravo", "Ardeche", "Dune", "Gut", "aravo", "ardeche", "dune", "gut"]
 
 _SOURCE = " Exported from the R package ade4 1.7-22 (GPL ≥ 2)."
 
@@ -43,6 +45,14 @@ class Ardeche(_Dataset):
 
     caddisflies: pd.DataFrame
     mayflies: pd.DataFrame
+    env: pd.DataFrame
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Gut(_Dataset):
+    """Simulated reads of 264 gut bacteria in 24 people on three diets, each sampled four times."""
+
+    community: pd.DataFrame
     env: pd.DataFrame
 
 
@@ -85,3 +95,14 @@ def ardeche() -> Ardeche:
     """
     citation = "Cazes, Chessel & Dolédec (1988), Revue de Statistique Appliquée 36, 39–54."
     return Ardeche(citation + _SOURCE, *_read("ardeche", "caddisflies", "mayflies", "env"))
+
+
+def gut() -> Gut:
+    """Make a simulated microbiome study: `community`, with its taxonomy, and `env`.
+
+    Fibre favours Bifidobacterium and Roseburia, protein Alistipes, and time Akkermansia.
+
+    >>> ox.datasets.gut().community.shape
+    (96, 264)
+    """
+    return Gut("Simulated by ordination-xp: these are not observations.", *gut_study())

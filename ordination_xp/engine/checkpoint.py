@@ -79,7 +79,7 @@ class Checkpoint:
         sizes = np.abs(probe).max(axis=0) + tolerance**2 * np.abs(probe).max()
         if saved.shape != probe.shape or (np.abs(saved - probe) > tolerance * sizes).any():
             self._refuse("data")
-        own = (key for key in self._arrays if key.startswith(level) and not key.endswith("probe"))
+        own = (key for key in self._arrays if key.startswith(f"{level}.") and "probe" not in key)
         return {key.partition(".")[2]: self._arrays[key] for key in own}
 
     def save(self, level: str, state: dict[str, Any], *, now: bool = False) -> None:

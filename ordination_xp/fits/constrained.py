@@ -2,13 +2,15 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ordination_xp.core.arrays import take_columns
+from ordination_xp.core.arrays import negligible, power, take_columns
 from ordination_xp.core.decomposition import decompose
 from ordination_xp.core.projection import constrain
 from ordination_xp.core.relation import Relation, term_relation
 from ordination_xp.core.solution import Inertia, Solution
+from ordination_xp.core.weighting import margins, profiles, shares
 from ordination_xp.errors import InputError, a_few, check_axes, check_choice
 from ordination_xp.fits.base import choose_alpha
 from ordination_xp.fits.diagram import DiagramFit
@@ -17,7 +19,7 @@ from ordination_xp.tables.intake import take_in
 from ordination_xp.tables.labels import Names
 from ordination_xp.tables.matching import align
 from ordination_xp.tables.predictors import BY_TERM, Model
-from ordination_xp_backends import Array, is_traced, static
+from ordination_xp_backends import Array, is_traced, static, to_numpy
 
 #: The level of a test that shuffles each side.
 LEVELS = {"env": "sites", "traits": "species"}
@@ -40,7 +42,7 @@ class ConstrainedFit(DiagramFit):
         `dropped_species`, `predict_scores`.
     As in ade4
         `row_scores`, `column_scores`, `axes`, `components`, `factors`, `reconstitute`,
-        `supplementary_rows`, `supplementary_columns`, `transpose`.
+        `supplementary_rows`, `supplementary_columns`, `supplementary_factors`, `transpose`.
     Output
         `to_frames`, `to_skbio`, `figures`, `summary`, `heading`, `title`, `method`, `on_host`,
         `backend`, `device`, `dtype`.
@@ -77,7 +79,7 @@ class ConstrainedFit(DiagramFit):
         With uneven site weights `permutation_test(fit).adjusted_r_squared` is less biased.
         """
         rows, inertia = self.solution.rows, self.inertia
-        before = self.solution.response.total_squares()
+        before = self._before_predictors
         freedom = rows.residual_df + rows.rank
         gain = before / freedom - (before - inertia.constrained) / rows.residual_df
         return gain * (freedom + rows.n_covariates) / self._explainable
@@ -99,6 +101,9 @@ class ConstrainedFit(DiagramFit):
         columns = columns.replace(metric=self.solution.columns.metric)
         wanted = check_axes(n_axes, min(table.shape))
         axes = trim(decompose(table, n_axes=n_axes).first(wanted), n_axes, allow_none=True)
+        return self._residual_fit(Solution(table, rows, columns, axes))
+
+    def _residual_fit(self, solution: Solution) -> DiagramFit:
         total, residual = self.inertia.total, self.inertia.residual
         return DiagramFit(
             method="residual",
@@ -108,8 +113,8 @@ class ConstrainedFit(DiagramFit):
             species=self.species,
             env_model=self.env_model,
             inertia=Inertia(total, 0 * total, total - residual, residual),
-            singular_values=axes.values,
-            solution=Solution(table, rows, columns, axes),
+            singular_values=solution.axes.values,
+            solution=solution,
             recipe=None,
             encoding=None,
         )
@@ -162,7 +167,7 @@ class ConstrainedFit(DiagramFit):
     def term_relations(self, side: str, by: str) -> dict[str, Relation]:
         """Relate each term to the table, given the terms that `by` puts before it."""
         solution, model = self.side(side)
-        response, terms = solution.response, model.terms()
+        response, terms = self.response(side), model.terms()
         return {
             term.name: term_relation(response, solution.rows, known, terms[term])
             for term, known in model.preceding(by).items()
@@ -256,6 +261,36 @@ class ConstrainedFit(DiagramFit):
             level: Relation(solution.response, solution.rows.basis, solution.rows.covariate_basis)
             for level, solution in solutions.items()
         }
+
+    def response(self, side: str) -> Any:
+        """Return what a side's predictors have to explain."""
+        return self.side(side)[0].response
+
+    def on_rows(self, kept: np.ndarray) -> "ConstrainedFit":
+        """Return enough of a fit of some sites alone, given as a mask, to test its terms."""
+        solution, place, species = self.solution, self.place, self.species
+        rows, columns, chosen = solution.rows, solution.columns, place.indices(np.flatnonzero(kept))
+        take = place.backend.take_rows
+        table, weights = solution.table.take(chosen), shares(take(rows.weights, chosen))
+        if self.is_correspondence:
+            has_any = to_numpy(margins(table.values)[1]) > 0
+            present, species = place.indices(np.flatnonzero(has_any)), species.where(has_any)
+            ratios = profiles(table.T.take(present).T.values).scaled(weights)
+            own = ratios.premultiply(power(weights, 0))
+            table = ratios.scaled(power(weights, -0.5), power(own, -0.5))
+            columns = columns.among(own, present)
+        else:
+            table = table.scaled(power(weights / take(rows.weights, chosen), 0.5))
+        rows = rows.among(weights, chosen)
+        table = table.without(rows.covariate_basis[:, :1])
+        if self.method == "rda" and self.recipe and self.recipe.new_columns == "standardised":
+            table = table.scaled(columns=power(table.column_squares(), -0.5, negligible(weights)))
+        solution = solution.replace(table=table, rows=rows, columns=columns)
+        return self.replace(sites=self.sites.where(kept), species=species, solution=solution)
+
+    @property
+    def _before_predictors(self) -> Array:
+        return self.solution.response.total_squares()
 
     @property
     def _explainable(self) -> Array:

@@ -2,16 +2,22 @@
 
 from typing import Any
 
-from ordination_xp.core.arrays import ones, require_memory
+import numpy as np
+import pandas as pd
+
+from ordination_xp.core.arrays import ones, power, require_memory
 from ordination_xp.core.solution import Solution
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import Recipe
 from ordination_xp.errors import InputError, check_axes, check_choice
 from ordination_xp.fits.base import Fit, choose_alpha
+from ordination_xp.tables.encoding import Encoder
+from ordination_xp.tables.intake import take_in
 from ordination_xp.tables.labels import Labels, Names
+from ordination_xp.tables.matching import for_rows
 from ordination_xp.tables.new_rows import new_table
-from ordination_xp.tables.predictors import Model
-from ordination_xp_backends import Array, static
+from ordination_xp.tables.predictors import Model, Part
+from ordination_xp_backends import Array, namespace, static
 
 _ROW_KINDS = ("sites", "rows")
 _COLUMN_KINDS = ("species", "columns")
@@ -130,6 +136,25 @@ class DiagramFit(Fit):
         centred and scaled as the data were. A plain duality diagram takes them as they are.
         """
         return self._new_column_scores(table, None, choose_alpha(scaling, alpha))
+
+    def supplementary_factors(
+        self, table: Any, scaling: str = "species", *, alpha: float | None = None
+    ) -> Any:
+        """Return the scores (levels × axes) of factors that took no part, given for the fit's rows.
+
+        Each is the weighted mean of its rows' scores, which is where an MCA puts its own levels.
+        """
+        given = for_rows(take_in(table, "table"), self.sites)
+        factors = take_in(pd.DataFrame(given.data).astype("category").add_prefix(""), "table")
+        part = Part(factors, Encoder.of(factors, None))
+        part.refuse_gaps(np.ones(len(self.sites), bool))
+        indicators, blocks = part.encoder.encode(factors.data)
+        weights = self.place.floats(indicators) * self.solution.rows.weights[:, None]
+        scores = self._scores("sites", 0)[0] * power(
+            self.singular_values, -choose_alpha(scaling, alpha)
+        )
+        means = weights.mT @ scores / namespace(weights).sum(weights, axis=0)[:, None]
+        return self._by_axis(means, [name for block in blocks for name in block.names])
 
     def predict_scores(
         self, kind: str, table: Any, scaling: str = "sites", *, alpha: float | None = None

@@ -22,6 +22,7 @@ class Drawing(TypedDict, total=False):
     label_species: Annotated[int, 20]
     label_sites: bool | None
     panel: int | None
+    envfit: Any
 
 
 def number(value: float) -> str:

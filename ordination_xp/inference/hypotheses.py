@@ -1,7 +1,7 @@
 """What a test asks at one level: the rows of its table, their kernel, and what to draw."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,16 @@ from ordination_xp.inference.cautions import never_moved
 from ordination_xp.inference.statistics.regression import Arranger
 from ordination_xp.inference.strata import Row
 from ordination_xp.permutations.plans import Permutations, Plan
+from ordination_xp.tables.formula import Term
+
+
+class Contrast(NamedTuple):
+    """Some columns of one side, to be tested after others; `term` if they are one."""
+
+    side: str
+    columns: tuple[int, ...]
+    known: tuple[int, ...]
+    term: Term | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +31,9 @@ class Request:
     by: str | None = None
     n_axes: int | None = None
     scheme: str | None = None
+    term: str | None = None
+    #: The rows by name, where `by` does not settle them.
+    contrasts: dict[str, Contrast] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +44,7 @@ class Hypotheses:
     ----------
     df, residual_df, residual : for the F-ratio; None where there is none.
     inertia : what each row fits, where that is not its statistic.
-    total : the inertia of which the adjusted R² is a share.
+    total, whole : the inertia of which the adjusted R², and each row's R², is a share.
     scale : makes the statistics comparable, where the rows are a family to be adjusted for.
     own : the rows that concern this level's own variables, where not all do.
     untestable : the rows that get no p-value.
@@ -49,6 +62,7 @@ class Hypotheses:
     residual: np.ndarray | None = None
     inertia: np.ndarray | None = None
     total: float | None = None
+    whole: float | None = None
     scale: np.ndarray | None = None
     own: np.ndarray | None = None
     untestable: Any = False

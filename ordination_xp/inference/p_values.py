@@ -62,6 +62,12 @@ def non_decreasing(p_values: np.ndarray, order: np.ndarray | None = None) -> np.
     return np.maximum.accumulate(p_values[..., order], axis=-1)[..., np.argsort(order)]
 
 
+def holm(p_values: np.ndarray) -> np.ndarray:
+    """Adjust estimates (3, rows) as Holm (1979) does, which holds under any dependence."""
+    order, count = np.argsort(p_values[0]), np.isfinite(p_values[0]).sum()
+    return non_decreasing(np.minimum(p_values * (count - np.argsort(order)), 1), order)
+
+
 def false_discovery_rates(p_values: np.ndarray) -> np.ndarray:
     """Adjust each row of p-values as Benjamini & Hochberg (1995) do."""
     order, count = np.argsort(p_values, axis=-1), np.isfinite(p_values).sum(axis=-1, keepdims=True)

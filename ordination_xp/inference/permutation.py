@@ -12,17 +12,28 @@ from ordination_xp.engine.runner import Execution, Running
 from ordination_xp.errors import InputError, a_few, check_choice, check_count
 from ordination_xp.fits.base import Fit
 from ordination_xp.inference.counting import Counter
-from ordination_xp.inference.hypotheses import Request
+from ordination_xp.inference.hypotheses import Hypotheses, Request
 from ordination_xp.inference.offers import offer_of
-from ordination_xp.inference.results import PermutationTest, max_test
+from ordination_xp.inference.offers.base import Offer
+from ordination_xp.inference.results import PermutationTest, family, max_test
 from ordination_xp.inference.tabulating import tabulate, title_of
-from ordination_xp.keywords import public
+from ordination_xp.keywords import public, with_defaults
 from ordination_xp.permutations.designs import Design
-from ordination_xp.permutations.plans import choose_seed, digest, is_count, plans_for
+from ordination_xp.permutations.plans import Plan, choose_seed, digest, is_count, plans_for
 from ordination_xp_backends import backend_of, to_numpy
 
 _MOST_CELLS_FOR_ONE_THREAD = 1 << 21
-BY = (None, "axis", "type2", "term", "margin", "species", "fourth_corner")
+BY = (None, "axis", "type2", "term", "margin", "species", "fourth_corner", "pairs")
+
+
+class Testing(Running, total=False):
+    """The keywords that every test has; see `permutation_test`."""
+
+    seed: int | None
+    design: Design | None
+    stop_after: int | None
+    keep_null: bool | None
+    checkpoint: str | os.PathLike[str] | None
 
 
 @public
@@ -31,32 +42,30 @@ def permutation_test(
     permutations: Any = 9999,
     *,
     by: str | None = None,
+    term: str | None = None,
     n_axes: int | None = None,
     level: str = "max",
-    seed: int | None = None,
-    design: Design | None = None,
     species_design: Design | None = None,
     scheme: str | None = None,
-    stop_after: int | None = None,
-    keep_null: bool | None = None,
     reweight: bool | None = None,
-    checkpoint: "str | os.PathLike[str] | None" = None,
-    **execution: Unpack[Running],
+    **options: Unpack[Testing],
 ) -> PermutationTest:
     """Test a fit by permuting its predictors.
 
     Parameters
     ----------
     fit
-        From `cca`, `dc_ca`, `coca`, `rda`, `dc_pca`, `between`, `discriminant`, `coinertia`,
-        `omi` or `rlq`.
+        From `cca`, `dc_ca`, `coca`, `rda`, `dc_pca`, `dbrda`, `dispersion`, `between`,
+        `discriminant`, `coinertia`, `omi` or `rlq`.
     permutations : int, or integer matrix (permutations, rows)
         Row i gets the predictors of row `permutation[i]`, counted from 0. A max test takes a pair
         of matrices, for sites and for species.
-    by : {None, "type2", "term", "margin", "axis", "species", "fourth_corner"}
+    by : {None, "type2", "term", "margin", "axis", "pairs", "species", "fourth_corner"}
         The whole model; each term after all that do not contain it, after the earlier ones, or
-        after all others; each axis; each species of a CCA or RDA; each pair of a variable and a
-        trait. CO-CA is tested by axis.
+        after all others; each axis; each pair of a factor's levels, on those rows alone; each
+        species of a CCA or RDA; each pair of a variable and a trait. CO-CA is tested by axis.
+    term : str, optional
+        The factor whose pairs to test, if the fit has several. The other terms are covariates.
     n_axes : int, optional
         How many axes to test; by default all of the fit's.
     level : {"max", "sites", "species"}
@@ -97,52 +106,86 @@ def permutation_test(
     """
     offer = offer_of(fit, "A test")
     levels, by = offer.levels(level), _checked_by(fit, by, offer.tests(), n_axes)
-    if stop_after is not None:
-        check_count("stop_after", stop_after)
-    if by in ("species", "fourth_corner") and (stop_after or keep_null):
+    if by in ("species", "fourth_corner") and (
+        options.get("stop_after") or options.get("keep_null")
+    ):
         raise InputError(mend=f'`by="{by}"` takes neither stop_after nor keep_null.')
+    if term is not None and by != "pairs":
+        raise InputError(
+            mend='`term=` names the factor whose pairs to test: it goes with `by="pairs"`.'
+        )
     check_choice("scheme", scheme, (None, "robust", "weighted", "paper"))
-    saved = None if checkpoint is None else Checkpoint(checkpoint)
-    header = {} if saved is None else saved.header
-    seed = choose_seed(header.get("seed") if seed is None else seed)
-    request = Request(levels, by, n_axes, offer.scheme(scheme, reweight, header))
-    counter = Counter(fit.place, Execution(**execution), stop_after, keep_null, saved)
+    saved = None if (path := options.get("checkpoint")) is None else Checkpoint(path)
+    scheme = offer.scheme(scheme, reweight, {} if saved is None else saved.header)
+    request = Request(levels, by, n_axes, scheme, term)
+    return carry_out(offer, request, permutations, options, species_design)
 
-    # The hypotheses of each level, with their draws.
-    fit = fit.place.prepare(fit)
-    offer = offer_of(fit, "A test")
-    plans = plans_for(fit, levels, permutations, seed, design, species_design)
+
+def carry_out(
+    offer: Offer[Any],
+    request: Request,
+    permutations: Any,
+    options: Testing,
+    species_design: Design | None = None,
+) -> PermutationTest:
+    """Run a test from top to bottom: its hypotheses with their draws, the run, and the table."""
+    chosen, place = with_defaults(Testing, options), offer.fit.place
+    if chosen.stop_after is not None:
+        check_count("stop_after", chosen.stop_after)
+    saved = None if chosen.checkpoint is None else Checkpoint(chosen.checkpoint)
+    seed = choose_seed(saved.header.get("seed") if saved and chosen.seed is None else chosen.seed)
+    execution = Execution(**{name: getattr(chosen, name) for name in Running.__annotations__})
+    counter = Counter(place, execution, chosen.stop_after, chosen.keep_null, saved)
+
+    offer = offer.prepared()
+    fit, by = offer.fit, request.by
+    plans = plans_for(fit, request.levels, permutations, seed, chosen.design, species_design)
     with fit.scope():
         with _threads_for_set_up(fit, offer.abundances()):
-            asked = {name: offer.hypotheses(plan, request) for name, plan in plans.items()}
+            parts = [
+                [(plan, part.hypotheses(plan, asked)) for plan in own.values()]
+                for part, asked, own in offer.parts(request, plans)
+            ]
+        everything = [rows for part in parts for _, rows in part]
         if saved is not None:
-            used = asked[levels[0]].scheme
+            used = everything[0].scheme
             saved.claim(
                 method=fit.method,
                 dtype=fit.place.dtype,
                 data=_digest(offer.abundances()),
                 by=by,
-                level=levels,
-                rows=[len(one.rows) for one in asked.values()],
+                level=request.levels,
+                rows=[len(one.rows) for one in everything],
                 seed=seed if is_count(permutations) else None,
-                permutations=[one.draws.digest() for one in asked.values()],
-                stop_after=stop_after,
-                keep_null=keep_null,
+                permutations=[one.draws.digest() for one in everything],
+                stop_after=chosen.stop_after,
+                keep_null=chosen.keep_null,
                 reweight=used == "weighted" and fit.method == "coca",
                 scheme=None if used in ("weighted", "paper") else "robust",
             )
+        tests = [
+            _run(fit, by, part, counter, number * (by == "pairs"))
+            for number, part in enumerate(parts, 1)
+        ]
+        test = family(tests) if by == "pairs" else tests[0]
+        for level, plan in plans.items():
+            offer.review(getattr(test, level) or test, plan, counter)
+    return test
 
-        # The run, and its table. By term, a level shows its own side's terms.
-        tests, own = [], {}
-        for name, rows in asked.items():
-            outcome = counter.run(rows.kernel, rows.draws, rows.scale)
-            tests.append(tabulate(fit, by, plans[name], rows, outcome))
-            own[name] = tests[-1] if rows.own is None else tests[-1].select(rows.own)
-            offer.review(own[name], plans[name], counter)
+
+def _run(
+    fit: Fit, by: str | None, levels: list[tuple[Plan, Hypotheses]], counter: Counter, pair: int
+) -> PermutationTest:
+    """Test at one level, or at two. By term, each of those shows its own side's terms."""
+    tests, own = [], []
+    for plan, rows in levels:
+        draws = dataclasses.replace(rows.draws, level=plan.level + f" of pair {pair}" * bool(pair))
+        tests.append(tabulate(fit, by, plan, rows, counter.run(rows.kernel, draws, rows.scale)))
+        own.append(tests[-1] if rows.own is None else tests[-1].select(rows.own))
     if len(tests) == 1:
         return tests[0]
     combined = max_test(tests[0], tests[1], title_of("Max test", fit, by))
-    return dataclasses.replace(combined, sites=own["sites"], species=own["species"])
+    return dataclasses.replace(combined, sites=own[0], species=own[1])
 
 
 def _checked_by(

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.core.arrays import take_columns, unit_rows
-from ordination_xp.core.decomposition import decompose
+from ordination_xp.core.gram import spectrum
 from ordination_xp.core.projection import extension, remove
 from ordination_xp.core.relation import Relation, term_relation
 from ordination_xp.core.table import Table
 from ordination_xp.errors import check_axes
 from ordination_xp.fits.constrained import LEVELS, ConstrainedFit
 from ordination_xp.fits.rank import count_axes
-from ordination_xp.inference.hypotheses import Request
+from ordination_xp.inference.hypotheses import Contrast, Request
 from ordination_xp.inference.statistics.regression import nonzero_columns
 from ordination_xp.inference.strata import Columns, Row, Strata
 from ordination_xp.permutations.plans import Plan
@@ -31,14 +31,23 @@ class Regressions:
     def __init__(self, fit: ConstrainedFit, plan: Plan) -> None:
         self.fit, self.plan = fit, plan
         self.solution, self.model = fit.side(SIDES[plan.level])
-        self.side, self.response = self.solution.rows, self.solution.response
+        self.side, self.response = self.solution.rows, fit.response(SIDES[plan.level])
         self.whole = Relation(self.response, self.side.basis, self.side.covariate_basis)
         subjects = plan.subjects
         self.strata = None if subjects is None else Strata(self.side, self.model, subjects)
 
     def term(self, term: Term, known: Columns) -> Row:
         """Test a term after some of the other predictors' columns."""
-        columns = self.model.terms()[term]
+        return self.contrast(
+            Contrast(SIDES[self.plan.level], self.model.terms()[term], known, term)
+        )
+
+    def contrast(self, contrast: Contrast) -> Row:
+        """Test some columns. Those of the other side are tested by the means they give here."""
+        side, columns, known, term = contrast
+        if side != SIDES[self.plan.level]:
+            basis = term_relation(None, self.solution.columns, known, columns).predictors
+            return self.overall(Table.of(self.solution.partial.times(basis)))
         if self.strata is not None:
             return self.strata.row(self.response, columns, known, term)
         return self._plain(term_relation(self.response, self.side, known, columns), columns)
@@ -59,34 +68,30 @@ class Regressions:
         if request.by == "axis":
             count = check_axes(request.n_axes, count_axes(self.fit.singular_values, None))
             return {(own, name): row for name, row in self._axes(count).items()}
+        if request.contrasts is not None:
+            return {(one.side, name): self.contrast(one) for name, one in request.contrasts.items()}
         if request.by not in BY_TERM:
             return {(own, "model"): self.overall()}
         rows: dict[tuple[str, str], Row] = {}
         for side in (SIDES[level] for level in request.levels):
-            if side == own:
-                preceding = self.model.preceding(request.by).items()
-                rows |= {(side, term.name): self.term(term, known) for term, known in preceding}
-                continue
-            # A term of the other side is tested through the means that it gives here.
-            for name, term in self.fit.term_relations(side, request.by).items():
-                rows[side, name] = self.overall(
-                    Table.of(self.solution.partial.times(term.predictors))
-                )
+            model = self.fit.side(side)[1]
+            columns = model.terms()
+            for term, known in model.preceding(request.by).items():
+                rows[side, term.name] = self.contrast(Contrast(side, columns[term], known, term))
         return rows
 
     def _axes(self, count: int) -> dict[str, Row]:
         """Test each axis with the earlier ones as covariates."""
-        first, axes = self.overall(), self.solution.axes
+        first, axes = self.overall(), self.solution.axes.rows
         if self.strata is not None:
-            axes = decompose(
-                self.response.without(first.relation.covariates), first.relation.predictors
-            )
+            basis = first.relation.predictors
+            axes = basis @ spectrum(self.response.cross(basis.mT), self.fit.inertia.total)[1]
             if first.exchange is not None and not first.exchange.flips:
                 first = dataclasses.replace(
                     first, exchange=first.mixed(self.strata.subjects).exchange
                 )
-        xp, known = namespace(axes.rows), first.relation.covariates
-        ordered = xp.concat([axes.rows[:, : count - 1], first.relation.predictors], axis=1)
+        xp, known = namespace(axes), first.relation.covariates
+        ordered = xp.concat([axes[:, : count - 1], first.relation.predictors], axis=1)
         basis = nonzero_columns(extension(known, ordered))
         relations = (
             Relation(self.response, basis[:, i:], xp.concat([known, basis[:, :i]], axis=1))

@@ -8,9 +8,10 @@ import pandas as pd
 
 from ordination_xp.errors import InputError
 from ordination_xp.fits.display import Displayed, plots
-from ordination_xp.inference.p_values import false_discovery_rates
+from ordination_xp.inference.p_values import false_discovery_rates, holm
 
 _LONGEST_SUMMARY = 20
+_BY_ROW = ("statistic", "inertia", "df", "residual_df", "f", "null", "estimates", "fwer_estimates")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -71,7 +72,7 @@ class PermutationTest(Displayed):
 
     @property
     def p_fwer(self) -> np.ndarray:
-        """(rows,): adjusted by step-down max-T, which holds the family-wise error rate."""
+        """(rows,): adjusted to hold the family-wise error rate: by max-T, or for pairs by Holm."""
         return self._adjusted()["p_fwer"][0].copy()
 
     @property
@@ -94,7 +95,7 @@ class PermutationTest(Displayed):
     def _adjusted(self) -> dict[str, np.ndarray]:
         if self.fwer_estimates is None:
             raise InputError(
-                mend='Adjusted p-values come with `by="species"` and `by="fourth_corner"`.'
+                mend='Adjusted p-values come with `by="species"`, "fourth_corner" and "pairs".'
             )
         return {"p_fwer": self.fwer_estimates, "p_fdr": false_discovery_rates(self.estimates)}
 
@@ -143,19 +144,17 @@ class PermutationTest(Displayed):
             table = table.drop(columns=["df", "residual_df", "F"], errors="ignore")
         if self.fwer_estimates is None:
             return {"Tests (p_low to p_high: 95 % Monte Carlo interval)": table}
-        table = table.loc[:, ~table.columns.str.endswith(("_low", "_high"))].sort_values(
-            ["p_fwer", "p"]
-        )
+        table = table.loc[:, ~table.columns.str.endswith(("_low", "_high"))]
+        if len(table) <= _LONGEST_SUMMARY and self.by not in ("species", "fourth_corner"):
+            return {"Tests (p_fwer: adjusted by Holm's method)": table}
+        table = table.sort_values(["p_fwer", "p"])
         shown = min(len(table), _LONGEST_SUMMARY)
         return {f"The {shown} strongest of {len(table):,} (to_frame() has all)": table.head(shown)}
 
     def select(self, rows: np.ndarray) -> "PermutationTest":
         """Return the test of some of the rows, given as a mask or by position."""
-        by_row = "statistic inertia df residual_df f null estimates fwer_estimates"
         changes = {
-            name: value[..., rows]
-            for name in by_row.split()
-            if (value := getattr(self, name)) is not None
+            name: value[..., rows] for name in _BY_ROW if (value := getattr(self, name)) is not None
         }
         extra = {name: values[rows] for name, values in self.extra.items()}
         return dataclasses.replace(self, rows=self.rows[rows], extra=extra, **changes)
@@ -196,4 +195,28 @@ def max_test(sites: PermutationTest, species: PermutationTest, title: str) -> Pe
         extra=extra,
         sites=sites,
         species=species,
+    )
+
+
+def family(tests: list[PermutationTest]) -> PermutationTest:
+    """Join tests that each had draws of their own, and adjust them for being many."""
+    first, count = tests[0], min(test.permutations for test in tests)
+
+    def joined(parts: list[Any]) -> Any:
+        return None if any(part is None for part in parts) else np.concat(parts, axis=-1)
+
+    fields: dict[str, Any] = {
+        name: joined([getattr(test, name) for test in tests]) for name in _BY_ROW if name != "null"
+    }
+    fields["null"] = joined([None if t.null is None else t.null[:count] for t in tests])
+    fields["fwer_estimates"] = holm(fields["estimates"])
+    for level in ("sites", "species") if first.sites is not None else ():
+        fields[level] = family([getattr(test, level) for test in tests])
+    return dataclasses.replace(
+        first,
+        rows=first.rows.append([test.rows for test in tests[1:]]),
+        permutations=max(test.permutations for test in tests),
+        exact=all(test.exact for test in tests),
+        extra={name: joined([test.extra[name] for test in tests]) for name in first.extra},
+        **fields,
     )

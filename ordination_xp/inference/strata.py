@@ -1,13 +1,13 @@
 """Repeated measures: each term is tested between the subjects, or within them."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from ordination_xp.core.arrays import epsilon, sum_squares
 from ordination_xp.core.projection import Side, extension, orthonormalise
 from ordination_xp.core.relation import Relation
-from ordination_xp.core.table import Table
 from ordination_xp.inference.statistics.regression import Exchange
 from ordination_xp.tables.formula import Term
 from ordination_xp.tables.predictors import Model
@@ -73,7 +73,7 @@ class Strata:
             if len(term.factors) == 1 and self.is_between[list(columns)].all()
         }
 
-    def row(self, response: Table, tested: Columns, known: Columns, term: Term | None) -> Row:
+    def row(self, response: Any, tested: Columns, known: Columns, term: Term | None) -> Row:
         """Relate some columns to a response, given others; without a `term` they are the model."""
         known = self.side.covariate_columns + known
         if term is not None:
@@ -104,7 +104,7 @@ class Strata:
         columns = self.variables[:, list(chosen)]
         return np.where(self.is_between[list(chosen)], columns, self._within(columns))
 
-    def _between(self, response: Table, tested: Columns, known: Columns) -> Row:
+    def _between(self, response: Any, tested: Columns, known: Columns) -> Row:
         """Move the values among the subjects. The error is what else differs between those."""
         columns, covariates = self._columns(tested, known)
         whole = Row.of(self._relation(response, columns, covariates))
@@ -178,7 +178,7 @@ class Strata:
             floats(columns / self.root),
         )
 
-    def _relation(self, response: Table, columns: np.ndarray, covariates: np.ndarray) -> Relation:
+    def _relation(self, response: Any, columns: np.ndarray, covariates: np.ndarray) -> Relation:
         bases = self.place.floats(orthonormalise(np.column_stack([self.root, covariates, columns])))
         return Relation(response, bases[:, -columns.shape[1] :], bases[:, : -columns.shape[1]])
 
@@ -188,6 +188,5 @@ class Strata:
         scaled, explained = (self.root / self.root_totals[self.subjects]).T, 0.0
         for start in range(0, count, _SUBJECTS_AT_A_TIME):
             members = np.arange(start, count)[:_SUBJECTS_AT_A_TIME, None] == self.subjects
-            means = relation.response.premultiply(self.place.floats(members * scaled))
-            explained += float(sum_squares(means))
+            explained += float(relation.response.explained(self.place.floats(members * scaled)))
         return max(row.residual - explained, 0), row.residual_df - (count - 1)

@@ -49,6 +49,8 @@ def tabulate(
     elif rows.residual is not None and rows.residual_df is not None:
         with np.errstate(divide="ignore", invalid="ignore"):
             f = (inertia / rows.df) / (rows.residual / rows.residual_df)
+        if rows.whole is not None:
+            extra["R2"] = inertia / rows.whole
         if rows.total is not None:
             before = statistic + rows.residual
             adjusted = 1 - rows.residual / (before - outcome.null_mean)

@@ -2,26 +2,22 @@
 
 from typing import Any, Unpack
 
-import numpy as np
-
 from ordination_xp.core.arrays import negligible, ones, power, require_memory, sum_squares
 from ordination_xp.core.decomposition import decompose, signs
 from ordination_xp.core.solution import Inertia
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import margins, profiles, shares, weighted
-from ordination_xp.errors import InputError, warn
+from ordination_xp.errors import warn
 from ordination_xp.fits.coupled import DpcoaFit, Scores
 from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.fits.rank import count_axes, trim
 from ordination_xp.keywords import Fitting, Placing, public
 from ordination_xp.methods.pca import weights_of_rows
 from ordination_xp.methods.pipeline import Diagram, ordinate
-from ordination_xp.tables.intake import Input
 from ordination_xp.tables.labels import Labels, axis_names
-from ordination_xp.tables.numbers import check_cells
 from ordination_xp.tables.predictors import Model
 from ordination_xp.tables.survey import Margin, Survey, prepare
-from ordination_xp.tables.weights import square_matrix
+from ordination_xp.tables.weights import given_distances
 from ordination_xp_backends import Array, backend_of, choose_place, is_array, is_traced, to_numpy
 
 
@@ -48,7 +44,7 @@ def pcoa(
     array([4.32, 1.23])
     """
     place = choose_place([distances] if is_array(distances) else [], **options)
-    given = _distances(distances)
+    given = given_distances(distances)
     rows = Margin(Labels.of(given.rows, given.shape[0]), Model(), None)
     with place.scope():
         survey = Survey((), rows, (), place, given.rows is not None, is_traced(given.data))
@@ -81,7 +77,7 @@ def dpcoa(
     (3, 2)
     """
     survey = prepare({"community": community}, **options)
-    given = _distances(distances, survey.species[0].labels)
+    given = given_distances(distances, survey.species[0].labels)
     with survey.place.scope():
         (abundances,) = survey.tables
         site_weights, species_weights = (shares(totals) for totals in margins(abundances))
@@ -105,25 +101,6 @@ def dpcoa(
             site_diversities=power(within, 1),
             **survey.identity(),
         )
-
-
-def _distances(distances: Any, labels: Labels | None = None) -> Input:
-    if is_traced(distances):
-        return Input("distances", distances)
-    if getattr(distances, "ndim", 2) == 1:
-        from scipy.spatial.distance import squareform
-
-        try:
-            distances = squareform(
-                to_numpy(distances) if is_array(distances) else np.asarray(distances)
-            )
-        except ValueError:
-            raise InputError(f"{len(distances)} distances cannot be those of all pairs.") from None
-    given = square_matrix(distances, "distances", labels)
-    check_cells(given, non_negative=True)
-    if np.abs(np.diag(given.data)).max() > 1e-6 * given.data.max():
-        raise InputError("distances must be 0 on the diagonal. Are these similarities?")
-    return given
 
 
 def _coordinates(distances: Array, weights: Array) -> Array:

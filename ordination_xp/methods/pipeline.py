@@ -71,8 +71,8 @@ def ordinate(
     table = diagram.weighted.table
     rows = side_of(diagram.rows, diagram.weighted.row_weights, diagram.metrics[0])
     columns = side_of(diagram.columns, diagram.weighted.column_weights, diagram.metrics[1])
-    aliased = _review(rows, diagram.rows.model, "sites")
-    aliased += _review(columns, diagram.columns.model, "species")
+    aliased = review(rows, diagram.rows.model, "sites")
+    aliased += review(columns, diagram.columns.model, "species")
 
     limit = _most_axes(diagram, rows, columns)
     wanted = check_axes(n_axes, limit)
@@ -119,7 +119,7 @@ def _most_axes(diagram: Diagram, rows: Side, columns: Side) -> int:
     )
 
 
-def _review(side: Side, model: Model, noun: str) -> tuple[str, ...]:
+def review(side: Side, model: Model, noun: str) -> tuple[str, ...]:
     """Tell the user what is odd about a side's predictors, and return the aliased ones."""
     if not model.blocks or is_traced(side):
         return ()

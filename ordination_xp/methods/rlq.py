@@ -2,17 +2,21 @@
 
 from typing import Any, Unpack
 
-from ordination_xp.core.arrays import power, sum_squares
+from ordination_xp.core.arrays import power, sum_squares, take_columns
 from ordination_xp.core.decomposition import decompose
+from ordination_xp.core.projection import constrain, remove
 from ordination_xp.core.relation import Relation
 from ordination_xp.core.solution import Inertia
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import chi_square_residuals
 from ordination_xp.fits.coupled import RlqFit, Scores
 from ordination_xp.fits.rank import trim
-from ordination_xp.keywords import Modelling, public
+from ordination_xp.keywords import Conditioning, public
+from ordination_xp.methods.dc_ca import require_both_sides
 from ordination_xp.methods.hill_smith import mixed_diagram
-from ordination_xp.tables.survey import Margin, refuse_covariates, with_traits
+from ordination_xp.tables.labels import Labels
+from ordination_xp.tables.predictors import Model
+from ordination_xp.tables.survey import Margin, with_traits
 from ordination_xp_backends import Array
 
 
@@ -23,12 +27,13 @@ def rlq(
     traits: Any,
     *,
     n_axes: int | None = None,
-    **options: Unpack[Modelling],
+    **options: Unpack[Conditioning],
 ) -> RlqFit:
     """Find the combinations of traits and of variables with the highest fourth-corner covariance.
 
     Both tables get a Hill–Smith analysis with the community's weights. Unlike `dc_ca`, whose
-    arguments it shares, RLQ ignores the correlations within each table, and takes no covariates.
+    arguments it shares, RLQ ignores the correlations within each table. Covariates are first
+    removed from the variables of their side (Wesuls, Oldeland & Dray 2012).
 
     Examples
     --------
@@ -37,13 +42,17 @@ def rlq(
     array([1.368])
     """
     survey = with_traits({"community": community}, env, traits, options)
-    for margin in (survey.sites, survey.species[0]):
-        refuse_covariates(margin, "rlq")
+    require_both_sides(survey)
     with survey.place.scope():
         link = chi_square_residuals(survey.tables[0])
-        by_site = mixed_diagram(survey.sites, link.row_weights, survey.labelled)
-        by_species = mixed_diagram(survey.species[0], link.column_weights, survey.labelled)
-        env, traits = by_site.weighted.table.dense(), by_species.weighted.table.dense()
+        by_site, by_species = (
+            _Variables(margin, weights)
+            for margin, weights in (
+                (survey.sites, link.row_weights),
+                (survey.species[0], link.column_weights),
+            )
+        )
+        env, traits = by_site.values, by_species.values
         means, centroids = link.table.times(traits), link.table.T.times(env)
         cross = env.mT @ means
         axes = trim(decompose(Table.of(cross)), n_axes)
@@ -61,15 +70,10 @@ def rlq(
             tables=(
                 scores("sites", survey.sites, sites, link.row_weights),
                 scores("species", survey.species[0], species, link.column_weights),
-                scores("env", by_site.columns, axes.rows, by_site.weighted.column_weights),
-                scores(
-                    "traits", by_species.columns, axes.columns, by_species.weighted.column_weights
-                ),
+                scores("env", by_site.columns, axes.rows, by_site.weights),
+                scores("traits", by_species.columns, axes.columns, by_species.weights),
             ),
-            tested=(
-                _relation(means, survey.sites, env, link.row_weights),
-                _relation(centroids, survey.species[0], traits, link.column_weights),
-            ),
+            tested=(by_site.relation(means), by_species.relation(centroids)),
             axis_correlations=axes.values
             * power(sum_squares(sites, 0) * sum_squares(species, 0), -0.5),
             trait_model=survey.species[0].model,
@@ -77,11 +81,24 @@ def rlq(
         )
 
 
-def _relation(response: Array, margin: Margin, variables: Array, weights: Array) -> Relation:
-    """RLQ's inertia is the sum of what each variable explains in a regression of its own."""
-    groups = tuple(
-        start + (0 if block.is_factor else offset)
-        for block, start in margin.model.located()
-        for offset in range(len(block.names))
-    )
-    return Relation(Table.of(response), variables, power(weights, 0.5)[:, None], groups)
+class _Variables:
+    """One side's Hill–Smith table, less its covariates."""
+
+    def __init__(self, margin: Margin, weights: Array) -> None:
+        model, shown = margin.model, margin.model.shown()
+        weighted = mixed_diagram(margin, weights, labelled=True).weighted
+        self.known = constrain(
+            weights, margin.variables, model.columns(covariates=True)
+        ).covariate_basis
+        self.values = remove(take_columns(weighted.table.dense(), shown), self.known)
+        self.weights = take_columns(weighted.column_weights[None, :], shown)[0, :]
+        self.columns = Margin(Labels.of(model.named(shown), len(shown)), Model(), None)
+        self.groups = tuple(
+            start + (0 if block.is_factor else offset)
+            for block, start in model.located()
+            for offset in range(len(block.names))
+        )
+
+    def relation(self, response: Array) -> Relation:
+        """Sum what each variable explains in a regression of its own, as RLQ's inertia does."""
+        return Relation(Table.of(response), self.values, self.known, self.groups)

@@ -161,6 +161,15 @@ class Layout:
         places = np.arange(len(self.plots)) - np.repeat(self.plot_starts, self.plot_sizes)
         return places[np.argsort(self.sorting)]
 
+    def where(self, rows: np.ndarray) -> "Layout":
+        """Return the layout of some rows, given as a mask."""
+        blocks, plots = (
+            np.unique(one[rows], return_inverse=True)[1] for one in (self.blocks, self.plots)
+        )
+        layout = Layout(self.design, blocks, plots, self.ranks[rows])
+        layout._check(" (A pair has only some of the rows.)")
+        return layout
+
     def among_subjects(self) -> "Layout":
         """Return the layout whose rows are the subjects."""
         blocks = self.blocks[np.unique(self.plots, return_index=True)[1]]

@@ -28,6 +28,12 @@ class Labels:
         """Label rows of which none was dropped."""
         return Labels(None if given is None else pd.Index(given), np.ones(count, dtype=bool))
 
+    def where(self, mask: np.ndarray) -> "Labels":
+        """Keep some of the rows that were kept."""
+        kept = self.kept.copy()
+        kept[self.kept] = mask
+        return Labels(self.given, kept)
+
     def __len__(self) -> int:
         return int(self.kept.sum())
 

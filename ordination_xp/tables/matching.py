@@ -151,14 +151,14 @@ def series_for(
         given = take_in(to_numpy(value) if is_array(value) else value, name)
         if given.shape[1] != 1:
             raise InputError(f"{name} must be one column, not {given.shape[1]}.")
-        given = _for_rows(given, labels)
+        given = for_rows(given, labels)
         column = given.data.iloc[:, 0] if given.is_frame else pd.Series(given.data[:, 0])
     if column.isna().any():
         raise InputError(f"{name} is missing for {a_few(labels.index[column.isna().to_numpy()])}.")
     return column
 
 
-def _for_rows(given: Input, labels: Labels) -> Input:
+def for_rows(given: Input, labels: Labels) -> Input:
     """Return the rows that a fit holds. Labelled values may lack the others, or have more."""
     if given.rows is not None and not any(map(is_default_index, (given.rows, labels.given))):
         positions = find(labels.index, given.rows)

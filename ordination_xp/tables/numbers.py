@@ -130,5 +130,5 @@ def warn_of_distances(table: Input) -> None:
     ):
         warn(
             f"{table.name} looks like a matrix of distances: it is symmetric, with zeros on its "
-            "diagonal. This method takes sites × species; for distances, use pcoa."
+            "diagonal. This method takes sites × species; for distances, use pcoa or dbrda."
         )

@@ -14,7 +14,8 @@ from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.matching import align_all
 from ordination_xp.tables.numbers import as_numbers, check_cells, occupied, warn_of_distances
 from ordination_xp.tables.predictors import Arguments, Model, Part
-from ordination_xp_backends import Array, Place, choose_place, is_traced
+from ordination_xp.tables.weights import given_distances
+from ordination_xp_backends import Array, Place, choose_place, is_array, is_traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,6 +118,24 @@ def prepare_variables(variables: Arguments, **options: Unpack[Fitting]) -> Surve
     with place.scope():
         rows = _margin(Labels(table.rows, kept), [part], place, traced)
     return Survey((), rows, (), place, table.is_frame and not traced, traced)
+
+
+def prepare_distances(distances: Any, env: Arguments, **options: Unpack[Fitting]) -> Survey:
+    """Prepare the distances between sites, and the sites' variables."""
+    given, variables = given_distances(distances), env.inputs()
+    original = Input("distances", distances) if is_array(distances) else given
+    place, traced, missing = _place([original, *variables], (), options)
+    labels, variables, notes = align_all(given.outline(), [], variables, "sites", missing)
+    parts, kept = env.parts(variables), np.ones(given.shape[0], bool)
+    if not traced:
+        kept = _rows_to_keep(
+            [dataclasses.replace(given, rows=labels)], parts, [], False, missing, spare=notes
+        )[0]
+    with place.scope():
+        values = place.floats(given.take(np.flatnonzero(kept)).take(np.flatnonzero(kept), 1).data)
+        sites = _margin(Labels(labels, kept), parts, place, traced)
+    is_labelled = given.rows is not None or any(table.is_frame for table in variables)
+    return Survey((values,), sites, (), place, is_labelled and not traced, traced)
 
 
 def refuse_covariates(margin: Margin, user: str) -> None:

@@ -9,7 +9,9 @@ from ordination_xp.tables.intake import Input, take_in
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.matching import align, column_for
 from ordination_xp.tables.numbers import as_numbers, check_cells
-from ordination_xp_backends import Array, Place, is_traced, to_numpy
+from ordination_xp_backends import Array, Place, is_array, is_traced, to_numpy
+
+_ROWS_AT_A_TIME = 256
 
 
 def given_weights(weights: Any, labels: Labels, place: Place, name: str) -> Array:
@@ -34,6 +36,7 @@ def square_matrix(matrix: Any, name: str, labels: Labels | None = None) -> Input
     if table.shape[0] != table.shape[1] or table.is_sparse:
         raise InputError(
             f"{name} must be a dense, square matrix, not {table.shape[0]} × {table.shape[1]}."
+            + " For a table of abundances, call ox.distances first." * (name == "distances")
         )
     table = Input(name, to_numpy(table.data), table.rows, table.columns)
     check_cells(table, non_negative=False)
@@ -45,8 +48,40 @@ def square_matrix(matrix: Any, name: str, labels: Labels | None = None) -> Input
     table = align(align(table, reference, "labels").T, reference, "labels")
     if labels is not None:
         table = table.take(np.flatnonzero(labels.kept)).take(np.flatnonzero(labels.kept), 1)
-    gaps = np.abs(table.data - table.data.T)
-    if gaps.max() > 1e-6 * np.abs(table.data).max():
-        cell = table.cell(*map(int, np.unravel_index(gaps.argmax(), gaps.shape)))
-        raise InputError(f"{name} must be symmetric, and is not in {cell}.")
+    values, tolerance = table.data, 1e-6 * max(table.data.max(), -1.0 * table.data.min())
+    for start in range(0, len(values), _ROWS_AT_A_TIME):
+        part = slice(start, start + _ROWS_AT_A_TIME)
+        if (gaps := np.abs(1.0 * values[part] - values[:, part].T)).max() > tolerance:
+            row, column = map(int, np.unravel_index(gaps.argmax(), gaps.shape))
+            raise InputError(
+                f"{name} must be symmetric, and is not in {table.cell(start + row, column)}."
+            )
     return table
+
+
+def given_distances(distances: Any, labels: Labels | None = None) -> Input:
+    """Return checked distances on the host, from a square matrix or SciPy's condensed vector."""
+    if is_traced(distances):
+        return Input("distances", distances)
+    if getattr(distances, "ndim", 2) == 1 or (
+        isinstance(distances, list) and all(map(np.isscalar, distances))
+    ):
+        from scipy.spatial.distance import squareform
+
+        try:
+            distances = squareform(
+                to_numpy(distances) if is_array(distances) else np.asarray(distances)
+            )
+        except ValueError:
+            raise InputError(f"{len(distances)} distances cannot be those of all pairs.") from None
+    given = square_matrix(distances, "distances", labels)
+    if given.data.min() < 0:
+        cell = given.cell(*map(int, np.unravel_index(given.data.argmin(), given.shape)))
+        raise InputError(f"distances has a negative value in {cell}.")
+    if np.abs(np.diag(given.data)).max() > 1e-6 * given.data.max():
+        row = int(np.abs(np.diag(given.data)).argmax())
+        raise InputError(
+            f"distances must be 0 on the diagonal, unlike {given.cell(row, row)}. "
+            "Are these similarities?"
+        )
+    return given

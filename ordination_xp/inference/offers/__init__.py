@@ -7,15 +7,19 @@ from ordination_xp.fits.base import Fit
 from ordination_xp.fits.calibration import CalibrationFit
 from ordination_xp.fits.coca import CocaFit
 from ordination_xp.fits.constrained import ConstrainedFit
+from ordination_xp.fits.distance import DbrdaFit, DispersionFit
 from ordination_xp.fits.pls import PlsFit
 from ordination_xp.inference.offers.base import Offer
 from ordination_xp.inference.offers.coca import CocaOffer
 from ordination_xp.inference.offers.constrained import ConstrainedOffer
+from ordination_xp.inference.offers.distance import DbrdaOffer, DispersionOffer
 from ordination_xp.inference.offers.predictive import CalibrationOffer, PlsOffer
 
 OFFERS: dict[type, type[Offer[Any]]] = {
     Fit: Offer,
     ConstrainedFit: ConstrainedOffer,
+    DbrdaFit: DbrdaOffer,
+    DispersionFit: DispersionOffer,
     CocaFit: CocaOffer,
     PlsFit: PlsOffer,
     CalibrationFit: CalibrationOffer,

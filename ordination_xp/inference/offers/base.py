@@ -1,6 +1,8 @@
 """What a fit offers by default: one test of each relation that it lists, and no prediction."""
 
-from typing import Any, Generic, TypeVar
+import copy
+from collections.abc import Iterator
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,7 @@ from ordination_xp.permutations.plans import Plan
 from ordination_xp_backends import Array, is_traced, namespace, to_numpy
 
 F = TypeVar("F", bound=Fit)
+Part = tuple["Offer[Any]", Request, dict[str, Plan]]
 
 
 class Offer(Generic[F]):
@@ -52,6 +55,16 @@ class Offer(Generic[F]):
     def abundances(self) -> list[Any]:
         """Return the tables that the fit holds as they were given, which identify its data."""
         return []
+
+    def prepared(self) -> Self:
+        """Return the offer where the one-off work before a test is done fastest."""
+        moved = copy.copy(self)
+        moved.fit = self.fit.place.prepare(self.fit)
+        return moved
+
+    def parts(self, request: Request, plans: dict[str, Plan]) -> Iterator[Part]:
+        """Yield the tests that a request consists of, each with draws of its own."""
+        yield self, request, plans
 
     def hypotheses(self, plan: Plan, request: Request) -> Hypotheses:
         """Return the rows of the test at one level."""

@@ -1,6 +1,8 @@
 """What a constrained fit offers: tests of every part of it, and for a CCA cross-validation."""
 
+import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,8 @@ from ordination_xp.fits.pls import Pair
 from ordination_xp.inference.cautions import never_moved, warn_of_depth
 from ordination_xp.inference.counting import Counter
 from ordination_xp.inference.hypotheses import Hypotheses, Request, arranged
-from ordination_xp.inference.offers.base import Offer
+from ordination_xp.inference.offers.base import Offer, Part
+from ordination_xp.inference.pairs import pairs_of
 from ordination_xp.inference.regressions import Regressions
 from ordination_xp.inference.results import PermutationTest
 from ordination_xp.inference.statistics.folds import CommunityErrors, FoldKernel
@@ -46,20 +49,41 @@ class ConstrainedOffer(Offer[ConstrainedFit]):
 
     def tests(self) -> tuple[str | None, ...]:
         if "traits" in self.fit.sides:
-            return None, *BY_TERM, "axis", *["fourth_corner"] * self.fit.is_correspondence
-        return None, *BY_TERM, "axis", *["species"] * (self.fit.solution.columns.metric is None)
+            return None, *BY_TERM, "axis", "pairs", *["fourth_corner"] * self.fit.is_correspondence
+        return (
+            None,
+            *BY_TERM,
+            "axis",
+            "pairs",
+            *["species"] * (self.fit.solution.columns.metric is None),
+        )
 
     def abundances(self) -> list[Any]:
         return [self.fit.solution.table.values] * self.fit.is_correspondence
 
+    def parts(self, request: Request, plans: dict[str, Plan]) -> Iterator[Part]:
+        if request.by != "pairs":
+            yield self, request, plans
+            return
+        if request.scheme is None:
+            warn_of_depth(self.fit, next(iter(plans.values())))
+        for fit, contrasts, own in pairs_of(self.fit, request.term, plans):
+            scheme = request.scheme or "weighted"
+            yield (
+                type(self)(fit),
+                dataclasses.replace(request, scheme=scheme, contrasts=contrasts),
+                own,
+            )
+
     def hypotheses(self, plan: Plan, request: Request) -> Hypotheses:
         fit, regressions, by = self.fit, Regressions(self.fit, plan), request.by
         if round(float(regressions.side.residual_df)) <= 0:
+            among = f" in {a_few(request.contrasts or ())}" * (by == "pairs")
             raise InputError(
-                f"There are as many predictors as {plan.level}, so every permutation fits "
-                "perfectly and there is nothing to test. Use fewer predictors."
+                f"There are as many predictors as {plan.level}{among}, so every permutation "
+                "fits perfectly and there is nothing to test. Use fewer predictors."
             )
-        if request.scheme == "robust" and by not in (None, *BY_TERM):
+        if request.scheme == "robust" and by not in (None, "pairs", *BY_TERM):
             raise InputError(mend='`scheme="robust"` tests a CCA as a whole or by its terms.')
         if request.scheme is None:
             warn_of_depth(fit, plan)
@@ -74,6 +98,8 @@ class ConstrainedOffer(Offer[ConstrainedFit]):
             return _by_species(fit, table, rows["env", "model"])
         if by == "axis":
             return table.replace(df=np.ones(len(rows), int), is_sequential=True)
+        if request.contrasts is not None:
+            return table
         if by is None:
             other = fit.inertia.traits if plan.level == "sites" else fit.inertia.env
             return table.replace(total=float(fit.inertia.total if other is None else other))

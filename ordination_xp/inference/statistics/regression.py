@@ -14,11 +14,13 @@ from ordination_xp.core.arrays import (
     identity,
     negligible,
     ones,
+    positions,
     sum_squares,
     take_columns,
 )
 from ordination_xp.core.batched import largest_eigenvalues, whiten
 from ordination_xp.core.decomposition import shrink
+from ordination_xp.core.gram import Gram
 from ordination_xp.core.projection import remove
 from ordination_xp.core.relation import Relation
 from ordination_xp.core.table import Dense, Operator, Table, stacked_product
@@ -59,6 +61,11 @@ class Regression(Record):
     def crosses(self, orders: Array) -> tuple[Array, Iterator[Array]]:
         """Return Wᵀ Z without the constant, and Wᵀ M in one or more blocks of columns."""
         raise NotImplementedError
+
+    def squares(self, orders: Array) -> tuple[Array, Array]:
+        """Return that Wᵀ Z, and Wᵀ M Mᵀ W."""
+        overlap, blocks = self.crosses(orders)
+        return overlap, sum(block @ block.mT for block in blocks)
 
     def cells(self) -> int:
         """Return how many numbers one permutation needs at a time."""
@@ -114,11 +121,14 @@ class MovingPredictors(Regression):
     covariates : (n, z), √w times the covariates after the constant.
     blocks : √w times the response, in blocks of columns without their leading rows of zeros.
     explained : for each block, its coefficients (z, columns) on those covariates.
+    is_gram : the blocks are instead the lower half of that response's Gram matrix, and
+        `explained` holds the covariates (z, n), not weighted.
     """
 
     covariates: Array
     blocks: tuple[Operator, ...]
     explained: tuple[Array, ...]
+    is_gram: bool = static()
 
     def moved(self, orders: Array) -> Array:
         """Return the predictors (n, batch, p) in their new rows."""
@@ -139,9 +149,23 @@ class MovingPredictors(Regression):
         pairs = zip(self.blocks, self.explained, strict=True)
         return overlap, (cross(block) - stacked_product(overlap, part) for block, part in pairs)
 
+    def squares(self, orders: Array) -> tuple[Array, Array]:
+        if not self.is_gram:
+            return super().squares(orders)
+        xp, (n, size) = namespace(orders), self.predictors.shape
+        moved = xp.reshape(contiguous(xp.reshape(self.moved(orders), (n, -1)).mT), (-1, size, n))
+        overlap = stacked_product(moved, self.covariates)
+        moved = moved - xp.mean(moved, axis=2, keepdims=True)
+        moved = moved - stacked_product(overlap, self.explained[0]) if overlap.shape[2] else moved
+        half: Array = 0
+        for block in self.blocks:
+            tail = moved[:, :, n - block.shape[0] :]
+            half = half + block.premultiply(tail) @ tail[:, :, : block.shape[1]].mT
+        return overlap, half + half.mT
+
     def cells(self) -> int:
         (n, size), columns = self.predictors.shape, max(block.shape[1] for block in self.blocks)
-        copies = 3 if isinstance(self.blocks[0], Table) else 1
+        copies = 3 if self.is_gram or isinstance(self.blocks[0], Table) else 1
         return int(super().cells() + size * (copies * n + (2 + copies) * columns))
 
 
@@ -205,15 +229,17 @@ class Statistics(Kernel):
 
     def _measure(self, regression: Regression, orders: Array) -> Array:
         xp, batch, size = namespace(orders), orders.shape[0], regression.predictors.shape[1]
-        overlap, blocks = regression.crosses(orders)
         if isinstance(regression, MovingResponse):
+            overlap, blocks = regression.crosses(orders)
             return self._of_fit(regression.whiten(orders, overlap, next(blocks)))
+        # For a wide response, it is cheaper to square first and whiten afterwards.
+        is_whole = self.measure in ("total", "first")
+        overlap, products = (regression.squares if is_whole else regression.crosses)(orders)
         eye = identity(size, overlap) * ones((batch, 1, 1), overlap)
         whitener = contiguous(regression.whiten(orders, overlap, eye))
-        if self.measure in ("columns", "cells"):
-            return self._of_fit(whitener @ next(blocks))
-        # For a wide response, it is cheaper to square first and whiten afterwards.
-        half = whitener @ sum(block @ block.mT for block in blocks)
+        if not is_whole:
+            return self._of_fit(whitener @ next(products))
+        half = whitener @ products
         if self.measure == "first":
             return largest_eigenvalues(half @ whitener.mT)[:, None]
         flat = batch, size * size
@@ -251,17 +277,25 @@ class Arranger:
         root_weights, others = covariates[:, :1], covariates[:, 1:]
         shared = _predictor_fields(relation, root_weights)
         size, is_whitened = shared[0].shape[1], shared[1] is not None
-        is_narrow = not response.is_sparse and response.shape[1] <= 2 * size + 16
+        is_gram = isinstance(response, Gram)
+        is_narrow = not (is_gram or response.is_sparse) and response.shape[1] <= 2 * size + 16
         if is_whitened and is_narrow and exchange is None:
             rows = namespace(others).concat([others, remove(response.dense(), covariates)], axis=1)
             return MovingResponse(*shared, contiguous(rows * root_weights), others.shape[1])
 
-        if response not in self._blocks:
+        if response not in self._blocks and is_gram:
+            self._blocks[response] = _lower_half(response)
+        elif response not in self._blocks:
             centred = response.without(root_weights) if is_whitened else response
             self._blocks[response] = self._cut(centred.scaled(root_weights[:, 0]))
         blocks, unweighted = self._blocks[response], (others / root_weights).mT
-        explained = tuple(block.premultiply(unweighted[:, -block.shape[0] :]) for block in blocks)
-        moving = others * root_weights, blocks, explained
+        explained = (block.premultiply(unweighted[:, -block.shape[0] :]) for block in blocks)
+        moving = (
+            others * root_weights,
+            blocks,
+            (unweighted,) if is_gram else tuple(explained),
+            is_gram,
+        )
         if exchange is None:
             return MovingPredictors(*shared, *moving)
         predictors = shared[0]
@@ -281,11 +315,20 @@ class Arranger:
         shrunk, (n, columns) = shrink(response), response.shape
         if isinstance(shrunk, Table) or columns <= n:
             return (shrunk,)
-        count = max(1, min(8, n // _NARROWEST_BLOCK))
-        edges = [n * i // count // 8 * 8 for i in range(count)] + [n]
-        return tuple(
-            Dense(contiguous(shrunk.values[a:, a:b])) for a, b in itertools.pairwise(edges)
-        )
+        return tuple(Dense(contiguous(shrunk.values[a:, a:b])) for a, b in _edges(n))
+
+
+def _edges(n: int) -> Iterator[tuple[int, int]]:
+    count = max(1, min(8, n // _NARROWEST_BLOCK))
+    return itertools.pairwise([n * i // count // 8 * 8 for i in range(count)] + [n])
+
+
+def _lower_half(gram: Gram) -> tuple[Operator, ...]:
+    """Cut out the blocks that, with their transposes, add up to the weighted Gram matrix."""
+    squares, n = gram.squares, gram.squares.shape[0]
+    xp, rows = namespace(squares), positions(n, squares)[:, None]
+    halves = ((a, b, 1 - xp.astype(rows[a:, :] < b, squares.dtype) / 2) for a, b in _edges(n))
+    return tuple(Dense(squares[a:, a:b] * (half / (-2 * n * n))) for a, b, half in halves)
 
 
 def _means(columns: Array, weights: Array, groups: np.ndarray) -> Array:

@@ -1,0 +1,53 @@
+"""A response that is known only through the distances between its rows."""
+
+from ordination_xp.core.arrays import negligible, power
+from ordination_xp.core.decomposition import signs
+from ordination_xp_backends import Array, Record, backend_of, compiled, namespace
+
+
+class Gram(Record):
+    """Stands for a centred table M of equally weighted rows, with M Mᵀ = -J D² J / 2n (Gower 1966).
+
+    Where the distances are not Euclidean there is no such table, and sums of squares keep what is
+    negative (McArdle & Anderson 2001). `squares` is D².
+    """
+
+    squares: Array
+
+    def times(self, columns: Array) -> Array:
+        """Return M Mᵀ columns."""
+        xp = namespace(columns)
+        product = self.squares @ (columns - xp.mean(columns, axis=0))
+        return (xp.mean(product, axis=0) - product) / (2 * self.squares.shape[0])
+
+    def cross(self, rows: Array) -> Array:
+        """Return rows M Mᵀ rowsᵀ."""
+        return rows @ self.times(rows.mT)
+
+    def explained(self, rows: Array) -> Array:
+        """Return the sum of squares of rows M."""
+        return namespace(rows).sum(rows.mT * self.times(rows.mT))
+
+    def total_squares(self) -> Array:
+        """Return the inertia."""
+        return namespace(self.squares).sum(self.squares) / (2 * self.squares.shape[0] ** 2)
+
+    def take(self, rows: Array) -> "Gram":
+        """Select rows."""
+        xp = namespace(rows)
+        return Gram(xp.take(xp.take(self.squares, rows, axis=0), rows, axis=1))
+
+    def residual(self, basis: Array) -> Array:
+        """Return M Mᵀ once M is regressed on an orthonormal basis that has the constant."""
+        half = self.squares - basis @ (basis.mT @ self.squares)
+        return ((half @ basis) @ basis.mT - half) / (2 * self.squares.shape[0])
+
+
+@compiled
+def spectrum(matrix: Array, scale: Array) -> tuple[Array, Array]:
+    """Return descending eigenvalues, with rounding error as 0, and their oriented vectors."""
+    xp = namespace(matrix)
+    values, vectors = backend_of(matrix).eigh((matrix + matrix.mT) / 2)
+    values, vectors = xp.flip(values), xp.flip(vectors, axis=1)
+    floor = max(negligible(values), 1e-9) * scale
+    return values * power(xp.abs(values), 0, floor), vectors * signs(vectors)

@@ -1,0 +1,104 @@
+"""Distance-based redundancy analysis (Legendre & Anderson 1999; McArdle & Anderson 2001)."""
+
+from typing import Any, Unpack
+
+import numpy as np
+
+from ordination_xp.core.arrays import ones, power
+from ordination_xp.core.decomposition import Axes, signs
+from ordination_xp.core.gram import Gram, spectrum
+from ordination_xp.core.projection import constrain
+from ordination_xp.core.solution import Inertia, Solution
+from ordination_xp.core.table import Table
+from ordination_xp.errors import InputError
+from ordination_xp.fits.distance import DbrdaFit, correlations_with
+from ordination_xp.fits.rank import count_axes
+from ordination_xp.keywords import Fitting, public
+from ordination_xp.methods.pipeline import review, side_of
+from ordination_xp.tables.labels import Labels, axis_names
+from ordination_xp.tables.new_rows import new_table
+from ordination_xp.tables.predictors import Arguments, Model
+from ordination_xp.tables.survey import prepare_distances
+from ordination_xp_backends import like, to_numpy
+
+
+@public
+def dbrda(
+    distances: Any,
+    env: Any,
+    formula: str | None = None,
+    *,
+    covariates: Any = None,
+    community: Any = None,
+    n_axes: int | None = None,
+    **options: Unpack[Fitting],
+) -> DbrdaFit:
+    """Find the combinations of environmental variables that best explain distances between sites.
+
+    Parameters
+    ----------
+    distances : frame or array (sites, sites), or SciPy's condensed vector
+        Such as those of `distances`. They need not be Euclidean.
+    community : frame, array or sparse matrix (sites, species), optional
+        Its species' correlations with the axes become their scores, and arrows in the plot.
+    env, formula, covariates, n_axes, missing, backend, device, dtype
+        As in `cca`.
+
+    Examples
+    --------
+    >>> dune = ox.datasets.dune()
+    >>> fit = ox.dbrda(ox.distances(dune.community), dune.env, "A1 + moisture + management")
+    >>> round(float(fit.r_squared), 3)
+    0.601
+    """
+    survey = prepare_distances(
+        distances, Arguments("env", env, formula, "covariates", covariates), **options
+    )
+    place, sites = survey.place, survey.sites
+    if not sites.model.columns():
+        raise InputError("dbrda needs a predictor. Without any, use pcoa.")
+    with place.scope():
+        gram, xp = Gram(survey.tables[0] ** 2), place.backend.xp
+        rows = side_of(sites, place.floats(np.full(len(sites.labels), 1 / len(sites.labels))))
+        aliased, total = review(rows, sites.model, "sites"), gram.total_squares()
+        assert rows.basis is not None
+        values, rotation = spectrum(gram.cross(rows.basis.mT), total)
+        count = count_axes(power(values, 1), n_axes)
+        vectors, spreads = rows.basis @ rotation[:, :count], power(values[:count], 0.5)
+        vectors = vectors * signs(vectors) * power(spreads, 0)
+
+        # The sites' coordinates along those axes are a table whose RDA has the same scores.
+        known = rows.covariate_basis
+        table = Table.of(gram.times(vectors) * power(spreads, -1)).without(known)
+        axes = Axes(vectors, spreads, xp.eye(count, **like(values)))
+        solution = Solution(table, rows, constrain(ones(count, values)), axes)
+        species, arrows = Labels.of(axis_names(count), count), None
+        if community is not None:
+            columns, given = new_table(
+                community, sites.labels, place, "community", abundances=False, transposed=True
+            )
+            species, arrows = (
+                Labels.of(given.rows, given.shape[0]),
+                correlations_with(columns, solution),
+            )
+        constrained, conditional = xp.sum(values), gram.explained(known[:, 1:].mT)
+        first_negative = 0 if survey.traced else int((to_numpy(values) >= 0).sum())
+        return DbrdaFit(
+            "dbrda",
+            "Distance-based redundancy analysis",
+            survey.labelled,
+            sites.labels,
+            species,
+            sites.model,
+            Inertia(total, constrained, conditional, total - conditional - constrained),
+            spreads,
+            solution,
+            recipe=None,
+            encoding=None,
+            trait_model=Model(),
+            aliased=aliased,
+            is_truncated=n_axes is not None,
+            gram=gram,
+            negative_eigenvalues=-power(-values[first_negative:], 1),
+            species_arrows=arrows,
+        )

@@ -1,0 +1,160 @@
+"""`distances` between the sites of a community."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import numpy as np
+
+from ordination_xp.core.arrays import epsilon, positions, power, require_memory
+from ordination_xp.core.table import Table
+from ordination_xp.errors import InputError, a_few, check_choice, check_count
+from ordination_xp.keywords import Placing, public
+from ordination_xp.tables.community import Community
+from ordination_xp.tables.frames import frame_of
+from ordination_xp.tables.intake import take_in
+from ordination_xp.tables.numbers import occupied, warn_of_distances
+from ordination_xp.tables.transforms import transformed
+from ordination_xp_backends import (
+    Array,
+    backend_of,
+    choose_place,
+    is_traced,
+    like,
+    namespace,
+    to_numpy,
+)
+
+#: Each metric, and the transform that it starts from.
+METRICS = {
+    "bray": None,
+    "jaccard": "presence",
+    "euclidean": None,
+    "canberra": None,
+    "horn": "total",
+    "hellinger": "hellinger",
+    "chi_square": "chi_square",
+    "aitchison": "clr",
+}
+
+
+@public
+def distances(
+    community: Any,
+    metric: str = "bray",
+    *,
+    pseudocount: float | None = None,
+    memory: int | None = None,
+    **options: Unpack[Placing],
+) -> Any:
+    """Return the distance between each pair of sites, as vegan's `vegdist` defines it.
+
+    Parameters
+    ----------
+    community : frame, array or sparse matrix (sites, species)
+    metric : str
+        "bray", "jaccard" (on presence), "euclidean", "canberra", "horn", "hellinger", "chi_square"
+        or "aitchison". Bray–Curtis, Canberra and Euclid's respond to the sites' totals too, so take
+        shares or rarefy first where those only reflect the effort.
+    pseudocount : float, optional
+        For "aitchison", as in `transform`.
+    memory : int, optional
+        Bytes for the blocks of work, beside the result.
+    backend, device, dtype
+        As in `ca`.
+
+    Examples
+    --------
+    >>> ox.distances([[1, 3], [2, 2]], "bray")
+    array([[0.  , 0.25],
+           [0.25, 0.  ]])
+    """
+    check_choice("metric", metric, METRICS)
+    place = choose_place([take_in(community, "community").sample()], **options)
+    given = Community.of(community, non_negative=metric != "euclidean")
+    table, count = given.table, given.table.shape[0]
+    with place.scope():
+        task, beside = (
+            f"A matrix of the distances between {count:,} sites",
+            place.floats(np.zeros(1)),
+        )
+        require_memory(2.2 * count**2, beside, task, "Use fewer sites, or a cca, which needs none.")
+        if not is_traced(table.data):
+            warn_of_distances(table)
+            if metric != "euclidean" and not (has_any := occupied(table, 0)).all():
+                raise InputError(
+                    f"The sites {a_few(given.sites[~has_any])} are empty, and have no {metric} "
+                    "distance. Leave them out with filter_sites."
+                )
+        if METRICS[metric] or pseudocount is not None:
+            table = transformed(table, METRICS[metric] or metric, pseudocount)
+        # Nothing here is kept or changed, so NumPy's own table needs no copy.
+        is_placed = (
+            place.backend.name == "numpy"
+            and str(table.data.dtype) == place.dtype
+            and backend_of(table.data) is place.backend
+        )
+        values = table.data if is_placed else place.floats(table.data)
+        budget = place.backend.memory_budget(place.device) if memory is None else memory
+        presence = (
+            place.floats(transformed(table, "presence", None).data)
+            if metric == "canberra"
+            else None
+        )
+        result = _pairwise(metric, values, presence, check_count("memory", int(budget)))
+    if given.table.rows is None or is_traced(result):
+        return result
+    return frame_of(to_numpy(result), given.table.rows, given.table.rows)
+
+
+def _pairwise(metric: str, values: Any, presence: Any, memory: int) -> Array:
+    backend, xp, count = backend_of(values), namespace(values), values.shape[0]
+    table, shared = Table.of(values), None
+    if metric == "bray":
+        shared, own = backend.paired_sums(xp.minimum, values, memory), table.row_sums()
+    elif metric == "canberra":
+        shared = backend.paired_sums(_smaller_share, values, memory)
+        table = Table.of(presence)
+    elif metric not in ("jaccard", "horn") and not table.is_sparse:
+        table = Table.of(values - xp.mean(values, axis=0))  # a large mean would cost digits
+    own = own if metric == "bray" else table.T.column_squares()
+    formula, everyone, blocks = _FORMULAS.get(metric, _euclidean), positions(count, own), []
+    step = max(1, min(count, memory // (48 * max(values.shape))))
+    for start in range(0, count, step):
+        part = slice(start, min(start + step, count))
+        products = None if metric == "bray" else _products(table, part)
+        block = formula(
+            own[part, None] + own, products, None if shared is None else shared[part, :]
+        )
+        blocks.append(xp.where(everyone[part, None] == everyone, 0.0, block))
+    del shared
+    return xp.concat(blocks) if len(blocks) > 1 else blocks[0]
+
+
+def _products(table: Table, part: slice) -> Array:
+    """Return the products of some rows with all."""
+    if not table.is_sparse:
+        return table.values[part, :] @ table.values.mT
+    xp, count = namespace(table.left), table.shape[0]
+    picks = xp.eye(part.stop - part.start, count, k=part.start, **like(table.left))
+    return table.T.premultiply(table.premultiply(picks))
+
+
+def _smaller_share(first: Array, second: Array) -> Array:
+    return namespace(first).minimum(first, second) * power(first + second, -1)
+
+
+def _euclidean(squares: Array, products: Array, _: Array) -> Array:
+    return power(squares - 2 * products, 0.5, floor=16 * epsilon(squares) * squares)
+
+
+def _dissimilarity(similarity: Array) -> Array:
+    return power(1 - similarity, 1, floor=4 * epsilon(similarity))
+
+
+#: From the sum of two sites' own totals or squares, their product, and their paired sum.
+_FORMULAS: dict[str, Callable[[Array, Array, Array], Array]] = {
+    "bray": lambda totals, _, shared: _dissimilarity(2 * shared * power(totals, -1)),
+    "jaccard": lambda counts, both, _: _dissimilarity(both * power(counts - both, -1)),
+    "canberra": lambda counts, both, shared: _dissimilarity(2 * shared * power(counts - both, -1)),
+    "horn": lambda squares, products, _: _dissimilarity(2 * products * power(squares, -1)),
+}
