@@ -56,6 +56,10 @@ def dbrda(community, env, formula=None):
     return ox.dbrda(bray(community), env, formula)
 
 
+def rarefied(community, env, formula):
+    return dbrda(ox.rarefy(community, seed=1), env, formula)
+
+
 class Study:
     """One survey. Species respond to what is tested only by `effect`, whatever else goes on."""
 
@@ -192,12 +196,12 @@ class Study:
         return self.test(method(table, self.env["group" if has_groups else ["x", "a"]])).p_value
 
     def beside_a_far_level(self, method):
-        """Of four levels one is far from the rest, whose pairs are tested. The effect is level 1's."""
-        level = self.rng.permutation(np.arange(self.cell.sites) % 4)
+        """Of three levels one is far from the other two, whose pair is tested."""
+        level = self.rng.permutation(np.arange(self.cell.sites) % 3)
         effects = (level == 0, 1.5), (level == 1, 2 * self.effect)
         community = self.community(*effects, follows=2.0 * (level == 1) - 1)
         test = self.test(method(community, pd.DataFrame({"level": level.astype(str)})), by="pairs")
-        return test.p_fwer[3:]
+        return test.p_value[2]
 
     def dispersion(self, shares=(0.5, 0.5), **options):
         """The groups' centres are the same. The effect scatters the sites of the first."""

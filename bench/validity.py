@@ -12,7 +12,7 @@ import numpy as np
 
 import ordination_xp as ox
 from bench import scenarios
-from bench.studies import GRID, Study, dbrda
+from bench.studies import GRID, Study, dbrda, rarefied
 
 LEVEL, EFFECT = 0.05, 0.3
 PARTIAL = "linked + Condition(real)"
@@ -50,8 +50,9 @@ TESTS = {
     "PERMANOVA, a term given a real one": lambda s: s.beside_a_real_term(PARTIAL, method=dbrda),
     "PERMANOVA, subjects, treatment": lambda s: s.repeated("treatment", "time", dbrda),
     "PERMANOVA, subjects, time": lambda s: s.repeated("time", "treatment", dbrda),
-    "PERMANOVA, any pair beside a far level": lambda s: s.beside_a_far_level(dbrda),
-    "CCA, any pair beside a far level": lambda s: s.beside_a_far_level(ox.cca),
+    "PERMANOVA, a pair beside a far level": lambda s: s.beside_a_far_level(dbrda),
+    "CCA, a pair beside a far level": lambda s: s.beside_a_far_level(ox.cca),
+    "PERMANOVA, rarefied": lambda s: s.overall(method=rarefied).p_value,
     "dispersion": lambda s: s.dispersion(),
     "dispersion, unequal groups": lambda s: s.dispersion((0.25, 0.75), bias_adjust=True),
     "envfit, any variable": lambda s: s.envfit(),

@@ -73,9 +73,15 @@ def warn_of_few_subjects(draws: Permutations) -> None:
 def warn_of_depth(fit: ConstrainedFit, plan: Plan) -> None:
     """Warn where the site totals follow the predictors: clearly, and by enough to matter."""
     side = fit.solution.rows
-    if fit.method not in _DEPTH_MENDS or plan.level != "sites" or not fit.is_correspondence:
+    if fit.is_correspondence:
+        totals, mend = to_numpy(side.weights), _DEPTH_MENDS.get(fit.method)
+    elif fit.sites.depths is not None:
+        totals, mend = fit.sites.depths[fit.sites.kept], "even out the counts first, with rarefy"
+    else:
         return
-    depth = np.log(to_numpy(side.weights), dtype=float)
+    if mend is None or plan.level != "sites" or not totals.all():
+        return
+    depth = np.log(totals, dtype=float)
     known, tested = (
         to_numpy(side.variables)[:, list(columns)]
         for columns in (side.covariate_columns, side.predictor_columns)
@@ -99,7 +105,7 @@ def warn_of_depth(fit: ConstrainedFit, plan: Plan) -> None:
         warn(
             f"The site totals follow the predictors (about {np.exp(2 * spread):.1f}-fold), and "
             "deeper sites are less noisy. This test may miss a real effect, or find a false one.",
-            f'Instead, {_DEPTH_MENDS[fit.method]}; or keep this test with `scheme="weighted"`.',
+            f'Instead, {mend}; or keep this test with `scheme="weighted"`.',
         )
 
 

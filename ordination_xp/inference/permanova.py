@@ -18,6 +18,7 @@ def permanova(
     *,
     by: str | None = None,
     term: str | None = None,
+    scheme: str | None = None,
     covariates: Any = None,
     missing: str = "raise",
     **options: Unpack[Testing],
@@ -36,5 +37,5 @@ def permanova(
     model   3  2.719  0.338
     """
     fit = dbrda(distances, env, formula, covariates=covariates, missing=missing)
-    test = permutation_test(fit, permutations, by=by, term=term, **options)
+    test = permutation_test(fit, permutations, by=by, term=term, scheme=scheme, **options)
     return dataclasses.replace(test, title="PERMANOVA" + f" by {by}" * bool(by))

@@ -103,7 +103,7 @@ def distances(
         result = _pairwise(metric, values, presence, check_count("memory", int(budget)))
     if given.table.rows is None or is_traced(result):
         return result
-    return frame_of(to_numpy(result), given.table.rows, given.table.rows)
+    return given.counted().noted(frame_of(to_numpy(result), given.sites, given.sites))
 
 
 def _pairwise(metric: str, values: Any, presence: Any, memory: int) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ordination_xp.tables.frames import frame_of
+from ordination_xp.tables.frames import Attached, depths_of, frame_of
 from ordination_xp.tables.intake import Input, take_in
 from ordination_xp.tables.numbers import as_numbers, check_cells
 from ordination_xp_backends import Array, Place, backend_of, is_traced, place_of
@@ -18,6 +18,7 @@ class Community:
 
     table: Input
     home: Place | None
+    depths: np.ndarray | None
 
     @staticmethod
     def of(table: Any, *, non_negative: bool = True) -> "Community":
@@ -27,7 +28,7 @@ class Community:
         if not is_traced(numbers.data):
             check_cells(numbers, non_negative=non_negative)
         is_moved = given.is_sparse and backend_of(given.data) is not backend_of(numbers.data)
-        return Community(numbers, place_of(given.data) if is_moved else None)
+        return Community(numbers, place_of(given.data) if is_moved else None, depths_of(table))
 
     @property
     def sites(self) -> pd.Index:
@@ -40,10 +41,28 @@ class Community:
         columns = self.table.columns
         return pd.RangeIndex(self.table.shape[1]) if columns is None else columns
 
+    def counted(self) -> "Community":
+        """Note the totals of whole counts, which a test can no longer see once they are gone."""
+        if self.depths is not None or self.table.rows is None or is_traced(self.table.data):
+            return self
+        data = self.table.data
+        cells = data.data if self.table.is_sparse else data
+        if cells.dtype.kind == "b" or cells.min(initial=0) < 0 or cells.max(initial=0) <= 1:
+            return self
+        if cells.dtype.kind == "f" and (cells != np.rint(cells)).any():
+            return self
+        return dataclasses.replace(self, depths=np.ravel(data.sum(axis=1, dtype=float)))
+
+    def noted(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Attach the depths to a frame with a row for each site."""
+        if self.depths is not None:
+            frame.attrs["depths"] = Attached(zip(self.sites, self.depths.tolist(), strict=True))
+        return frame
+
     def give_back(self, table: Input) -> Any:
         """Return a frame with its taxonomy if there were labels, and otherwise an array."""
         if table.columns is not None:
-            return frame_of(table.data, table.rows, table.columns, table.taxonomy)
+            return self.noted(frame_of(table.data, table.rows, table.columns, table.taxonomy))
         if self.home is not None:
             return self.home.adopt(table.data)
         is_same = table.data is self.table.data and isinstance(table.data, np.ndarray)

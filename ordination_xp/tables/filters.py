@@ -118,6 +118,5 @@ def rarefy(community: Any, depth: int | None = None, *, seed: int) -> Any:
         drawn.eliminate_zeros()
     elif backend_of(data).name != "numpy":
         drawn = Cells(data).place.floats(drawn)
-    return _kept(
-        dataclasses.replace(given, table=dataclasses.replace(given.table, data=drawn)), is_deep, 0
-    )
+    table = dataclasses.replace(given.table, data=drawn)
+    return _kept(Community(table, given.home, depths=None), is_deep, 0)

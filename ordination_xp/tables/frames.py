@@ -1,4 +1,4 @@
-"""Frames of numbers, dense or sparse, and the taxonomy that travels with them."""
+"""Frames of numbers, dense or sparse, and the taxonomy and depths that travel with them."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -11,8 +11,15 @@ from ordination_xp_backends import backend_of
 RANKS = ("domain", "kingdom", "phylum", "class", "order", "family", "genus", "species")
 
 
-class Taxonomy(dict[Any, str]):
-    """Each species' lineage. pandas copies `attrs` at every step, which this spares it."""
+class Attached(dict[Any, Any]):
+    """A value for each label. pandas copies `attrs` at every step, which this spares it."""
+
+    def __deepcopy__(self, _: Any) -> Self:
+        return self
+
+
+class Taxonomy(Attached):
+    """Each species' lineage."""
 
     #: The rank of each place in a lineage, where the columns of a table said so.
     ranks: tuple[str, ...] = ()
@@ -23,8 +30,13 @@ class Taxonomy(dict[Any, str]):
         chosen.ranks = self.ranks
         return chosen
 
-    def __deepcopy__(self, _: Any) -> Self:
-        return self
+
+def depths_of(table: Any) -> np.ndarray | None:
+    """Return how deeply a frame's sites were counted, if `transform` or `distances` noted it."""
+    noted = table.attrs.get("depths") if isinstance(table, pd.DataFrame) else None
+    if not isinstance(noted, Attached) or not all(site in noted for site in table.index):
+        return None
+    return np.array([noted[site] for site in table.index], float)
 
 
 def lineage(ranks: Any) -> str:

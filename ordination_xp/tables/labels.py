@@ -18,10 +18,12 @@ class Labels:
     ----------
     given : the labels of the input, or None if it had none.
     kept : which of the input's rows the fit holds, as a mask.
+    depths : the total count of each of those rows, where the input was derived from counts.
     """
 
     given: pd.Index | None
     kept: np.ndarray
+    depths: np.ndarray | None = None
 
     @staticmethod
     def of(given: Any, count: int) -> "Labels":
@@ -32,7 +34,7 @@ class Labels:
         """Keep some of the rows that were kept."""
         kept = self.kept.copy()
         kept[self.kept] = mask
-        return Labels(self.given, kept)
+        return Labels(self.given, kept, self.depths)
 
     def __len__(self) -> int:
         return int(self.kept.sum())

@@ -78,7 +78,7 @@ def transform(community: Any, method: str, *, pseudocount: float | None = None) 
            [0.5 , 0.5 ]])
     """
     check_choice("method", method, METHODS)
-    given = Community.of(community)
+    given = Community.of(community).counted()
     return given.give_back(transformed(given.table, method, pseudocount))
 
 
