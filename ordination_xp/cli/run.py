@@ -72,7 +72,7 @@ class Run:
         began = time.perf_counter()
         fit = make_fit()
         if (groups := self.column(output.colour_by)) is not None:  # checked before a long test
-            groups = ox.plots.diagram.site_groups(fit, groups)
+            ox.plots.composing.site_columns(fit, {"groups": groups})
         with _client(self.running.scheduler) as client:
             tests = self._tests(fit, client)
             if wanted.cross_validate or wanted.folds or wanted.fold_groups:

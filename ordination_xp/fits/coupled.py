@@ -22,6 +22,8 @@ class Scores(Record):
     names: Labels = static()
     values: Array
     direction: int = static(default=0)
+    #: Of species: how much each counts, which decides whom a figure of many shows.
+    weights: Array | None = None
 
 
 class ScoredFit(Fit):

@@ -3,6 +3,7 @@
 import html
 import importlib
 import inspect
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, TypedDict
 
 import pandas as pd
@@ -17,12 +18,23 @@ class Drawing(TypedDict, total=False):
     scaling: Annotated[str, "sites"]
     alpha: float | None
     axes: tuple[int, int] | None
+    show: str | Sequence[str] | None
     groups: Any
-    site_scores: str | None
-    label_species: Annotated[int, 20]
-    label_sites: bool | None
-    panel: int | None
+    gradient: Any
+    markers: Any
+    ellipses: Annotated[bool | float, False]
+    hulls: Annotated[bool, False]
+    spiders: Annotated[bool, False]
+    paths: Any
+    order: Any
     envfit: Any
+    site_scores: str | None
+    n_species: int | None
+    label_species: int | None
+    label_sites: bool | None
+    opacity: float | None
+    style: Mapping[str, Mapping[str, Any]] | None
+    panel: int | None
 
 
 def number(value: float) -> str:

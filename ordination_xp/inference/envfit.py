@@ -37,6 +37,7 @@ class EnvFit(PermutationTest):
     Attributes
     ----------
     places : for each number its direction, of length √R², and for each level its centroid.
+    variables : the table that was given, whose columns a figure can colour by.
     """
 
     fit: Fit
@@ -44,6 +45,7 @@ class EnvFit(PermutationTest):
     scaling: str
     kind: str
     places: pd.DataFrame
+    variables: pd.DataFrame
 
     @property
     def arrows(self) -> pd.DataFrame:
@@ -146,6 +148,7 @@ def envfit(
         scaling=scaling,
         kind=kind,
         places=offer.places(scores.columns),
+        variables=pd.DataFrame(model.frame).set_axis(shell.sites.index),
     )
 
 

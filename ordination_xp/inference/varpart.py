@@ -50,6 +50,11 @@ class Partition(Displayed):
         """The adjusted R² of each fraction."""
         return self.table["adjusted_r2"].copy()
 
+    @property
+    def unions(self) -> list[tuple[str, ...]]:
+        """The sets of each fraction but the residual."""
+        return _unions(self.sets)
+
     def to_frame(self) -> pd.DataFrame:
         """Return each fraction's R², plain and adjusted, with its p-value if it has one."""
         return self.table.copy()
@@ -112,9 +117,7 @@ def varpart(
         else options
     )
     names = tuple(columns)
-    unions = [
-        one for size in range(1, len(names) + 1) for one in itertools.combinations(names, size)
-    ]
+    unions = _unions(names)
 
     def of(chosen: Any) -> tuple[int, ...]:
         return tuple(sorted({column for name in chosen for column in columns[name]}))
@@ -160,6 +163,10 @@ def varpart(
         tests = carry_out(offer, request, permutations, options, species_design)
         table["p"] = pd.Series(tests.p_value[: len(names)], names)
     return Partition(f"Variation partitioning: {fit.title}", names, table, tests)
+
+
+def _unions(names: tuple[str, ...]) -> list[tuple[str, ...]]:
+    return [one for size in range(len(names)) for one in itertools.combinations(names, size + 1)]
 
 
 def _columns(sets: Mapping[str, str], model: Model) -> dict[str, list[int]]:

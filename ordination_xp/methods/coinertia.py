@@ -67,8 +67,20 @@ def coinertia(
             tables=(
                 Scores("first_rows", first.sites, rows.unweighted(one.times(axes.rows))),
                 Scores("second_rows", first.sites, rows.unweighted(other.times(axes.columns))),
-                Scores("first_columns", first.species, columns[0].unweighted(axes.rows), 1),
-                Scores("second_columns", second.species, columns[1].unweighted(axes.columns), 1),
+                Scores(
+                    "first_columns",
+                    first.species,
+                    columns[0].unweighted(axes.rows),
+                    1,
+                    columns[0].weights,
+                ),
+                Scores(
+                    "second_columns",
+                    second.species,
+                    columns[1].unweighted(axes.columns),
+                    1,
+                    columns[1].weights,
+                ),
             ),
             tested=(Relation(wide, narrow, constant, groups=()),),
             rv=total * power(sizes, -0.5),

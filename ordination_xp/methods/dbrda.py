@@ -15,6 +15,7 @@ from ordination_xp.fits.distance import DbrdaFit, correlations_with
 from ordination_xp.fits.rank import count_axes
 from ordination_xp.keywords import Fitting, public
 from ordination_xp.methods.pipeline import review, side_of
+from ordination_xp.tables.intake import take_in
 from ordination_xp.tables.labels import Labels, axis_names
 from ordination_xp.tables.new_rows import new_table
 from ordination_xp.tables.predictors import Arguments, Model
@@ -77,10 +78,9 @@ def dbrda(
             columns, given = new_table(
                 community, sites.labels, place, "community", abundances=False, transposed=True
             )
-            species, arrows = (
-                Labels.of(given.rows, given.shape[0]),
-                correlations_with(columns, solution),
-            )
+            lineages = take_in(community, "community").taxonomy
+            species = Labels(given.rows, np.ones(given.shape[0], bool), lineages=lineages)
+            arrows = correlations_with(columns, solution)
         constrained, conditional = xp.sum(values), gram.explained(known[:, 1:].mT)
         first_negative = 0 if survey.traced else int((to_numpy(values) >= 0).sum())
         return DbrdaFit(

@@ -81,7 +81,13 @@ def dca(
         singular_values=floats(np.sqrt(values)),
         tables=(
             Scores("sites", survey.sites.labels, floats(sites)),
-            Scores("species", survey.species[0].labels, floats(species)),
+            Scores(
+                "species",
+                survey.species[0].labels,
+                floats(species),
+                0,
+                floats(residuals.column_weights),
+            ),
         ),
         tested=(),
         axis_lengths=floats(sites.max(axis=0)),

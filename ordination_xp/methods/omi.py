@@ -72,7 +72,9 @@ def omi(
             singular_values=axes.values,
             tables=(
                 Scores("sites", survey.sites.labels, sites @ axes.columns, -1),
-                Scores("species", survey.species[0].labels, centres @ axes.columns, -1),
+                Scores(
+                    "species", survey.species[0].labels, centres @ axes.columns, -1, root_weights**2
+                ),
                 Scores("env", habitat.columns.labels, variables, 1),
             ),
             tested=(

@@ -95,7 +95,9 @@ def dpcoa(
             singular_values=axes.values,
             tables=(
                 Scores("sites", survey.sites.labels, sites @ axes.columns),
-                Scores("species", survey.species[0].labels, species @ axes.columns),
+                Scores(
+                    "species", survey.species[0].labels, species @ axes.columns, 0, species_weights
+                ),
             ),
             tested=(),
             site_diversities=power(within, 1),

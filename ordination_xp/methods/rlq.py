@@ -60,7 +60,7 @@ def rlq(
 
         def scores(kind: str, margin: Margin, vectors: Array, weights: Array) -> Scores:
             values = vectors * power(weights, -0.5)[:, None]
-            return Scores(kind, margin.labels, values, int(kind in ("env", "traits")))
+            return Scores(kind, margin.labels, values, int(kind in ("env", "traits")), weights)
 
         return RlqFit(
             "rlq",

@@ -1,7 +1,8 @@
 """Figures in matplotlib. Each function takes `ax=`, and returns the axes that it drew on."""
 
 from ordination_xp.plots.charts import cross_validation, null_distribution, scree
-from ordination_xp.plots.diagram import correlation_circle, ordination
+from ordination_xp.plots.diagram import correlation_circle, ordination, points
+from ordination_xp.plots.study import dispersion, partition
 from ordination_xp.plots.traits import (
     community_weighted_means,
     fourth_corner,
@@ -12,9 +13,12 @@ __all__ = [
     "community_weighted_means",
     "correlation_circle",
     "cross_validation",
+    "dispersion",
     "fourth_corner",
     "null_distribution",
     "ordination",
+    "partition",
+    "points",
     "scree",
     "species_niche_centroids",
 ]

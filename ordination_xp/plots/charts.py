@@ -12,7 +12,8 @@ from ordination_xp.fits.base import Fit
 from ordination_xp.inference.cross_validation import CrossValidation
 from ordination_xp.inference.results import PermutationTest
 from ordination_xp.keywords import public
-from ordination_xp.plots.style import BLUE, INK, MARKERS, SERIES, VERMILION, axes_for, literal_text
+from ordination_xp.plots.lettering import literal_text
+from ordination_xp.plots.style import BLUE, INK, MARKERS, SERIES, SMALL, VERMILION, axes_for
 from ordination_xp_backends import to_numpy
 
 
@@ -34,7 +35,7 @@ def scree(fit: Fit, *, ax: Axes | None = None, most: int = 15) -> Axes:
     heights = shares * float(fit.inertia.total)
     are_eigenvalues = np.allclose(heights, to_numpy(fit.eigenvalues)[:count], rtol=1e-4, atol=0)
     bars = ax.bar(numbers, heights, color=BLUE, width=0.7)
-    ax.bar_label(bars, [f"{100 * share:.1f}" for share in shares], fontsize=7, padding=2)
+    ax.bar_label(bars, [f"{100 * share:.1f}" for share in shares], fontsize=SMALL, padding=2)
     ax.set(
         xlabel="Axis (above the bars: % of inertia)",
         ylabel="Eigenvalue" if are_eigenvalues else "Inertia of the response that is fitted",
@@ -81,7 +82,7 @@ def null_distribution(test: PermutationTest, *, ax: Axes | None = None, row: Any
         ax.hist(null, bins.tolist(), color=colour, alpha=0.65, label=label, histtype="stepfilled")
     ax.axvline(observed, 0, 0.76, color=INK, lw=1.5, label=f"observed, {observed:.3g}")
     ax.set(xlabel=f"Test statistic: {row}", ylabel="Permutations", ylim=(0, 1.3 * ax.get_ylim()[1]))
-    ax.legend(frameon=False, fontsize=9, loc="upper right")
+    ax.legend(frameon=False, fontsize=SMALL, loc="upper right")
     return ax
 
 
@@ -123,5 +124,5 @@ def cross_validation(
     ax.axhline(0, color="#BBBBBB", lw=0.8, zorder=0)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="Number of axes", ylabel="Cross-validated fit (%)")
-    ax.legend(lines, [str(name) for name, _ in named], frameon=False, fontsize=9)
+    ax.legend(lines, [str(name) for name, _ in named], frameon=False, fontsize=SMALL)
     return ax

@@ -1,4 +1,4 @@
-"""What an ordination diagram of each kind of fit shows: sets of points and of arrows."""
+"""What an ordination diagram of each kind of fit can show: sets of points and of arrows."""
 
 import dataclasses
 from typing import Any
@@ -10,9 +10,11 @@ from ordination_xp.errors import InputError, check_count
 from ordination_xp.fits.base import Fit
 from ordination_xp.fits.coca import CocaFit, PredictiveCocaFit
 from ordination_xp.fits.constrained import ConstrainedFit
-from ordination_xp.fits.coupled import CoinertiaFit
+from ordination_xp.fits.coupled import CoinertiaFit, ScoredFit
 from ordination_xp.fits.diagram import DiagramFit
+from ordination_xp.fits.distance import DbrdaFit
 from ordination_xp.fits.double import DoubleConstrainedFit
+from ordination_xp.plots.names import names_of
 from ordination_xp.tables.predictors import Model
 from ordination_xp_backends import to_numpy
 
@@ -21,9 +23,10 @@ _LINEAR = ("pca", "rda", "discriminant", "duality_diagram")
 
 @dataclasses.dataclass(frozen=True)
 class Layer:
-    """Points or arrows, with columns x and y.
+    """Points or arrows: a frame with the columns x and y, and what else is known of them.
 
-    `role` is "sites", "species", "env" or "traits". `merit` ranks them for labelling.
+    `role` is "sites", "species", "env", "traits" or "envfit". Species have a `name`, a `weight`,
+    and perhaps a `merit`, which says how well the axes fit them.
     """
 
     role: str
@@ -31,7 +34,12 @@ class Layer:
     positions: pd.DataFrame
     is_arrow: bool = False
     is_centroid: bool = False
-    merit: np.ndarray | None = None
+    stretch: float = 1.0
+
+    @property
+    def xy(self) -> np.ndarray:
+        """(points, 2)."""
+        return self.positions[["x", "y"]].to_numpy(float)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +55,7 @@ class View:
     """A fit as seen in two of its axes and one scaling."""
 
     def __init__(
-        self, fit: Fit, axes: tuple[int, int] | None, scaling: str, alpha: float | None
+        self, fit: Fit, axes: tuple[int, ...] | None, scaling: str, alpha: float | None
     ) -> None:
         self.fit = fit.on_host()
         self.scaling: dict[str, Any] = {"scaling": scaling, "alpha": alpha}
@@ -73,7 +81,8 @@ class View:
         scores = self.fit.scores(kind, **(scaling or self.scaling)).iloc[:, self.axes]
         if len(self.axes) == 1:
             scores = scores.assign(y=0.0)
-            if self.residual is not None and kind in self.residual.kinds:
+            is_known = kind.startswith("sites") or not isinstance(self.fit, DbrdaFit)
+            if self.residual is not None and kind in self.residual.kinds and is_known:
                 scores["y"] = self.residual.scores(kind, **self.scaling).iloc[:, 0]
         return scores.set_axis(["x", "y"], axis=1)
 
@@ -95,22 +104,29 @@ class View:
         return [Panel(self._points(site_scores) + self._variables(), self.axis_labels())]
 
     def _points(self, site_scores: str | None) -> list[Layer]:
-        fit, merit = self.fit, None
+        fit = self.fit
         is_double = isinstance(fit, DoubleConstrainedFit)
         use_lc = "sites_lc" in fit.kinds and (
             is_double if site_scores is None else site_scores == "lc"
         )
-        is_table = isinstance(fit, DiagramFit) and not fit.is_correspondence
-        if isinstance(fit, DiagramFit):
-            merit = fit.cos2("species").iloc[:, self.axes].sum(axis=1).to_numpy()
-        sites = Layer(
-            "sites",
-            "rows" if is_table else "sites",
-            self.positions("sites_lc" if use_lc else "sites"),
-        )
-        if fit.method == "pcoa":
+        of_distances = fit.method in ("pcoa", "dbrda")
+        is_table = isinstance(fit, DiagramFit) and not fit.is_correspondence and not of_distances
+        noun = "rows" if is_table and fit.method != "rda" else "sites"
+        sites = Layer("sites", noun, self.positions("sites_lc" if use_lc else "sites"))
+        if fit.method == "pcoa" or "species" not in fit.kinds:
             return [sites]
-        species = self.positions("species_lc" if is_double and use_lc else "species")
+        species = self._species("species_lc" if is_double and use_lc else "species")
+        if of_distances:
+            # Correlations crowd in one direction, so each counts less than the one before it there.
+            quadrants = (
+                species["x"]
+                .abs()
+                .add(species["y"].abs())
+                .groupby([species["x"] > 0, species["y"] > 0])
+            )
+            species["weight"] = quadrants.rank(ascending=False) ** -0.5
+        elif isinstance(fit, DiagramFit):
+            species["merit"] = fit.cos2("species").iloc[:, self.axes].sum(axis=1)
         is_linear = fit.method.endswith(_LINEAR) or (
             isinstance(fit, DiagramFit)
             and is_table
@@ -119,8 +135,25 @@ class View:
         )
         return [
             sites,
-            Layer("species", "columns" if is_table else "species", species, is_linear, merit=merit),
+            Layer("species", "columns" if noun == "rows" else "species", species, is_linear),
         ]
+
+    def _species(self, kind: str) -> pd.DataFrame:
+        fit: Any = self.fit
+        labels, weights = fit.species, None
+        if isinstance(fit, ScoredFit):
+            table = fit.tables[fit.kinds.index(kind)]
+            labels, weights = table.names, table.weights
+        elif isinstance(fit, DiagramFit):
+            weights = None if isinstance(fit, DbrdaFit) else fit.solution.columns.weights
+        else:
+            is_predictor = kind.startswith("predictor") or fit.method.startswith("wa")
+            labels = fit.predictor_species if kind.startswith("predictor") else labels
+            weights = np.ravel(
+                (fit.pair.predictor if is_predictor else fit.pair.response).values.sum(0)
+            )
+        weights = 1.0 if weights is None else weights
+        return self.positions(kind).assign(name=names_of(labels), weight=weights)
 
     def _variables(self) -> list[Layer]:
         fit, layers = self.fit, []
@@ -134,6 +167,12 @@ class View:
                 arrows = arrows[~arrows.index.isin([*levels, *fit.aliased])]
                 centroids = self.positions(f"{role.removesuffix('s')}_centroids")
                 caption = "factor levels" if role == "env" else "trait levels"
+                factors = [
+                    b.term.name for b in model.blocks if b.is_factor and not b.term.is_covariate
+                ]
+                if len(factors) == 1 and len(centroids):
+                    caption = factors[0]
+                    centroids["name"] = centroids.index.str.removeprefix(f"{caption}.")
                 layers.append(Layer(role, caption, centroids, is_centroid=True))
             layers.append(Layer(role, name, arrows, is_arrow=True))
         return [layer for layer in layers if len(layer.positions)]
@@ -143,19 +182,19 @@ class View:
         is_predictive = isinstance(fit, PredictiveCocaFit)
         site_kind = "predictor_sites" if is_predictive else f"{role}_sites"
         sites = self.positions(site_kind)
-        species = self.positions(f"{role}_loadings" if is_predictive else f"{role}_species")
+        species = self._species(f"{role}_loadings" if is_predictive else f"{role}_species")
         # A species' merit is the share of its inertia that the axes shown fit.
         table = fit.pair.tables()[role == "response"]
         shown = self.positions(site_kind, scaling="sites").to_numpy()[:, : len(self.axes)]
         basis = np.linalg.qr(shown * np.sqrt(fit.pair.site_weights)[:, None]).Q
         fitted = (table.premultiply(basis.T) ** 2).sum(axis=0)
-        merit = fitted / np.maximum(table.column_squares(), 1e-300)
-        layers = [Layer("sites", "sites", sites), Layer("species", "species", species, merit=merit)]
+        species["merit"] = fitted / np.maximum(table.column_squares(), 1e-300)
+        layers = [Layer("sites", "sites", sites), Layer("species", "species", species)]
         return Panel(layers, self.axis_labels(getattr(fit, f"explained_{role}")), role.capitalize())
 
     def _table(self, side: str) -> Panel:
         layers = [
             Layer("sites", "rows", self.positions(f"{side}_rows")),
-            Layer("species", "columns", self.positions(f"{side}_columns"), is_arrow=True),
+            Layer("species", "columns", self._species(f"{side}_columns"), is_arrow=True),
         ]
         return Panel(layers, self.axis_labels(), f"{side.capitalize()} table")

@@ -10,7 +10,8 @@ from ordination_xp.errors import InputError, a_few
 from ordination_xp.fits.double import DoubleConstrainedFit
 from ordination_xp.inference.results import PermutationTest
 from ordination_xp.keywords import public
-from ordination_xp.plots.style import BLUE, GREEN, INK, axes_for, literal_text
+from ordination_xp.plots.lettering import literal_text
+from ordination_xp.plots.style import BLUE, DENSE, GREEN, INK, SMALL, WIDTH, axes_for
 
 _MOST_WRITTEN_CELLS = 300
 
@@ -50,14 +51,14 @@ def fourth_corner(
                 mend='test must be this fit\'s permutation_test with `by="fourth_corner"`.'
             )
         starred = test.p_fdr.reshape(table.shape) <= alpha
-    ax = axes_for(ax, (min(2.8 + 0.55 * n_columns, 16), min(1.6 + 0.36 * n_rows, 16)))
+    ax = axes_for(ax, (min(max(1.6 + 0.36 * n_columns, WIDTH), 16), min(1.6 + 0.22 * n_rows, 16)))
     limit = np.abs(values).max()
     image = ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
     for (i, j), value in np.ndenumerate(values):
         number = f"{value:z.2f}".replace("-", "−") if values.size <= _MOST_WRITTEN_CELLS else ""
         if text := number + ("*" if starred[i, j] else ""):
             colour = "white" if abs(value) > 0.6 * limit else INK
-            ax.text(j, i, text, ha="center", va="center", fontsize=8, color=colour)
+            ax.text(j, i, text, ha="center", va="center", fontsize=SMALL, color=colour)
     ax.set_xticks(
         range(n_columns),
         table.columns,
@@ -70,7 +71,9 @@ def fourth_corner(
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
     note = "" if test is None else f" (* FDR ≤ {alpha:g})"
-    ax.figure.colorbar(image, ax=ax, label=f"Fourth-corner correlation{note}", shrink=0.85)
+    bar = ax.figure.colorbar(image, ax=ax, location="top", shrink=0.7, aspect=30, pad=0.02)
+    bar.set_label(f"Fourth-corner correlation{note}", fontsize=SMALL + 1)
+    bar.ax.tick_params(labelsize=SMALL)
     return ax
 
 
@@ -127,8 +130,8 @@ def _means(
     x = solution.linear_combinations(0)[:, 0] if own is None else _column(fit.variables(side), own)
     y = solution.weighted_averages(1)[:, 0] if averaged is None else _column(means, averaged)
     weights, ends = solution.rows.weights, np.array([x.min(), x.max()])
-    sizes, colour = 4 + 70 * weights / weights.max(), BLUE if of_sites else GREEN
-    ax.scatter(x, y, s=sizes, color=colour, alpha=0.55, linewidths=0)
+    sizes, colour = 3 + 45 * weights / weights.max(), BLUE if of_sites else GREEN
+    ax.scatter(x, y, s=sizes, color=colour, alpha=0.55, linewidths=0, rasterized=len(x) > DENSE)
     if ends[1] > ends[0]:
         line = np.polynomial.Polynomial.fit(x, y, 1, w=np.sqrt(weights))
         ax.plot(ends, line(ends), color=INK, lw=1.2)

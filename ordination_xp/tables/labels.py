@@ -1,7 +1,7 @@
 """Which rows of the input a result holds, what they are called, and tables that carry the names."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,11 +19,13 @@ class Labels:
     given : the labels of the input, or None if it had none.
     kept : which of the input's rows the fit holds, as a mask.
     depths : the total count of each of those rows, where the input was derived from counts.
+    lineages : the taxonomy of species, where the input had one.
     """
 
     given: pd.Index | None
     kept: np.ndarray
     depths: np.ndarray | None = None
+    lineages: Mapping[Any, str] | None = None
 
     @staticmethod
     def of(given: Any, count: int) -> "Labels":
@@ -34,7 +36,7 @@ class Labels:
         """Keep some of the rows that were kept."""
         kept = self.kept.copy()
         kept[self.kept] = mask
-        return Labels(self.given, kept, self.depths)
+        return dataclasses.replace(self, kept=kept)
 
     def __len__(self) -> int:
         return int(self.kept.sum())

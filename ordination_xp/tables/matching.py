@@ -136,7 +136,7 @@ def column_for(value: Any, labels: Labels, source: pd.DataFrame | None, name: st
 
 
 def series_for(
-    value: Any, labels: Labels, source: pd.DataFrame | None, name: str
+    value: Any, labels: Labels, source: pd.DataFrame | None, name: str, *, gaps: bool = False
 ) -> "pd.Series[Any]":
     """Do as `column_for`, and keep the column's type."""
     if isinstance(value, str):
@@ -153,7 +153,7 @@ def series_for(
             raise InputError(f"{name} must be one column, not {given.shape[1]}.")
         given = for_rows(given, labels)
         column = given.data.iloc[:, 0] if given.is_frame else pd.Series(given.data[:, 0])
-    if column.isna().any():
+    if not gaps and column.isna().any():
         raise InputError(f"{name} is missing for {a_few(labels.index[column.isna().to_numpy()])}.")
     return column
 

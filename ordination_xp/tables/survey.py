@@ -87,10 +87,11 @@ def prepare(
 
     with place.scope():
         arrays, margins = [], []
-        for table, kept, parts in zip(mains, columns, (trait_parts, []), strict=False):
+        for table, own, kept, parts in zip(mains, given, columns, (trait_parts, []), strict=False):
             cut = table.take(np.flatnonzero(rows)).take(np.flatnonzero(kept), 1)
             arrays.append(place.floats(cut.data))
-            margins.append(_margin(Labels(table.columns, kept), parts, place, traced))
+            labels = Labels(table.columns, kept, lineages=own.taxonomy)
+            margins.append(_margin(labels, parts, place, traced))
         depths = depths_of(next(iter(tables.values())))
         site_margin = _margin(Labels(sites, rows, depths), env_parts, place, traced)
     labelled = any(table.columns is not None for table in everything) and not traced
