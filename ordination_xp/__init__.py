@@ -44,6 +44,7 @@ from ordination_xp.methods.rlq import rlq
 from ordination_xp.methods.wa import wa, wa_pls
 from ordination_xp.permutations.designs import Design
 from ordination_xp.permutations.plans import draw_permutations
+from ordination_xp.reports.page import report
 from ordination_xp.storage import old_paths as _old_paths  # noqa: F401
 from ordination_xp.storage.archive import load, save
 from ordination_xp.tables.filters import filter_sites, filter_species, rarefy
@@ -108,6 +109,7 @@ __all__ = [
     "rarefy",
     "rda",
     "read_table",
+    "report",
     "rlq",
     "save",
     "snc_rda",

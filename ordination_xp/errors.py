@@ -1,5 +1,6 @@
 """The errors and the warning that the library raises, and the wording that they share."""
 
+import contextvars
 import importlib
 import inspect
 import warnings
@@ -8,6 +9,9 @@ from numbers import Integral
 from typing import Any
 
 from ordination_xp_backends.messages import Mendable
+
+#: The warnings of the calls that are running, for their results to keep.
+HEARD: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("heard", default=None)
 
 
 class InputError(Mendable, ValueError):
@@ -39,7 +43,10 @@ def warn(cause: str = "", mend: str = "") -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("ordination_xp"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(OrdinationWarning(cause, mend), stacklevel=level)
+    warning, heard = OrdinationWarning(cause, mend), HEARD.get()
+    if heard is not None:
+        heard.append(str(warning))
+    warnings.warn(warning, stacklevel=level)
 
 
 def optional(module: str, user: str, extra: str) -> Any:

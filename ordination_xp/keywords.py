@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Annotated, Any, TypedDict, TypeVar, Unpack
 
 from ordination_xp.errors import InputTypeError, a_few
+from ordination_xp.origins import recorded
 
 C = TypeVar("C", bound=Callable[..., Any])
 
@@ -61,7 +62,10 @@ def with_defaults(group: Any, given: Any) -> Any:
 
 
 def public(function: C) -> C:
-    """Spell out a function's group of keywords in its signature, and name any that it lacks."""
+    """Spell out a function's group of keywords in its signature, and name any that it lacks.
+
+    The result of a function, though not of a method or a plot, is given its origin.
+    """
     signature = inspect.signature(function)
     parameters = list(signature.parameters.values())
     if parameters[-1].kind is inspect.Parameter.VAR_KEYWORD:
@@ -69,6 +73,7 @@ def public(function: C) -> C:
             return function
         parameters[-1:] = members(*typing.get_args(parameters[-1].annotation))
     names = [parameter.name for parameter in parameters if parameter.name != "self"]
+    is_recorded = "." not in function.__qualname__ and ".plots." not in function.__module__
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
@@ -77,6 +82,8 @@ def public(function: C) -> C:
             hint = f"Did you mean '{nearest[0]}'?" if nearest else f"It has {a_few(names, 30)}."
             own = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
             raise InputTypeError(f"{own}() has no keyword '{name}'. {hint * bool(names)}")
+        if is_recorded:
+            return recorded(function, names, arguments, keywords)
         return function(*arguments, **keywords)
 
     call.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]

@@ -13,9 +13,10 @@ import typer
 
 import ordination_xp as ox
 from ordination_xp.cli.files import Files
-from ordination_xp.cli.options import Computing, Output, Running, parameters_of
+from ordination_xp.cli.options import Computing, Figure, Output, Running, Writing, parameters_of
+from ordination_xp.cli.preparing import Preparing
 from ordination_xp.cli.run import Run
-from ordination_xp.report.results import Record
+from ordination_xp.reports.results import Record
 from ordination_xp_backends.messages import Mendable
 
 STARTING = "Getting started"
@@ -42,6 +43,7 @@ _FLAGS = {
     'sheet="header"': "FILE::header",
     '.astype("category")': "--factor NAME",
     ".T": "--transpose",
+    "groups": "--colour-by",
 }
 
 
@@ -61,7 +63,7 @@ def command(panel: str, *groups: type, **methods: str) -> Callable[[Command], Co
     With `methods`, which are names with their summaries, it is one command for each of them.
     """
     if panel != STARTING:
-        groups = (*groups, Output, Files, Computing, *[Running] * bool(groups))
+        groups = (*groups, Output, Figure, Files, Preparing, Computing, *[Running] * bool(groups))
 
     def declare(function: Command) -> Command:
         for name, summary in (methods or {function.__name__: str(function.__doc__)}).items():
@@ -72,7 +74,19 @@ def command(panel: str, *groups: type, **methods: str) -> Callable[[Command], Co
     return declare
 
 
-def _flattened(function: Command, name: str, groups: tuple[type, ...]) -> Callable[..., None]:
+def table_command(panel: str) -> Callable[[Callable[..., Any]], None]:
+    """Declare a function that makes a table as a command."""
+
+    def declare(function: Callable[..., Any]) -> None:
+        flat = _flattened(function, function.__name__, (Writing, Files, Preparing))
+        app.command(function.__name__, help=function.__doc__, rich_help_panel=panel)(flat)
+
+    return declare
+
+
+def _flattened(
+    function: Callable[..., Any], name: str, groups: tuple[type, ...]
+) -> Callable[..., None]:
     """Return a function with one parameter for each option; a dataclass stands for its fields."""
     own = list(inspect.signature(function).parameters.values())[1:]
     kinds: dict[str, Any] = {
@@ -83,14 +97,14 @@ def _flattened(function: Command, name: str, groups: tuple[type, ...]) -> Callab
 
     def call(context: typer.Context, **options: Any) -> None:
         context.obj.options = {
-            k.replace("_", "-"): ", ".join(v) if isinstance(v, list | tuple) else v
+            k.replace("_", "-"): ", ".join(map(str, v)) if isinstance(v, list | tuple) else v
             for k, v in options.items()
             if v is not None and v is not False
         }
         options |= {k: kinds[k](**{p.name: options.pop(p.name) for p in fields[k]}) for k in kinds}
         shared = {key: options.pop(key) for key in (group.__name__.lower() for group in groups)}
         run = Run(name, context.obj, **shared)
-        run.analyse(lambda: function(run, **options))
+        (run.write if Writing in groups else run.analyse)(lambda: function(run, **options))
 
     flat = [p for p in own if p.name not in kinds] + [p for f in fields.values() for p in f]
     flat = [*inspect.signature(call).parameters.values()][:1] + [

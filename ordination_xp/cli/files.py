@@ -4,28 +4,24 @@ import dataclasses
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
 import ordination_xp as ox
 from ordination_xp.cli.options import option, switch
 from ordination_xp.errors import InputError, a_few
-from ordination_xp.tables.frames import frame_of
-from ordination_xp.tables.intake import take_in
-from ordination_xp.tables.numbers import as_numbers, check_cells
 
 
 @dataclasses.dataclass(frozen=True)
 class Files:
     """Reading."""
 
-    transform: Literal["log1p", "sqrt", "presence"] | None = option(
-        "Transform the abundances first."
-    )
     transpose: bool = switch("The abundances have species as rows.", "--transpose")
     blank: float | None = option("The value of a blank abundance, such as 0.")
     cover: Literal["braun-blanquet", "domin", "londo"] | None = option(
         "Read cover codes as per cent."
+    )
+    pseudocount: float | None = option(
+        "Added before taking logarithms, as clr and aitchison do.", min=0
     )
     taxonomy: str | None = option("A file with the species' lineages.", metavar="FILE")
     sheet: str | None = option("Which table of the abundances' file: a sheet, a cut-off or a rank.")
@@ -74,9 +70,9 @@ class Files:
         return ox.read_table(file, **options)
 
     def abundances(self, path: str, may_be_sparse: bool = True) -> pd.DataFrame:
-        """Read a table of sites × species, and transform it."""
+        """Read a table of sites × species."""
         long = None if self.long is None else [name.strip() for name in self.long.split(",")]
-        table = self._read(
+        return self._read(
             path,
             transpose=self.transpose or None,
             blank=self.blank,
@@ -87,16 +83,6 @@ class Files:
             long=long,
             sum_repeats=self.sum_repeats,
         )
-        if self.transform is None:
-            return table
-        # Checked first, since a transform would hide a gap or a negative number.
-        numbers = as_numbers(take_in(table, Path(path).name))
-        check_cells(numbers, non_negative=True)
-        function = {"log1p": np.log1p, "sqrt": np.sqrt, "presence": np.sign}[self.transform]
-        values = numbers.data.astype(float)
-        cells = values.data if numbers.is_sparse else values
-        cells[...] = function(cells)
-        return frame_of(values, table.index, table.columns, numbers.taxonomy)
 
     def variables(self, *paths: str) -> list[pd.DataFrame]:
         """Read tables of variables, each as it stands."""

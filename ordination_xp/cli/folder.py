@@ -8,12 +8,15 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError
 from ordination_xp.files.writing import abandoned, temporary_beside
-from ordination_xp.report.page import render_report, save_figure
-from ordination_xp.report.results import Results
+from ordination_xp.reports.figures import save_figure, without_a_screen
+from ordination_xp.reports.page import render_report
+from ordination_xp.reports.results import Results
+from ordination_xp.tables.frames import is_sparse_frame, values_of
 
 _MANIFEST = "results.json"
 _STAGE = "ordination"
@@ -53,13 +56,13 @@ def write_folder(results: Results, folder: Path, overwrite: bool, inputs: list[P
 
 def _write(results: Results, folder: Path) -> None:
     for name, table in results.tables().items():
-        text = as_spreadsheet_text(table).to_csv(lineterminator="\n")
-        # Excel needs the mark to read anything but ASCII as UTF-8.
-        (folder / f"{name}.csv").write_text(text, "utf-8" if text.isascii() else "utf-8-sig")
-    pictures = {name: folder / f"{name}.png" for name in results.figures()}
-    for name, draw in results.figures().items():
-        save_figure(draw, pictures[name], folder / f"{name}.pdf")
-    (folder / "report.html").write_text(render_report(results, pictures), "utf-8")
+        (folder / f"{name}.csv").write_bytes(as_csv(table))
+    without_a_screen()
+    page = render_report(
+        results,
+        lambda name, axes: save_figure(axes, folder / f"{name}.png", folder / f"{name}.pdf"),
+    )
+    (folder / "report.html").write_text(page, "utf-8", "replace")
     files = sorted(path.name for path in folder.iterdir())
     (folder / _MANIFEST).write_text(json.dumps(results.as_dict() | {"files": files}, indent=1))
 
@@ -101,16 +104,30 @@ def _earlier_files(folder: Path) -> list[str]:
         return []
 
 
-def as_spreadsheet_text(table: pd.DataFrame) -> pd.DataFrame:
-    """Put an apostrophe before each label that a spreadsheet would run as a formula."""
-
-    def safe(label: Any) -> Any:
-        return (
-            f"'{label}"
-            if isinstance(label, str) and re.match(r"\s*[=+\-@]|[\t\r]", label)
-            else label
+def as_csv(table: pd.DataFrame) -> bytes:
+    """Write a table. One with a taxonomy has its species as rows, and their lineages last."""
+    if taxonomy := table.attrs.get("taxonomy"):
+        values = values_of(table).T
+        lineages = [taxonomy.get(name, "") for name in table.columns]
+        values = values if isinstance(values, np.ndarray) else values.toarray()
+        table = pd.DataFrame(values, table.columns.rename("Feature ID"), table.index).assign(
+            taxonomy=lineages
         )
+    elif is_sparse_frame(table):
+        table = table.sparse.to_dense()
+    text = as_spreadsheet_text(table).to_csv(lineterminator="\n")
+    # Excel needs the mark to read anything but ASCII as UTF-8.
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
-    return table.rename(index=safe, columns=safe).rename_axis(
-        [safe(name) for name in table.index.names]
-    )
+
+def as_spreadsheet_text(table: pd.DataFrame) -> pd.DataFrame:
+    """Put an apostrophe before each text that a spreadsheet would run as a formula."""
+
+    def safe(text: Any) -> Any:
+        is_formula = isinstance(text, str) and re.match(r"\s*[=+\-@]|[\t\r]", text)
+        return f"'{text}" if is_formula else text
+
+    table = table.rename(index=safe, columns=safe)
+    for place in np.flatnonzero([dtype.kind == "O" for dtype in table.dtypes]):
+        table.isetitem(place, table.iloc[:, place].astype(object).map(safe))
+    return table.rename_axis([safe(name) for name in table.index.names])

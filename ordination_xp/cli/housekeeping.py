@@ -1,24 +1,27 @@
-"""The commands that need no files: `demo` and `backends`."""
+"""The commands that need no files: `demo`, `data` and `backends`."""
 
 import itertools
 import tempfile
 import time
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import typer
 
 import ordination_xp as ox
 from ordination_xp.cli.app import STARTING, app, command
-from ordination_xp.cli.options import Computing, Output, Running, Testing
+from ordination_xp.cli.folder import as_csv
+from ordination_xp.cli.options import Computing, Figure, Output, Running, Testing
 from ordination_xp.cli.run import Run
-from ordination_xp.report.page import save_figure
-from ordination_xp.report.results import Results
+from ordination_xp.errors import InputError
+from ordination_xp.files.writing import replacing
+from ordination_xp.reports.figures import drawn, save_figure, without_a_screen
+from ordination_xp.reports.results import Results
 from ordination_xp_backends import BACKEND_NAMES, load_backend, to_numpy
 
 
-@command(STARTING, Output, Computing, Running)
+@command(STARTING, Output, Figure, Computing, Running)
 def demo(
     run: Run,
     permutations: Annotated[
@@ -31,7 +34,9 @@ def demo(
     def afterword(results: Results) -> None:
         path = _new_file("aravo-quadriplot") if folder is None else folder / "ordination.png"
         if folder is None:
-            save_figure(results.figures()["ordination"], path)
+            without_a_screen()
+            with drawn(results.figures()["ordination"]) as axes:
+                save_figure(axes, path)
         typer.echo(
             f"\nThe fit and 2 × {permutations:,} permutations took {results.seconds:.2f} s.\n"
             f"Data: {aravo.citation}\nThe quadriplot is in {path}",
@@ -59,6 +64,28 @@ def _new_file(stem: str) -> Path:
             break
         return path
     return Path(tempfile.mkdtemp()) / f"{stem}.png"
+
+
+@app.command(rich_help_panel=STARTING)
+def data(
+    name: Annotated[
+        Literal["dune", "aravo", "ardeche", "gut"], typer.Argument(help="gut is simulated.")
+    ],
+    folder: Annotated[Path, typer.Argument(help="Made if need be. No file is overwritten.")],
+) -> None:
+    """Write a sample data set as CSV files, to try the other commands on."""
+    tables = dict(vars(getattr(ox.datasets, name)()))
+    files = {folder / "SOURCE.txt": f"{(citation := tables.pop('citation'))}\n".encode()}
+    files |= {folder / f"{role}.csv": as_csv(table) for role, table in tables.items()}
+    if taken := [
+        path for path, text in files.items() if path.exists() and path.read_bytes() != text
+    ]:
+        raise InputError(f"'{taken[0]}' exists, so nothing was written. Choose another folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    for path, text in files.items():
+        with replacing(path) as file:
+            file.write(text)
+    typer.echo(f"Wrote {', '.join(map(str, files))}.\n{citation}")
 
 
 @app.command(rich_help_panel=STARTING)

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Annotated, Any, Literal
 
 import pandas as pd
-import typer
 
 import ordination_xp as ox
 from ordination_xp.cli.app import command
@@ -13,6 +12,7 @@ from ordination_xp.cli.options import (
     DropMissing,
     Env,
     EnvFormula,
+    Following,
     Formula,
     Table,
     Testing,
@@ -22,6 +22,7 @@ from ordination_xp.cli.options import (
     file_option,
     model_option,
 )
+from ordination_xp.cli.preparing import Preparing
 from ordination_xp.cli.run import Run
 from ordination_xp.errors import InputError
 from ordination_xp.files.cells import as_text
@@ -50,7 +51,7 @@ class SiteModel:
     def fit(self, run: Run, path: str, **keywords: Any) -> ox.Fit:
         """Read the tables, and run the command's method on them."""
         (sites,) = run.read_env(self.env)
-        tables = run.files.abundances(path), sites if self.formula is None else run.env
+        tables = run.abundances(path), run.matched(sites if self.formula is None else run.env)
         return run.fit(*tables, self.formula, drop_missing=self.drop_missing, **keywords)
 
 
@@ -70,20 +71,30 @@ class TraitModel:
         sites = sites if self.env_formula is None else run.env
         run.env = species if run.name == "snc_rda" else run.env
         keywords |= {key: value for key, value in vars(self).items() if "_" in key}
-        return run.fit(
-            run.files.abundances(path, not keywords.get("log_ratio")), sites, species, **keywords
-        )
+        takes_logs = bool(keywords.get("log_ratio"))
+        community = run.abundances(path, not takes_logs, used_later=takes_logs)
+        if run.preparing != Preparing():
+            species = (
+                species[species.index.isin(community.columns)]
+                if len(species) > community.shape[1]
+                else species
+            )
+        return run.fit(community, run.matched(sites), species, **keywords)
 
 
 @command(
     ONE,
+    Testing,
+    Following,
     dca="Detrended correspondence analysis, with gradient lengths.",
     nonsymmetric_ca="Non-symmetric CA: rare species get no extra weight.",
 )
-@command(MAIN, ca="Correspondence analysis: the main gradients in one community.")
+@command(
+    MAIN, Testing, Following, ca="Correspondence analysis: the main gradients in one community."
+)
 def _unconstrained(run: Run, community: Community, env: SiteTable = None) -> ox.Fit:
     run.read_env(env)
-    return run.fit(run.files.abundances(community))
+    return run.fit(run.abundances(community))
 
 
 @command(
@@ -96,6 +107,7 @@ def _unconstrained(run: Run, community: Community, env: SiteTable = None) -> ox.
 @command(
     MAIN,
     Testing,
+    Following,
     Validating,
     cca="Canonical correspondence analysis: a community against its environment.",
 )
@@ -105,7 +117,7 @@ def _constrained(run: Run, community: Community, model: SiteModel) -> ox.Fit:
     return model.fit(run, community)
 
 
-@command(MAIN, Testing)
+@command(MAIN, Testing, Following)
 def dc_ca(
     run: Run,
     community: Community,
@@ -134,15 +146,15 @@ def coca(
 ) -> ox.Fit:
     """Co-correspondence analysis: one community against another."""
     run.read_env(env)
-    tables = map(run.files.abundances, (community, predictor))
-    return run.fit(*tables, method=method, site_weights=site_weights)
+    tables = [run.abundances(path) for path in (community, predictor)]
+    return run.fit(*map(run.matched, tables), method=method, site_weights=site_weights)
 
 
-@command(ONE)
+@command(ONE, Testing, Following)
 def pca(run: Run, table: Table, scale: Scale = True, env: SiteTable = None) -> ox.Fit:
     """Principal component analysis."""
     run.read_env(env)
-    return run.fit(run.files.abundances(table), scale=scale)
+    return run.fit(run.abundances(table), scale=scale)
 
 
 @command(
@@ -185,28 +197,17 @@ def _fuzzy(
 ) -> ox.Fit:
     if not all(size.strip().isdecimal() for size in blocks.split(",")):
         raise InputError(f"--blocks must be whole numbers with commas between, not '{blocks}'.")
-    return run.fit(run.files.abundances(table, False), [int(size) for size in blocks.split(",")])
+    return run.fit(run.abundances(table, False), [int(size) for size in blocks.split(",")])
 
 
 @command(ONE)
 def decentred_ca(run: Run, community: Community, env: Env, weights: Column) -> ox.Fit:
     """CA against given site weights, such as the sampling effort."""
     run.read_env(env)
-    return run.fit(run.files.abundances(community), run.column(weights))
+    return run.fit(run.abundances(community), run.column(weights))
 
 
-@command(ONE)
-def pcoa(
-    run: Run,
-    distances: Annotated[
-        str, typer.Argument(metavar="DISTANCES", help="A square table of distances.")
-    ],
-) -> ox.Fit:
-    """Principal coordinate analysis of distances."""
-    return run.fit(*run.files.variables(distances))
-
-
-@command(PAIRS, Testing)
+@command(PAIRS, Testing, Following)
 def rda(run: Run, table: Table, model: SiteModel, scale: Scale = False) -> ox.Fit:
     """Redundancy analysis: a PCA constrained by the environment."""
     return model.fit(run, table, scale=scale)
@@ -218,8 +219,8 @@ def _base(run: Run, path: str, kind: str) -> Any:
     if kind == "hill-smith":
         return ox.hill_smith(*run.files.variables(path), **place)
     if kind == "ca":
-        return ox.ca(run.files.abundances(path), n_axes=1, **place)
-    return ox.pca(run.files.abundances(path), scale=kind == "pca", n_axes=1, **place)
+        return ox.ca(run.abundances(path), n_axes=1, **place)
+    return ox.pca(run.abundances(path), scale=kind == "pca", n_axes=1, **place)
 
 
 @command(PAIRS, within="Ordinate what varies within groups of rows.")
@@ -249,7 +250,9 @@ def coinertia(run: Run, table: Table, env: Env, base: Base = "pca") -> ox.Fit:
 @command(PAIRS, Testing)
 def omi(run: Run, community: Community, env: Env, drop_missing: DropMissing = False) -> ox.Fit:
     """Outlying mean index analysis of species' niches."""
-    return run.fit(run.files.abundances(community), *run.read_env(env), drop_missing=drop_missing)
+    return run.fit(
+        run.abundances(community), *map(run.matched, run.read_env(env)), drop_missing=drop_missing
+    )
 
 
 @command(PAIRS)
@@ -259,7 +262,7 @@ def dpcoa(
     distances: Annotated[str, file_option("A square table of distances between the species.")],
 ) -> ox.Fit:
     """Double principal coordinate analysis: sites by how their species differ."""
-    return run.fit(run.files.abundances(community), *run.files.variables(distances))
+    return run.fit(run.abundances(community), *run.files.variables(distances))
 
 
 @command(
@@ -278,7 +281,7 @@ def dc_pca(
     community: Community,
     model: TraitModel,
     log_ratio: Annotated[bool, model_option("Weighted log-ratio analysis.", "--log-ratio")] = False,
-    pseudocount: Annotated[float, model_option("Added before taking logarithms.")] = 0.0,
 ) -> ox.Fit:
     """Double constrained PCA, or log-ratio analysis."""
-    return model.fit(run, community, log_ratio=log_ratio, pseudocount=pseudocount)
+    added = run.files.pseudocount if log_ratio else None
+    return model.fit(run, community, log_ratio=log_ratio, pseudocount=added or 0.0)

@@ -64,7 +64,8 @@ DropMissing = Annotated[
 
 Movement = Literal["free", "series", "none"]
 # An option that can be repeated needs an enumeration.
-By = enum.StrEnum("By", "type2 term margin axis species fourth_corner")
+By = enum.StrEnum("By", "type2 term margin axis pairs species fourth_corner")
+Layer = enum.StrEnum("Layer", "sites species env traits")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,6 +98,7 @@ class Testing:
         "type2 tests each term, after all that do not contain it. These tests come beside the "
         "overall one; may be repeated."
     )
+    term: str | None = option("The factor of --by pairs, if there are several.")
     scheme: Literal["robust", "weighted", "paper"] | None = option(
         "robust holds when depth follows a predictor; it is CO-CA's default."
     )
@@ -110,6 +112,19 @@ class Testing:
     between: Movement = option("How whole plots move.", default="none")
     stop_after: int | None = option("Stop once this many permutations reach the statistic.", min=1)
     checkpoint: Path | None = option("Save progress to this file, and resume from it.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Following:
+    """Following up."""
+
+    envfit: str | None = option(
+        "Fit these variables of --env to the first two axes; '.' is all.", metavar="FORMULA"
+    )
+    varpart: list[str] | None = option(
+        "A set of the model's terms; give two to four.", metavar="NAME=TERMS"
+    )
+    varpart_side: Literal["env", "traits"] = option("Whose terms those are.", default="env")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,9 +150,33 @@ class Output:
     scaling: Literal["sites", "species", "symmetric"] = option(
         "Of the scores and figures.", default="sites"
     )
+
+
+@dataclasses.dataclass(frozen=True)
+class Figure:
+    """Figure."""
+
+    show: list[Layer] | None = option("A layer to draw; may be repeated. Default: all.")
     colour_by: str | None = option(
         "Colour the sites by this column of --env.", "--colour-by", "--color-by"
     )
+    mark_by: str | None = option("Give the sites a marker for this column of --env.")
+    ellipses: bool = switch("Draw an ellipse around 95 % of each colour.", "--ellipses")
+    hulls: bool = switch("Draw a hull around each colour.", "--hulls")
+    spiders: bool = switch("Join the sites of each colour to their mean.", "--spiders")
+    paths: str | None = option("Join the sites of each level of this column of --env.")
+    order: str | None = option("The column of --env that orders those paths.")
+    n_species: int | None = option("Draw only so many species, which contribute most.", min=1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Writing:
+    """Output."""
+
+    out: Path | None = option(
+        "Write the table here as CSV. Default: standard output.", metavar="FILE"
+    )
+    overwrite: bool = switch("Let --out replace a file.", "--overwrite")
 
 
 def parameters_of(group: Any) -> list[inspect.Parameter]:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import json
+import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,11 +13,22 @@ import typer
 
 import ordination_xp as ox
 from ordination_xp.cli.files import Files
-from ordination_xp.cli.folder import check_folder, write_folder
-from ordination_xp.cli.options import Computing, Output, Running, Testing, Validating
-from ordination_xp.errors import InputError, a_few, optional
+from ordination_xp.cli.folder import as_csv, check_folder, write_folder
+from ordination_xp.cli.options import (
+    Computing,
+    Figure,
+    Following,
+    Output,
+    Running,
+    Testing,
+    Validating,
+    Writing,
+)
+from ordination_xp.cli.preparing import Preparing
+from ordination_xp.errors import InputError, a_few, optional, warn
+from ordination_xp.files.writing import replacing
 from ordination_xp.inference.offers import offer_of
-from ordination_xp.report.results import Record, Results
+from ordination_xp.reports.results import Record, Results
 
 _NO_TEST = Testing(permutations=0)
 
@@ -27,14 +39,20 @@ class Run:
 
     name: str
     record: Record
-    output: Output
-    computing: Computing
+    output: Output = dataclasses.field(default_factory=Output)
+    writing: Writing = dataclasses.field(default_factory=Writing)
+    figure: Figure = dataclasses.field(default_factory=Figure)
+    computing: Computing = dataclasses.field(default_factory=Computing)
+    preparing: Preparing = dataclasses.field(default_factory=Preparing)
+    following: Following = dataclasses.field(default_factory=Following)
     files: Files = dataclasses.field(default_factory=Files)
     running: Running = dataclasses.field(default_factory=Running)
     testing: Testing = _NO_TEST
     validating: Validating = dataclasses.field(default_factory=Validating)
     #: The table in which options name their columns.
     env: pd.DataFrame | None = None
+    #: The sites that the options left out, on purpose.
+    left_out: set[Any] = dataclasses.field(default_factory=set)
     #: What the command says once the results are out.
     afterword: Callable[[Results], None] | None = None
 
@@ -43,6 +61,22 @@ class Run:
         keywords |= {"missing": "drop"} if drop_missing else {}
         given = {key: value for key, value in vars(self.computing).items() if value is not None}
         return getattr(ox, self.name)(*tables, **given, **keywords)
+
+    def abundances(
+        self, path: str, may_be_sparse: bool = True, *, used_later: bool = False
+    ) -> pd.DataFrame:
+        """Read and prepare a community. `used_later` says that its method takes the pseudocount."""
+        table, added = self.files.abundances(path, may_be_sparse), self.files.pseudocount
+        is_clr = self.preparing.transform == "clr"
+        if added and not (used_later or is_clr):
+            warn("--pseudocount was not used: it is for clr, aitchison and --log-ratio.")
+        prepared = self.preparing.apply(table, added if is_clr else None)
+        self.left_out |= set(table.index) - set(prepared.index)
+        return prepared
+
+    def matched(self, table: Any) -> Any:
+        """Return a table of sites without those that were left out, which need no warning."""
+        return table[~table.index.isin(self.left_out)] if self.left_out else table
 
     def read_env(self, path: str | None, *others: str) -> list[pd.DataFrame]:
         """Read the sites' variables, and any other table of variables.
@@ -64,6 +98,18 @@ class Run:
             raise InputError(f"--env has no column '{name}', only {a_few(self.env.columns)}.")
         return self.env[name]
 
+    def write(self, make_table: Callable[[], pd.DataFrame]) -> None:
+        """Make a table, and print it or write it."""
+        if (path := self.writing.out) is not None and path.exists() and not self.writing.overwrite:
+            raise InputError(f"'{path}' exists. Choose another file, or pass --overwrite.")
+        if path is not None and (path.is_dir() or not path.parent.is_dir()):
+            raise InputError(f"--out must be a file in a folder that exists, unlike '{path}'.")
+        text = as_csv(make_table())
+        if path is not None and path.resolve() in self.files.inputs:
+            raise InputError(f"'{path}' is an input of this run, so it was not overwritten.")
+        with replacing(path) if path else contextlib.nullcontext(sys.stdout.buffer) as file:
+            file.write(text)
+
     def analyse(self, make_fit: Callable[[], ox.Fit]) -> None:
         """Fit, test and cross-validate; print the results, and write them if asked."""
         output, wanted, validation = self.output, self.validating, None
@@ -71,10 +117,9 @@ class Run:
             check_folder(output.out, output.overwrite)
         began = time.perf_counter()
         fit = make_fit()
-        if (groups := self.column(output.colour_by)) is not None:  # checked before a long test
-            ox.plots.composing.site_columns(fit, {"groups": groups})
+        drawing = self._drawing(fit)
         with _client(self.running.scheduler) as client:
-            tests = self._tests(fit, client)
+            tests, partition = self._tests(fit, client)
             if wanted.cross_validate or wanted.folds or wanted.fold_groups:
                 seed = next((test.seed for test in tests.values()), self.running.seed)
                 units = self.column(wanted.fold_groups)
@@ -82,7 +127,9 @@ class Run:
                     fit, folds=wanted.folds, groups=units, seed=seed, client=client
                 )
         seconds = time.perf_counter() - began
-        results = Results(fit, self.record, tests, validation, output.scaling, groups, seconds)
+        results = Results(fit, self.record, tests, validation, partition, drawing, seconds)
+        if self.running.seed is None and results.seed is not None:
+            self.record.command += f" --seed {results.seed}"
         # Printed first, so that a long run is not lost to a folder that cannot be written.
         typer.echo(
             json.dumps(results.as_dict(), allow_nan=False) if output.json else results.as_text()
@@ -94,32 +141,68 @@ class Run:
         if self.afterword is not None:
             self.afterword(results)
 
-    def _tests(self, fit: ox.Fit, client: Any) -> dict[str, ox.PermutationTest]:
-        testing, seed, path = self.testing, self.running.seed, self.testing.checkpoint
-        if testing.permutations == 0:
-            if testing != _NO_TEST:
-                raise InputError("--permutations 0 runs no test, so its options do not apply.")
-            return {}
-        if testing == Testing() and not offer_of(fit, self.name).sides():
-            return {}
+    def _drawing(self, fit: ox.Fit) -> Any:
+        """Return the figure's options, checked before any long test."""
+        columns = {"colour_by": "groups", "mark_by": "markers", "paths": "paths", "order": "order"}
+        drawing = {
+            columns.get(name, name): self.column(value) if name in columns else value
+            for name, value in vars(self.figure).items()
+            if value
+        }
+        if drawing and "ordination" in fit.figures:
+            ox.plots.points(fit, **drawing)
+        return drawing | {"scaling": self.output.scaling}
+
+    def _tests(
+        self, fit: ox.Fit, client: Any
+    ) -> tuple[dict[str, ox.PermutationTest], ox.Partition | None]:
+        testing, following, path = self.testing, self.following, self.testing.checkpoint
+        if testing.permutations == 0 and (testing != _NO_TEST or following.envfit):
+            raise InputError("--permutations 0 runs no test, so its options do not apply.")
+        if testing.term is not None and "pairs" not in (testing.by or []):
+            raise InputError("--term names the factor of --by pairs.")
         units = {key: self.column(getattr(testing, key)) for key in ("subjects", "blocks", "plots")}
         design = ox.Design(within=testing.within, between=testing.between, **units)
+        shared: dict[str, Any] = {"seed": self.running.seed, "design": design, "client": client}
         tests: dict[str, ox.PermutationTest] = {}
-        for by in (by for by in [None, *map(str, testing.by or [])] if by not in tests):
+        partition = None
+        if following.varpart:
+            sets = dict(one.partition("=")[::2] for one in following.varpart)
+            if len(sets) < len(following.varpart) or not all(sets.values()):
+                raise InputError("Each --varpart must have its own name, as in soil='pH + N'.")
+            options = {"side": following.varpart_side, "scheme": testing.scheme, **shared}
+            partition = ox.varpart(fit, sets, testing.permutations, **options)  # type: ignore[arg-type]
+            shared["seed"] = partition.seed
+        is_wanted = testing.by or (testing != Testing() and not following.envfit)
+        has_test = testing.permutations and (is_wanted or offer_of(fit, self.name).sides())
+        for by in (
+            by for by in [None, *map(str, testing.by or [])] if has_test and by not in tests
+        ):
             test = ox.permutation_test(
                 fit,
                 testing.permutations,
                 by=by,
+                term=testing.term if by == "pairs" else None,
                 level=testing.level,
-                seed=seed,
-                design=design,
                 scheme=testing.scheme,
                 stop_after=None if by in ("species", "fourth_corner") else testing.stop_after,
                 checkpoint=path.with_stem(f"{path.stem}-{by}") if path and by else path,
-                client=client,
+                **shared,
             )
-            tests[test.by or "overall"], seed = test, test.seed
-        return tests
+            tests[test.by or "overall"], shared["seed"] = test, test.seed
+        if following.envfit:
+            if self.env is None:
+                raise InputError("--envfit needs --env.")
+            is_all = following.envfit == "."
+            env = self.env.drop(columns=[testing.subjects] * is_all, errors="ignore")
+            options = {
+                "formula": None if is_all else following.envfit,
+                "scaling": self.output.scaling,
+            }
+            tests["envfit"] = ox.envfit(
+                fit, self.matched(env), testing.permutations, **options, **shared
+            )
+        return tests, partition
 
 
 @contextlib.contextmanager

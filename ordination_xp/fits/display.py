@@ -50,6 +50,9 @@ def plots() -> Any:
 class Displayed:
     """A result with a heading and a few tables."""
 
+    #: How it was made, for a report; see `origins`.
+    origin = None
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         for name, member in list(vars(cls).items()):

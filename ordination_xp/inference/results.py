@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError
+from ordination_xp.fits.base import Fit
 from ordination_xp.fits.display import Displayed, plots
 from ordination_xp.inference.p_values import false_discovery_rates, holm
+from ordination_xp_backends import to_numpy
 
 _LONGEST_SUMMARY = 20
 _BY_ROW = ("statistic", "inertia", "df", "residual_df", "f", "null", "estimates", "fwer_estimates")
@@ -59,6 +61,14 @@ class PermutationTest(Displayed):
     sites: "PermutationTest | None" = None
     species: "PermutationTest | None" = None
     scheme: str | None = None
+    #: The sum of the fit's singular values, by which a report tells its tests from others.
+    about: float | None = None
+
+    def is_about(self, fit: Fit) -> bool:
+        """Say whether this is a test of a fit."""
+        if self.about is None:
+            return self.title.endswith(fit.title)
+        return bool(np.isclose(self.about, to_numpy(fit.singular_values).sum(), 1e-5, 0))
 
     @property
     def p_value(self) -> np.ndarray:

@@ -12,6 +12,7 @@ from ordination_xp.inference.hypotheses import Hypotheses
 from ordination_xp.inference.p_values import non_decreasing
 from ordination_xp.inference.results import PermutationTest
 from ordination_xp.permutations.plans import Plan, is_count
+from ordination_xp_backends import to_numpy
 
 
 def title_of(kind: str, fit: Fit, by: str | None) -> str:
@@ -73,6 +74,7 @@ def tabulate(
         fwer_estimates=fwer,
         extra=extra | rows.extra,
         scheme=rows.scheme,
+        about=float(to_numpy(fit.singular_values).sum()),
     )
 
 

@@ -44,6 +44,7 @@ class Partition(Displayed):
     sets: tuple[str, ...]
     table: pd.DataFrame
     tests: PermutationTest | None
+    seed: int | None
 
     @property
     def fractions(self) -> "pd.Series[float]":
@@ -153,7 +154,7 @@ def varpart(
         }
     )
 
-    tests = None
+    tests, seed = None, options.get("seed")
     if permutations != 0:
         alone = {f"{name} | others": (name, of(set(names) - {name})) for name in names}
         contrasts = {key: Contrast(side, of([name]), known) for key, (name, known) in alone.items()}
@@ -161,8 +162,8 @@ def varpart(
         contrasts[" + ".join(names)] = Contrast(side, of(names), ())
         request = Request(levels, scheme=offer.scheme(scheme, None, {}), contrasts=contrasts)
         tests = carry_out(offer, request, permutations, options, species_design)
-        table["p"] = pd.Series(tests.p_value[: len(names)], names)
-    return Partition(f"Variation partitioning: {fit.title}", names, table, tests)
+        seed, table["p"] = tests.seed, pd.Series(tests.p_value[: len(names)], names)
+    return Partition(f"Variation partitioning: {fit.title}", names, table, tests, seed)
 
 
 def _unions(names: tuple[str, ...]) -> list[tuple[str, ...]]:

@@ -64,7 +64,9 @@ def dbrda(
         aliased, total = review(rows, sites.model, "sites"), gram.total_squares()
         assert rows.basis is not None
         values, rotation = spectrum(gram.cross(rows.basis.mT), total)
-        count = count_axes(power(values, 1), n_axes)
+        count_axes(total[None], None)
+        # If all that the predictors fit is imaginary, there is still a test, and an empty axis.
+        count = max(count_axes(power(values, 1), n_axes, allow_none=True), 1)
         vectors, spreads = rows.basis @ rotation[:, :count], power(values[:count], 0.5)
         vectors = vectors * signs(vectors) * power(spreads, 0)
 

@@ -82,6 +82,7 @@ def null_distribution(test: PermutationTest, *, ax: Axes | None = None, row: Any
         ax.hist(null, bins.tolist(), color=colour, alpha=0.65, label=label, histtype="stepfilled")
     ax.axvline(observed, 0, 0.76, color=INK, lw=1.5, label=f"observed, {observed:.3g}")
     ax.set(xlabel=f"Test statistic: {row}", ylabel="Permutations", ylim=(0, 1.3 * ax.get_ylim()[1]))
+    ax.xaxis.set_major_locator(MaxNLocator(5))
     ax.legend(frameon=False, fontsize=SMALL, loc="upper right")
     return ax
 

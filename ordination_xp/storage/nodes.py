@@ -92,7 +92,8 @@ class Writer:
             self.arrays.append(to_numpy(value))
             return "array", len(self.arrays) - 1
         if _classes().get(name := type(value).__name__) is type(value):
-            return "object", name, {key: getattr(value, key) for key in value.__dataclass_fields__}  # type: ignore[attr-defined]
+            fields = {key: getattr(value, key) for key in value.__dataclass_fields__}  # type: ignore[attr-defined]
+            return "object", name, fields, *filter(None, [getattr(value, "origin", None)])
         if isinstance(value, Displayed):
             raise InputError(f"Only the library's own results can be saved, not a {name}.")
         warn(f"Values of the type {name} were saved as their text.")
@@ -110,7 +111,7 @@ class Reader:
         classes = _classes()
         self._makers: dict[str, Callable[..., Any]] = {
             "array": functools.cache(array),
-            "object": lambda name, fields: classes[name](**fields),
+            "object": lambda name, *parts: _object(classes[name], *parts),
             "dict": lambda *items: dict(items),
             "text": lambda name, text: text if name == "str" else _TEXTS[name](text),
             "frame": _frame,
@@ -132,6 +133,13 @@ class Reader:
             ((kind, parts),) = node.items()
             return self._makers[kind](*self.value(parts))
         return tuple(map(self.value, node)) if isinstance(node, list) else node
+
+
+def _object(cls: type, fields: dict[str, Any], origin: str | None = None) -> Any:
+    value = cls(**fields)
+    if origin is not None:
+        object.__setattr__(value, "origin", origin)
+    return value
 
 
 def _frame(index: pd.Index, columns: pd.Index, *cells: Any) -> pd.DataFrame:

@@ -18,8 +18,8 @@ _FOLDERS = {
 _MOVED = {
     "cli.analysis": "cli.run",
     "cli.diagrams": "cli.methods",
-    "cli.report": "report.page",
-    "cli.results": "report.results",
+    "cli.report": "reports.page",
+    "cli.results": "reports.results",
     "inference.assembly": "inference.tabulating",
     "inference.checkpoint": "engine.checkpoint",
     "inference.cluster": "engine.cluster",

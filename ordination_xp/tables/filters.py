@@ -93,7 +93,7 @@ def rarefy(community: Any, depth: int | None = None, *, seed: int) -> Any:
     Examples
     --------
     >>> ox.rarefy([[10, 30], [5, 5]], seed=1).sum(axis=1)
-    array([10., 10.])
+    array([10, 10])
     """
     given, cells = _readable(community)
     rng, totals = (
@@ -116,7 +116,9 @@ def rarefy(community: Any, depth: int | None = None, *, seed: int) -> Any:
     drawn, data = cells.shaped(cells.values), given.table.data
     if cells.is_sparse:
         drawn.eliminate_zeros()
-    elif backend_of(data).name != "numpy":
+    if backend_of(data).name != "numpy":
         drawn = Cells(data).place.floats(drawn)
+    elif data.dtype.kind in "iu":
+        drawn = drawn.astype(data.dtype)
     table = dataclasses.replace(given.table, data=drawn)
     return _kept(Community(table, given.home, depths=None), is_deep, 0)

@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.fits.base import Fit
-from ordination_xp.fits.display import Displayed, plots
+from ordination_xp.fits.display import Displayed, Drawing, plots
 from ordination_xp.inference.cross_validation import CrossValidation
+from ordination_xp.inference.envfit import EnvFit
 from ordination_xp.inference.results import PermutationTest
+from ordination_xp.inference.varpart import Partition
 from ordination_xp.version import VERSION
 from ordination_xp_backends import to_numpy
 
@@ -28,27 +30,33 @@ class Record:
 
 @dataclasses.dataclass(frozen=True)
 class Results:
-    """A fit, its tests by name, and its cross-validation."""
+    """A fit, its tests by name, its cross-validation and its partition."""
 
     fit: Fit
     record: Record
     tests: dict[str, PermutationTest]
     validation: CrossValidation | None = None
-    scaling: str = "sites"
-    groups: Any = None
+    partition: Partition | None = None
+    #: The options of the main figure.
+    drawing: Drawing = dataclasses.field(default_factory=Drawing)
     #: What the fit, the tests and the cross-validation took together.
     seconds: float = 0.0
 
     @property
     def parts(self) -> list[Displayed]:
         """Everything that has a summary."""
-        return [self.fit, *self.tests.values(), *filter(None, [self.validation])]
+        return [self.fit, *self.tests.values(), *filter(None, [self.partition, self.validation])]
+
+    @property
+    def view(self) -> Drawing:
+        """The options of the main figure, with the variables that were fitted to its axes."""
+        fitted = (t for t in self.tests.values() if isinstance(t, EnvFit) and t.is_about(self.fit))
+        return {"envfit": next((t for t in fitted if len(t.axes) <= 2), None), **self.drawing}
 
     @property
     def seed(self) -> int | None:
         """The seed of whatever was random."""
-        seeds = [test.seed for test in self.tests.values()]
-        return seeds[0] if seeds else self.validation.seed if self.validation else None
+        return next((part.seed for part in self.parts[1:]), None)  # type: ignore[attr-defined]
 
     def as_text(self) -> str:
         """Return the summaries."""
@@ -73,6 +81,8 @@ class Results:
             },
             "tests": {name: _as_dict(test) for name, test in self.tests.items()},
         }
+        if self.partition is not None:
+            result["partition"] = self.partition.fractions.to_dict()
         if self.validation is not None:
             fit_percent = to_numpy(self.validation.fit_percent).tolist()
             result["cross_validation"] = {
@@ -83,8 +93,14 @@ class Results:
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Return the tables to write, by name."""
-        tables = self.fit.on_host().to_frames(self.scaling)
+        tables = self.fit.on_host().to_frames(self.drawing.get("scaling", "sites"))
         tables |= {f"test_{name}": test.to_frame() for name, test in self.tests.items()}
+        if "ordination" in self.fit.figures:
+            tables["ordination_points"] = plots().points(self.fit, **self.view).set_index("layer")
+        if self.partition is not None:
+            tables["partition"] = self.partition.to_frame()
+            if self.partition.tests is not None:
+                tables["test_partition"] = self.partition.tests.to_frame()
         if self.validation is not None:
             tables["cross_validation"] = self.validation.to_frame()
         return {name: table for name, table in tables.items() if len(table)}
@@ -93,12 +109,15 @@ class Results:
         """Return, by name, a function that draws each figure."""
         fit, pairs = self.fit, self.tests.get("fourth_corner")
         figures = {name: partial(getattr(plots(), name), fit) for name in fit.figures}
-        figures["ordination"] = partial(fit.plot, scaling=self.scaling, groups=self.groups)
-        if pairs is not None:
+        if "ordination" in figures:
+            figures["ordination"] = partial(fit.plot, **self.view)
+        if pairs is not None and pairs.is_about(fit):
             figures["fourth_corner"] = partial(figures["fourth_corner"], pairs)
-        first = next(iter(self.tests.values()), None)
+        first = next((test for test in self.tests.values() if not isinstance(test, EnvFit)), None)
         if first is not None and first.null is not None:
             figures["null_distribution"] = partial(first.plot)
+        if self.partition is not None:
+            figures["partition"] = partial(self.partition.plot)
         if self.validation is not None:
             figures["cross_validation"] = partial(self.validation.plot)
         return dict(figures)

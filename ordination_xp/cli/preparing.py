@@ -1,0 +1,56 @@
+"""The options that filter and transform abundances."""
+
+import dataclasses
+from typing import Literal
+
+import pandas as pd
+
+import ordination_xp as ox
+from ordination_xp.cli.options import option
+
+Transform = Literal[
+    "total",
+    "hellinger",
+    "sqrt",
+    "log1p",
+    "presence",
+    "wisconsin",
+    "chi_square",
+    "clr",
+    "rclr",
+    "downweight",
+]
+
+
+@dataclasses.dataclass(frozen=True)
+class Preparing:
+    """Preparing the abundances, in this order."""
+
+    min_depth: float | None = option("Keep the sites with at least this total.", min=0)
+    rarefy: int | None = option("Draw this many from each site.", metavar="DEPTH", min=1)
+    rarefy_seed: int = option("Of those draws.", default=1, min=0)
+    aggregate: str | None = option("Add up the species of each genus, family, ...", metavar="RANK")
+    min_sites: int | None = option("Keep the species that are in this many sites.", min=1)
+    min_prevalence: float | None = option("The same, as a share of the sites.", min=0, max=1)
+    min_total: float | None = option("Keep the species with at least this total.", min=0)
+    min_share: float | None = option("Keep those with this mean share of a site.", min=0, max=1)
+    transform: Transform | None = option("As ox.transform does; total takes shares.")
+
+    def apply(self, table: pd.DataFrame, pseudocount: float | None) -> pd.DataFrame:
+        """Take the steps that were asked for."""
+        if self.min_depth is not None:
+            table = ox.filter_sites(table, min_total=self.min_depth)
+        if self.rarefy is not None:
+            table = ox.rarefy(table, self.rarefy, seed=self.rarefy_seed)
+        if self.aggregate is not None:
+            table = ox.aggregate(table, self.aggregate)
+        names = "min_sites", "min_prevalence", "min_total", "min_share"
+        if limits := {
+            name: getattr(self, name) for name in names if getattr(self, name) is not None
+        }:
+            table = ox.filter_species(table, **limits)
+        if self.transform is not None:
+            table = ox.transform(
+                table, self.transform, **{"pseudocount": pseudocount} if pseudocount else {}
+            )
+        return table

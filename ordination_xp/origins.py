@@ -1,0 +1,144 @@
+"""How a result came about: its call, the steps before it, and the warnings on the way."""
+
+import contextlib
+import contextvars
+import dataclasses
+import json
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ordination_xp.errors import HEARD
+
+_IS_INSIDE = contextvars.ContextVar("is_inside", default=False)
+#: The frames of other functions can be told from an edited copy by this many of their columns.
+_CHECKED_COLUMNS = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Origin:
+    """Kept as JSON, in a result's `origin` or a frame's `attrs`. A table is called by its role."""
+
+    call: str = ""
+    #: Each function that the main table went through, with those of its arguments that are plain.
+    steps: list[tuple[str, dict[str, Any]]] = dataclasses.field(default_factory=list)
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    checksum: int | None = None
+
+    @staticmethod
+    def of(value: Any) -> "Origin":
+        """Return what is known. Of a frame that was changed since, only the warnings hold."""
+        is_frame = isinstance(value, pd.DataFrame)
+        # Looked up so that no other object's own attribute is taken for ours.
+        has_own = getattr(type(value), "origin", "") is None
+        text: Any = value.attrs.get("origin") if is_frame else has_own and value.origin
+        try:
+            origin = Origin(**json.loads(text))
+        except (TypeError, ValueError):
+            return Origin()
+        return (
+            Origin(warnings=origin.warnings)
+            if is_frame and origin.checksum != _checksum(value)
+            else origin
+        )
+
+
+def _checksum(frame: pd.DataFrame) -> int:
+    some = frame.iloc[:, :: frame.shape[1] // _CHECKED_COLUMNS + 1]
+    with contextlib.suppress(TypeError):
+        return int(pd.util.hash_pandas_object(some).sum()) + frame.shape[1]
+    return 0
+
+
+@contextlib.contextmanager
+def listening() -> Iterator[list[str]]:
+    """Collect our warnings, whether or not they are shown."""
+    heard: list[str] = []
+    token = HEARD.set(heard)
+    try:
+        yield heard
+    finally:
+        HEARD.reset(token)
+
+
+def recorded(
+    function: Callable[..., Any],
+    names: list[str],
+    arguments: tuple[Any, ...],
+    keywords: dict[str, Any],
+) -> Any:
+    """Call a public function, and note on its result how that was made."""
+    if _IS_INSIDE.get():
+        return function(*arguments, **keywords)
+    token = _IS_INSIDE.set(True)
+    try:
+        with listening() if HEARD.get() is None else contextlib.nullcontext(HEARD.get()) as heard:
+            assert heard is not None
+            first, result = len(heard), function(*arguments, **keywords)
+    finally:
+        _IS_INSIDE.reset(token)
+    is_frame = isinstance(result, pd.DataFrame)
+    if not is_frame and getattr(result, "origin", 0) is not None:
+        return result
+    given = dict(zip(names, arguments, strict=False)) | keywords
+    if "seed" in names and getattr(result, "seed", None) is not None and not is_frame:
+        given["seed"] = result.seed
+    before = {name: Origin.of(value) for name, value in given.items()}
+    texts = [
+        f"{name}=" * (place >= len(arguments)) + _text(name, value, before[name].call)
+        for place, (name, value) in enumerate(given.items())
+    ]
+    origin = Origin(
+        f"ox.{function.__name__}({', '.join(texts)})",
+        [*before.get(names[0], Origin()).steps, (function.__name__, _plain(given))],
+        list(
+            dict.fromkeys(
+                [*(text for one in before.values() for text in one.warnings), *heard[first:]]
+            )
+        ),
+        _checksum(result) if is_frame else None,
+    )
+    if is_frame:
+        result.attrs["origin"] = json.dumps(vars(origin))
+    else:
+        object.__setattr__(result, "origin", json.dumps(vars(origin)))
+    return result
+
+
+def _plain(value: Any, name: str = "") -> Any:
+    """Return an argument as JSON can hold it, with a name in place of whatever is large."""
+    if isinstance(value, np.generic | os.PathLike):
+        value = value.item() if isinstance(value, np.generic) else os.fspath(value)
+    if type(value).__name__ == "Design":
+        value = _options(value)
+    if isinstance(value, Mapping) and (not name or len(value) <= 8):
+        return {str(key): _plain(item, str(key)) for key, item in value.items()}
+    return value if _is_short(value) else str(getattr(value, "name", None) or name)
+
+
+def _is_short(value: Any) -> bool:
+    if isinstance(value, tuple | list):
+        return len(value) <= 8 and all(map(_is_short, value))
+    return type(value) in (str, int, float, bool, type(None))
+
+
+def _options(design: Any) -> dict[str, Any]:
+    fields = ((field, getattr(design, field.name)) for field in dataclasses.fields(design))
+    return {f.name: value for f, value in fields if not _is_short(value) or value != f.default}
+
+
+def _text(name: str, value: Any, call: str = "") -> str:
+    if call:
+        return call.replace("(community", f"({name}") if name in ("response", "predictor") else call
+    if type(value).__name__ == "Design":
+        return f"ox.Design({', '.join(f'{k}={_text(k, v)}' for k, v in _options(value).items())})"
+    if isinstance(value, np.generic | os.PathLike):
+        value = _plain(value)
+    is_short = _is_short(list(value.items()) if isinstance(value, dict) else value)
+    if isinstance(value, str) and not re.search(r'["\\]', value) and value.isprintable():
+        return f'"{value}"'
+    return repr(value) if is_short else name

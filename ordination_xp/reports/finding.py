@@ -1,0 +1,149 @@
+"""The answer of a run, in two or three plain sentences."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ordination_xp.fits.base import Fit
+from ordination_xp.fits.coca import CocaFit
+from ordination_xp.fits.distance import DispersionFit
+from ordination_xp.inference.envfit import EnvFit
+from ordination_xp.inference.results import PermutationTest
+from ordination_xp.reports.results import Results
+from ordination_xp.tables.predictors import Model
+from ordination_xp_backends import to_numpy
+
+_LEVEL = 0.05
+#: What the rows of each kind of test are, and what is said of those that pass.
+_ROWS = {
+    "term": ("terms", "an effect, in sequence"),
+    "type2": ("terms", "an effect, given the others"),
+    "margin": ("terms", "an effect, given the others"),
+    "axis": ("axes tested", "a relation"),
+    "pairs": ("pairs", "a difference"),
+    "species": ("species", "a response"),
+    "fourth_corner": ("pairs of a variable and a trait", "a correlation"),
+}
+
+
+def listed(names: Iterable[Any], most: int = 6) -> str:
+    """Join names as a sentence does."""
+    parts = [str(name) for name in names]
+    parts = parts if len(parts) <= most else [*parts[: most - 1], f"{len(parts) - most + 1:,} more"]
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
+def terms(model: Model, *, covariates: bool = False) -> list[str]:
+    """Name a model's predictors, or its covariates."""
+    return [block.term.name for block in model.blocks if block.term.is_covariate == covariates]
+
+
+def name_of(fit: Fit) -> str:
+    """Return the method's name for use inside a sentence."""
+    title = fit.title
+    return title if title[1].isupper() or title.startswith("Hill") else title[0].lower() + title[1:]
+
+
+def finding(results: Results) -> list[str]:
+    """Say what was related to what, how much that explains, and what the tests decide."""
+    fit, own = results.fit.on_host(), [t for t in results.tests.values() if t.is_about(results.fit)]
+    overall = next((t for t in own if t.by is None and not isinstance(t, EnvFit)), None)
+    sentences = [_explained(fit)]
+    if overall is not None:
+        sentences.append(
+            _verdict(overall, "a difference" if isinstance(fit, DispersionFit) else "a relation")
+        )
+    if results.validation is not None:
+        percent, count = to_numpy(results.validation.fit_percent), results.validation.best_n_axes
+        axes = "1 axis" if count == 1 else f"{count} axes"
+        sentences.append(
+            f"At sites that were left out, {axes} can predict {percent.max():.1f}%."
+            if percent.max() > 0
+            else "At sites that were left out, it predicts no better than their mean does."
+        )
+    details = [
+        test for test in own if test is not overall and (test.by or isinstance(test, EnvFit))
+    ]
+    sentences[1 + bool(overall) : 1 + bool(overall)] = map(_by_row, details[: 3 - len(sentences)])
+    return sentences if len(sentences) > 1 else [*sentences, "Nothing was tested."]
+
+
+def _percent(share: Any) -> str:
+    return f"{float(share):.0%}" if abs(share) >= 0.095 else f"{float(share):.1%}"
+
+
+def _verb(stem: str, count: int) -> str:
+    return stem + "s" * (count == 1)
+
+
+def _explained(fit: Any) -> str:
+    sites = f"{len(fit.sites):,} sites"
+    if isinstance(fit, DispersionFit):
+        means = fit.distances.groupby(fit.groups, observed=True).mean()
+        low, high = (f"{means[name]:.3g} in {name}" for name in (means.idxmin(), means.idxmax()))
+        return f"Among {sites}, the mean distance to a group's centre runs from {low} to {high}."
+    noun = (
+        "species" if getattr(fit, "is_correspondence", True) or fit.method == "rda" else "columns"
+    )
+    what = f"{len(fit.species):,} {noun} at {sites}"
+    what = sites if fit.method in ("pcoa", "dbrda", "coinertia") else what
+    if isinstance(fit, CocaFit):
+        what += f", against {len(fit.predictor_species):,} others"
+    return f"In the {name_of(fit)} ({what}), {_main_number(fit)}."
+
+
+def _main_number(fit: Any) -> str:
+    axes = "the first two axes hold" if fit.n_axes > 1 else "one axis holds"
+    if isinstance(fit, CocaFit):
+        share = _percent(fit.explained_response[:2].sum())  # type: ignore[attr-defined]
+        return f"{axes} {share} of the response's inertia"
+    if getattr(fit, "sides", ()):
+        names, traits = terms(fit.env_model), terms(fit.trait_model)
+        subject = f"{listed(names + traits)} {_verb('explain', len(names + traits))}"
+        if names and traits:
+            subject = f"the variables ({listed(names)}) and the traits ({listed(traits)}) share"
+        known = terms(fit.env_model, covariates=True) + terms(fit.trait_model, covariates=True)
+        share = _percent(fit.inertia.constrained / fit.inertia.total)
+        return f"{subject} {share} of the inertia" + f", beyond {listed(known)}" * bool(known)
+    if fit.method == "wa":
+        errors = fit.summary()["Variables"]["apparent RMSE"].items()
+        return f"the apparent RMSE is {listed(f'{value:.3g} for {name}' for name, value in errors)}"
+    if fit.method == "dca":
+        return f"the first axis is {fit.axis_lengths[0]:.2f} standard deviations long"
+    whole = "co-inertia" if fit.method in ("rlq", "coinertia") else "inertia"
+    return f"{axes} {_percent(fit.explained[:2].sum())} of the {whole}"
+
+
+def p_text(value: float) -> str:
+    """Write a p-value to two digits, or to as many as keep it on its side of the level."""
+    digits = next(
+        d for d in range(2, 18) if (float(f"{value:.{d}g}") <= _LEVEL) == (value <= _LEVEL)
+    )
+    return np.format_float_positional(value, digits, unique=True, fractional=False, trim="-")
+
+
+def _verdict(test: PermutationTest, claim: str) -> str:
+    if np.isnan(p := test.p_value[0]):
+        return "The design never moves the predictors, so there is no p-value."
+    draws = f"{test.permutations:,} {'sign flips' if test.scheme == 'robust' else 'permutations'}"
+    if test.sites is not None:
+        draws += " of sites and of species; the larger p-value counts"
+    evidence = "evidence" if p <= _LEVEL else "no clear evidence"
+    return f"The test gives {evidence} of {claim}: p = {p_text(p)}, from {draws}."
+
+
+def _by_row(test: PermutationTest) -> str:
+    noun, claim = _ROWS.get(test.by or "", ("variables fitted to the axes", "a relation"))
+    is_family = test.fwer_estimates is not None
+    values, name = (test.p_fwer, "adjusted p") if is_family else (test.p_value, "p")
+    rows = [" with ".join(map(str, row)) if isinstance(row, tuple) else row for row in test.rows]
+    order = np.argsort(values, kind="stable")[: np.count_nonzero(~np.isnan(values))]
+    if not len(order):
+        return f"None of the {noun} has a p-value."
+    shown = [f"{rows[i]} ({name} = {p_text(values[i])})" for i in order if values[i] <= _LEVEL]
+    if not shown:
+        least = f"{name} = {p_text(values[order[0]])}"
+        return f"Among the {noun}, none gives clear evidence of {claim} (the smallest {least})."
+    count = f"{len(shown):,} of {len(rows):,} {_verb('give', len(shown))}"
+    return f"Among the {noun}, {count} evidence of {claim}: {listed(shown, 5)}."

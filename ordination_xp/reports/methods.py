@@ -1,0 +1,222 @@
+"""A methods paragraph for a paper, with its references, and the call that repeats the run."""
+
+from importlib import resources
+from typing import Any
+
+from ordination_xp.fits.base import Fit
+from ordination_xp.inference.envfit import EnvFit
+from ordination_xp.inference.results import PermutationTest
+from ordination_xp.origins import Origin
+from ordination_xp.reports.finding import listed, name_of, terms
+from ordination_xp.reports.results import Results
+from ordination_xp.tables.frames import RANKS
+from ordination_xp.version import VERSION
+
+#: The methods of each source. All others are duality diagrams.
+_SOURCES = {
+    "Legendre & Legendre 2012": "ca pca rda",
+    "ter Braak 1986": "cca",
+    "ter Braak et al. 2018": "dc_ca dc_pca cwm_rda snc_rda",
+    "ter Braak & Schaffers 2004": "coca cca_pls",
+    "ter Braak & Juggins 1993": "wa wa_pls",
+    "Hill & Gauch 1980": "dca",
+    "Hill & Smith 1976": "hill_smith mixed",
+    "Chevenet et al. 1994": "fuzzy_ca fuzzy_pca",
+    "Kroonenberg & Lombardo 1999": "nonsymmetric_ca",
+    "Gower 1966": "pcoa",
+    "Pavoine et al. 2004": "dpcoa",
+    "McArdle & Anderson 2001": "dbrda",
+    "Anderson 2006": "dispersion",
+    "Dolédec & Chessel 1994": "coinertia",
+    "Dolédec et al. 1996": "rlq",
+    "Dolédec et al. 2000": "omi",
+}
+_NAMES = {
+    "bray": "Bray–Curtis",
+    "horn": "Morisita–Horn",
+    "chi_square": "chi-square",
+    "total": "shares of each site's total",
+    "sqrt": "square roots",
+    "log1p": "log(y + 1)",
+    "presence": "presence and absence",
+    "clr": "centred log-ratios",
+    "rclr": "centred log-ratios of the counts above zero",
+    "downweight": "give rare species less weight",
+}
+_LIMITS = {
+    "min_sites": "occurring in at least {:,} sites",
+    "min_prevalence": "occurring in at least {1:g}% of the sites",
+    "min_total": "with a total of at least {:,.10g}",
+    "min_share": "with a mean share of at least {1:g}%",
+    "min_species": "with at least {:,.10g} species",
+}
+_HOLM = "adjusting by Holm's method (Holm 1979)"
+_TESTED = {
+    None: "the whole model",
+    "term": "each term after those before it",
+    "type2": "each term after all that do not contain it (type II)",
+    "margin": "each term after all others",
+    "axis": "each axis after those before it",
+    "pairs": f"each pair of levels on its own sites, {_HOLM}",
+    "species": "each species, adjusting by max-T (Westfall & Young 1993)",
+    "fourth_corner": "each fourth-corner correlation, adjusting by max-T (Westfall & Young 1993)",
+}
+_MOVES = {"free": "freely", "series": "by cyclic shifts", "grid": "by toroidal shifts"}
+
+
+def paragraph(results: Results) -> tuple[str, list[str]]:
+    """Return the paragraph, and the references that it cites."""
+    steps = Origin.of(results.fit).steps
+    sentences = [*(_prepared(name, given) for name, given in steps[:-1]), _fitted(results.fit)]
+    if steps and steps[-1][1].get("equal_site_weights"):
+        sentences.append("Each site was divided by its total, so that all have the same weight.")
+    manners: dict[str, list[str]] = {}
+    for test in results.tests.values():
+        manners.setdefault(_manner(test), []).append(_tested(test, results.fit))
+    sentences += [f"We tested {'; '.join(tested)}. {how}" for how, tested in manners.items()]
+    if results.partition is not None:
+        sentences.append(
+            f"Variation was partitioned among {listed(results.partition.sets)} "
+            "(Borcard et al. 1992), by adjusted R² (Peres-Neto et al. 2006)."
+        )
+    if (validation := results.validation) is not None:
+        count = len(set(validation.folds))
+        folds = "each site" if count == len(validation.folds) else f"each of {count} sets of sites"
+        sentences.append(f"The fit was cross-validated by leaving out {folds} in turn.")
+    text = " ".join(filter(None, [*sentences, f"Computations used ordination-xp {VERSION}."]))
+    lines = (resources.files(__package__) / "references.txt").read_text("utf-8").splitlines()
+    cited = [entry for key, _, entry in (line.partition(": ") for line in lines) if key in text]
+    return text, cited
+
+
+def _prepared(function: str, given: dict[str, Any]) -> str:
+    added = (
+        f", after adding {given['pseudocount']} to each count" if given.get("pseudocount") else ""
+    )
+    if function in ("filter_species", "filter_sites"):
+        limits = [
+            text.format(given[name], 100 * given[name])
+            for name, text in _LIMITS.items()
+            if given.get(name)
+        ]
+        return f"We kept the {function.removeprefix('filter_')} {listed(limits)}." * bool(limits)
+    if function == "rarefy":
+        depth = f"{given['depth']:,}" if given.get("depth") else "the smallest total"
+        return f"Counts were rarefied to {depth} in each site (seed {given['seed']})."
+    if function == "aggregate":
+        rank = str(given["by"]).lower()
+        return f"Taxa were summed by {rank if rank in RANKS else 'group'}."
+    if function == "transform":
+        if (method := given["method"]) in ("hellinger", "wisconsin", "chi_square"):
+            return f"Abundances were given the {_NAMES.get(method, method.title())} transformation."
+        return f"Abundances were transformed to {_NAMES[method]}{added}."
+    if function == "distances":
+        metric = given.get("metric", "bray")
+        return f"Sites were compared by {_NAMES.get(metric, metric.title())} distances{added}."
+    return ""
+
+
+def _fitted(fit: Fit) -> str:
+    source = next(
+        (key for key, own in _SOURCES.items() if fit.method in own.split()), "Dray & Dufour 2007"
+    )
+    if fit.method == "dispersion":
+        centre = "spatial median" if fit.center == "median" else "centroid"  # type: ignore[attr-defined]
+        adjusted = ", adjusted for the group's size" * fit.is_adjusted  # type: ignore[attr-defined]
+        return f"Dispersion was each site's distance to its group's {centre}{adjusted} ({source})."
+    source += "; de Jong 1993" * hasattr(fit, "explained_predictor") * hasattr(fit, "components")
+    parts = [f"We ordinated the {len(fit.sites):,} sites by {name_of(fit)} ({source})"]
+    is_related = fit.kinds != ("sites",) and fit.method not in (
+        "mca",
+        "hill_smith",
+        "mixed",
+        "coinertia",
+    )
+    for noun, model in (
+        ("variables", fit.env_model),
+        ("traits", getattr(fit, "trait_model", None)),
+    ):
+        if model is not None and is_related and (names := terms(model)):
+            parts.append(f"with the {noun[: -1 if len(names) == 1 else None]} {listed(names, 30)}")
+        if model is not None and (names := terms(model, covariates=True)):
+            parts.append(f"after removing the effect of {listed(names, 30)}")
+    return ", ".join(parts) + "."
+
+
+def _tested(test: PermutationTest, fit: Fit) -> str:
+    if isinstance(test, EnvFit):
+        return f"the fit of {listed(test.rows, 30)} to axes {listed(test.axes)}, {_HOLM}"
+    tested = _TESTED[test.by]
+    if "dispersion" in test.title:
+        return f"the groups' dispersions (Anderson 2006){f' in {tested}' * bool(test.by)}"
+    return tested if test.is_about(fit) else f"{tested} of another fit"
+
+
+def _manner(test: PermutationTest) -> str:
+    steps = Origin.of(test).steps
+    given, count = steps[-1][1] if steps else {}, f"{test.permutations:,}"
+    if test.scheme == "robust":
+        how = f"A U-statistic (Székely & Rizzo 2014) was compared with {count} random flips of sign"
+    elif test.title.startswith("PERMANOVA") or "Distance-based" in test.title:
+        how = f"This PERMANOVA (Anderson 2001) used {count} permutations"
+    elif "anonical correspondence" in test.title or "constrained corr" in test.title:
+        how = f"This used {count} residualised predictor permutations (ter Braak & te Beest 2022)"
+    else:
+        how = f"This used {count} permutations"
+    how += (
+        ", which were all that the design allows"
+        if test.exact
+        else f" (seed {test.seed})" * (test.seed is not None)
+    )
+    sentences = [how]
+    if test.sites is not None:
+        sentences.append(
+            "We permuted sites and species, and took the larger p-value (ter Braak et al. 2012)"
+        )
+    elif test.level == "species":
+        sentences.append("Only species were permuted")
+    for unit, design in (("Sites", given.get("design")), ("Species", given.get("species_design"))):
+        sentences += _design(unit, design or {})
+    if given.get("stop_after"):
+        sentences.append(
+            f"A test ended once {given['stop_after']} permutations had reached its statistic"
+        )
+    return ". ".join(sentences) + "."
+
+
+def _design(unit: str, design: dict[str, Any]) -> list[str]:
+    sentences = []
+    if "subjects" in design:
+        sentences.append(
+            f"With repeated measures of each '{design['subjects']}', terms between subjects were "
+            "tested by exchanging whole subjects, and terms within them by flipping their signs"
+        )
+    if "blocks" in design:
+        sentences.append(f"{unit} stayed within their '{design['blocks']}'")
+    if design.get("between", "none") != "none":
+        sentences.append(f"Each '{design['plots']}' moved as a whole, {_MOVES[design['between']]}")
+    if (within := design.get("within", "free")) != "none" and (
+        within != "free" or "plots" in design
+    ):
+        inside = f" within each '{design['plots']}'" if "plots" in design else ""
+        sentences.append(f"{unit} moved {_MOVES[within]}{inside}")
+    return sentences
+
+
+def script(results: Results) -> str:
+    """Return the command of the run, or the Python that repeats it."""
+    if results.record.command:
+        return results.record.command
+    first, *others = (Origin.of(part).call for part in results.parts)
+    if not first:
+        return ""
+    names = [
+        *results.tests,
+        *(name for name in ("partition", "validation") if getattr(results, name)),
+    ]
+    lines = [
+        f"{name} = {call.replace(first, 'fit')}"
+        for name, call in zip(names, others, strict=True)
+        if call
+    ]
+    return "\n".join(["import ordination_xp as ox", "", f"fit = {first}", *lines])
