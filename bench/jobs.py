@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 import ordination_xp as ox
-from bench.workloads import SIZES
+from bench.workloads import SIZES, microbiome, survey
 from ordination_xp_backends import to_numpy
 
 PERMUTATIONS = 9999
+FACTORS = ("subject", "clinic", "diet")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +72,53 @@ class Job:
         return None
 
 
+@dataclasses.dataclass(frozen=True)
+class MicrobiomeJob(Job):
+    """A call with its default options, on 1,000 samples × 9,028 taxa."""
+
+    def ours(self, data, backend):
+        community, env = data["community"], variables_of(data)
+        if self.kind == "bray":
+            return lambda: to_numpy(ox.distances(community, backend=backend))[0]
+        if self.kind == "permanova":
+            distances = ox.distances(community, backend=backend)
+            return lambda: ox.permanova(distances, env, "diet", PERMUTATIONS).f
+        raise ValueError(self.kind)
+
+    def python_peer(self, data):
+        from scipy.spatial.distance import pdist, squareform
+
+        if self.kind == "bray":
+            return lambda: squareform(pdist(data["community"], "braycurtis"))[0]
+        from skbio import DistanceMatrix
+        from skbio.stats.distance import permanova
+
+        distances, diet = (
+            DistanceMatrix(ox.distances(data["community"])),
+            list(variables_of(data)["diet"]),
+        )
+        return lambda: [permanova(distances, diet, permutations=PERMUTATIONS)["test statistic"]]
+
+    def flops(self):
+        return None
+
+
+def tables_of(workload):
+    """Return a workload as arrays of numbers, which every peer can read."""
+    if workload != "microbiome":
+        return survey(workload)
+    tables = microbiome()
+    codes = {name: pd.factorize(tables["env"][name])[0] for name in FACTORS}
+    tables["env"] = tables["env"].assign(**codes)
+    tables["distances"] = ox.distances(tables["community"])
+    return {name: table.to_numpy(float) for name, table in tables.items()}
+
+
+def variables_of(data):
+    names = [*(f"x{number}" for number in range(40)), *FACTORS]
+    return pd.DataFrame(data["env"], columns=names).astype(dict.fromkeys(FACTORS, "category"))
+
+
 JOBS = [
     Job("CCA overall test", "cca_test", "plots", "vegan", 40, 4000),
     Job("CCA overall test", "cca_test", "region", "vegan", 200, 150, target_share=0.6),
@@ -83,4 +131,7 @@ JOBS = [
     Job("dc-CA fit", "dc_ca_fit", "continent", "douconca", 50),
     Job("CCA fit", "cca_fit", "continent", "scikit-bio", 50),
     Job("CA, 5 axes", "ca_fit", "continent", "prince", 3),
+    MicrobiomeJob("Bray–Curtis", "bray", "microbiome", "SciPy", 5),
+    MicrobiomeJob("PERMANOVA", "permanova", "microbiome", "scikit-bio", 8),
+    MicrobiomeJob("PERMANOVA", "permanova", "microbiome", "vegan", 300, 60),
 ]

@@ -20,7 +20,12 @@ per_permutation <- function(test) {
 
 community <- table_of("community")
 env <- table_of("env")
-if (job %in% c("cca_test", "cca_axis_test")) {
+if (job == "permanova") {
+  distances <- as.dist(table_of("distances"))
+  diet <- factor(env[[43]])
+  test <- function(n) vegan::adonis2(distances ~ diet, permutations = n)
+  result <- c(per_permutation(test), test(2)$F[1])
+} else if (job %in% c("cca_test", "cca_axis_test")) {
   fit <- vegan::cca(community ~ ., env)
   test <- function(n) vegan::permutest(fit, permutations = n, first = job == "cca_axis_test")
   result <- c(per_permutation(test), test(2)$F.0)

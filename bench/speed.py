@@ -16,18 +16,17 @@ import numpy as np
 
 import ordination_xp as ox
 from bench.comparison import HEADER, Comparison, draw_chart
-from bench.jobs import JOBS, PERMUTATIONS
+from bench.jobs import JOBS, PERMUTATIONS, tables_of
 from bench.measuring import in_new_process, product_rate, report, timed
-from bench.workloads import survey
 from ordination_xp_backends import choose_place, load_backend
 
-PYTHON_PEERS = {"prince": "prince", "scikit-bio": "skbio"}
+PYTHON_PEERS = {"prince": "prince", "scikit-bio": "skbio", "SciPy": "scipy"}
 REPEATS = 5
 
 
 def save(workload, folder):
     folder.mkdir()
-    for name, table in survey(workload).items():
+    for name, table in tables_of(workload).items():
         np.concat([table.shape, table.ravel()]).tofile(folder / f"{name}.bin")
 
 

@@ -44,6 +44,7 @@ _FLAGS = {
     '.astype("category")': "--factor NAME",
     ".T": "--transpose",
     "groups": "--colour-by",
+    "side": "--varpart-side",
 }
 
 

@@ -176,9 +176,13 @@ def _columns(sets: Mapping[str, str], model: Model) -> dict[str, list[int]]:
     own = {frozenset(term.factors): columns for term, columns in model.terms().items()}
     variables, columns = [term.name for term in model.terms()], {}
     for name, formula in sets.items():
-        terms = parse(
-            formula if isinstance(formula, str) else " + ".join(map(quote, formula)), variables
-        )
+        text = formula if isinstance(formula, str) else " + ".join(map(quote, formula))
+        try:
+            terms = parse(text, variables)
+        except InputError as error:
+            raise InputError(
+                str(error), "Sets are of the fit's own terms, on one `side=`."
+            ) from None
         lacking = [t.name for t in terms if frozenset(t.factors) not in own or t.is_covariate]
         if lacking or not terms:
             raise InputError(

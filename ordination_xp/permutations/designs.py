@@ -163,9 +163,8 @@ class Layout:
 
     def where(self, rows: np.ndarray) -> "Layout":
         """Return the layout of some rows, given as a mask."""
-        blocks, plots = (
-            np.unique(one[rows], return_inverse=True)[1] for one in (self.blocks, self.plots)
-        )
+        blocks = pd.factorize(self.blocks[rows])[0]
+        plots = np.unique(self.plots[rows], return_inverse=True)[1]
         layout = Layout(self.design, blocks, plots, self.ranks[rows])
         layout._check(" (A pair has only some of the rows.)")
         return layout

@@ -45,7 +45,9 @@ def fonts_for(text: str) -> tuple[list[str], frozenset[str]]:
         return families, frozenset()
     lacking = frozenset(filter(str.isprintable, text))
     for family in families:
-        lacking -= _letters(font_manager.findfont(font_manager.FontProperties([family])), lacking)
+        lacking -= _letters(
+            font_manager.findfont(font_manager.FontProperties(family=[family])), lacking
+        )
     further, lacking = _fonts_with(lacking)
     return [*families, *further], lacking
 

@@ -150,6 +150,14 @@ def test_warnings_go_to_standard_error(run, dune):
         (f"cca {DUNE} --scheduler nonsense://here", "No Dask scheduler"),
         (f"coca {RIVER} --method symmetric --cv", "predictive"),
         ("mixed dune/env.csv --ordered use=both", "each of its levels"),
+        (f"permanova {DUNE}", "--metric bray"),
+        (f"cca {DUNE} --by pairs", "--term"),
+        (f"cca {DUNE} --ellipses", "--colour-by"),
+        (f"cca {DUNE} --varpart A1 --varpart use", "its own name"),
+        ("ca dune/community.csv --transform clr", "--pseudocount 1"),
+        ("prepare dune/community.csv --out soil.csv", "--overwrite"),
+        ("prepare soil.csv --out soil.csv --overwrite", "is an input"),
+        ("data aravo dune", "nothing was written"),
     ],
 )
 def test_an_error_is_one_line(run, capsys, command, message):
@@ -181,10 +189,11 @@ def test_the_folder_holds_everything_and_labels_stay_text(run, aravo):
     assert ",'@<script>," in (written / "test_fourth_corner.csv").read_text()
     report = (written / "report.html").read_text("utf-8")
     assert "<script>" not in report
-    assert report.count(' src="') == report.count(' src="data:image/png') == 7
+    assert (report.count("<svg "), report.count(" src=")) == (7, 0)
+    assert ",'=A1,'=A1," in (written / "ordination_points.csv").read_text("utf-8")
     for fact in (
         "&lt;script&gt;",
-        "<td>42</td>",
+        "seed 42",
         f"numpy {np.__version__}",
         "permutations = 99",
         "--colour-by ZoogD",
@@ -329,3 +338,43 @@ def test_qiime_files_as_they_are(run):
     results = [json.loads(run(f"cca {files} {options} {form}").out) for form in ("", "--sparse")]
     assert len(results[0]["eigenvalues"]) == 4
     assert_close(*(result["eigenvalues"] for result in results))
+
+
+def test_a_study_step_by_step_is_the_study_in_one_command(run):
+    run("data gut gut")
+    steps = "--min-depth 1000 --aggregate genus --min-prevalence 0.9 --transform total"
+    model = (
+        "--env gut/env.csv --formula diet+week --subjects subject --permutations 99 --seed 1 --json"
+    )
+    run(f"prepare gut/community.csv {steps} --out genera.csv")
+    run("distances genera.csv --metric bray --out bray.csv")
+    whole = run(f"permanova gut/community.csv {steps} --metric bray {model}")
+    gut = ox.datasets.gut()
+    table = ox.aggregate(ox.filter_sites(gut.community, min_total=1000), "genus")
+    table = ox.transform(ox.filter_species(table, min_prevalence=0.9), "total")
+    assert ox.read_table("genera.csv").attrs["taxonomy"] == table.attrs["taxonomy"]
+    env, design = gut.env.loc[table.index], ox.Design(subjects="subject")
+    test = ox.permanova(
+        ox.distances(table), env, "diet+week", 99, by="type2", design=design, seed=1
+    )
+    assert whole.err == ""
+    for output in (whole, run(f"permanova bray.csv {model}")):
+        rows = json.loads(output.out)["tests"]["type2"]["rows"]
+        assert_close([[row["F"], row["p"]] for row in rows], np.c_[test.f, test.p_value])
+
+
+def test_the_follow_up_options(run, dune):
+    def result(command):
+        return json.loads(run(f"{command} --permutations 99 --seed 1 --json").out)
+
+    spread = result(f"dispersion {DUNE} --metric bray --groups use --bias-adjust --by pairs")
+    fit = ox.dispersion(ox.distances(dune.community), dune.env["use"], bias_adjust=True)
+    assert_close(spread["tests"]["overall"]["rows"][0]["F"], ox.permutation_test(fit, 9).f[0])
+    assert len(spread["tests"]["pairs"]["rows"]) == 3
+    rows = result(f"ca {DUNE} --envfit A1+use")["tests"]["envfit"]["rows"]
+    fitted = ox.envfit(ox.ca(dune.community), dune.env, 99, formula="A1+use", seed=1)
+    assert_close([row["p_fwer"] for row in rows], fitted.p_fwer)
+    parts = result(f"rda {DUNE} --varpart soil=A1 --varpart use=use --out results")["partition"]
+    expected = ox.varpart(ox.rda(dune.community, dune.env), {"soil": "A1", "use": "use"}, 0)
+    assert_close(list(parts.values()), expected.fractions)
+    assert Path("results/partition.pdf").exists()

@@ -161,7 +161,7 @@ def test_labels_stay_text(aravo):
     ("call", "message"),
     [
         (lambda: ox.cca(Y, ENV).plot(axes=(1, 4)), "from 1 to 3"),
-        (lambda: ox.cca(Y, ENV).plot(groups=np.arange(24)), "at most 20"),
+        (lambda: ox.cca(Y, ENV).plot(markers=np.arange(24)), "at most 5"),
         (lambda: ox.plots.fourth_corner(ox.cca(Y, ENV)), "dc_ca"),
         (lambda: ox.permutation_test(ox.cca(Y, ENV), 9, keep_null=False).plot(), "keep_null"),
     ],
