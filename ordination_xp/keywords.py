@@ -73,7 +73,7 @@ def public(function: C) -> C:
             return function
         parameters[-1:] = members(*typing.get_args(parameters[-1].annotation))
     names = [parameter.name for parameter in parameters if parameter.name != "self"]
-    is_recorded = "." not in function.__qualname__ and ".plots." not in function.__module__
+    is_recorded = "." not in function.__qualname__ and ".plots." not in str(function.__module__)
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:

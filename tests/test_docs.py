@@ -1,17 +1,18 @@
-"""Every example in the README and the manual runs, and the manual names all that is public."""
+"""Each page's examples run as written in an empty folder, and the manual names what is public."""
 
 import contextlib
 import io
 import os
 import re
-import shlex
 import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
 import ordination_xp as ox
-from ordination_xp.cli import main
-from tests.support import DATA, ROOT
+from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # What needs a GPU or a batch system is marked in the page, and only compiled.
@@ -26,8 +27,6 @@ BLOCK = re.compile(
     ids=lambda page: page.name,
 )
 def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
-    for name in ("dune", "aravo", "ardeche"):
-        shutil.copytree(DATA[0] / name, tmp_path / name)
     monkeypatch.chdir(tmp_path)
     names = {}
     for marked, language, code, shown in BLOCK.findall(page.read_text("utf-8")):
@@ -36,8 +35,10 @@ def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
                 compiled = compile(code, page.name, "exec")
                 exec("" if marked else compiled, names)
             elif not marked:
-                for line in re.findall(r"(?m)^ordination-xp (.*)", code.replace("\\\n", "")):
-                    assert main(shlex.split(line, comments=True)) == 0
+                path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+                shell = ["bash", "-e", "-c", code]
+                done = subprocess.run(shell, env=os.environ | {"PATH": path}, capture_output=True)
+                assert (done.returncode, b"warning" in done.stderr) == (0, False), done.stderr
         assert not shown or output.getvalue().split() == shown.split()
     if kept := os.environ.get("KEEP_FIGURES"):
         for figure in tmp_path.glob("*.png"):
