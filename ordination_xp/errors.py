@@ -1,10 +1,11 @@
 """The errors and the warning that the library raises, and the wording that they share."""
 
+import contextlib
 import contextvars
 import importlib
 import inspect
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +13,7 @@ from ordination_xp_backends.messages import Mendable
 
 #: The warnings of the calls that are running, for their results to keep.
 HEARD: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("heard", default=None)
+_IS_MUTE = contextvars.ContextVar("is_mute", default=False)
 
 
 class InputError(Mendable, ValueError):
@@ -40,6 +42,8 @@ class OrdinationWarning(Mendable, UserWarning):
 
 def warn(cause: str = "", mend: str = "") -> None:
     """Issue a warning that points at the user's own call."""
+    if _IS_MUTE.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("ordination_xp"):
         frame, level = frame.f_back, level + 1
@@ -47,6 +51,16 @@ def warn(cause: str = "", mend: str = "") -> None:
     if heard is not None:
         heard.append(str(warning))
     warnings.warn(warning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def unheard() -> Iterator[None]:
+    """Keep a trial run from giving the warnings that the real one will."""
+    token = _IS_MUTE.set(True)
+    try:
+        yield
+    finally:
+        _IS_MUTE.reset(token)
 
 
 def optional(module: str, user: str, extra: str) -> Any:

@@ -6,6 +6,7 @@ import dataclasses
 import json
 import os
 import re
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -92,14 +93,14 @@ def recorded(
         f"{name}=" * (place >= len(arguments)) + _text(name, value, before[name].call)
         for place, (name, value) in enumerate(given.items())
     ]
+    steps = [*before.get(names[0], Origin()).steps]
+    if "predictor" in before:
+        steps.append(("predictor", {"steps": before["predictor"].steps}))
+    earlier = [text for one in before.values() for text in one.warnings]
     origin = Origin(
         f"ox.{function.__name__}({', '.join(texts)})",
-        [*before.get(names[0], Origin()).steps, (function.__name__, _plain(given))],
-        list(
-            dict.fromkeys(
-                [*(text for one in before.values() for text in one.warnings), *heard[first:]]
-            )
-        ),
+        [*steps, (function.__name__, _plain(given))],
+        list(dict.fromkeys(earlier + heard[first:])),
         _checksum(result) if is_frame else None,
     )
     if is_frame:
@@ -133,7 +134,7 @@ def _options(design: Any) -> dict[str, Any]:
 
 def _text(name: str, value: Any, call: str = "") -> str:
     if call:
-        return call.replace("(community", f"({name}") if name in ("response", "predictor") else call
+        return call
     if type(value).__name__ == "Design":
         return f"ox.Design({', '.join(f'{k}={_text(k, v)}' for k, v in _options(value).items())})"
     if isinstance(value, np.generic | os.PathLike):
@@ -141,4 +142,19 @@ def _text(name: str, value: Any, call: str = "") -> str:
     is_short = _is_short(list(value.items()) if isinstance(value, dict) else value)
     if isinstance(value, str) and not re.search(r'["\\]', value) and value.isprintable():
         return f'"{value}"'
-    return repr(value) if is_short else name
+    if is_short:
+        return repr(value)
+    # A mark that tells two tables of one role apart, until `with_names` numbers them.
+    traits = id(value), getattr(value, "shape", None), list(getattr(value, "columns", ())[:8])
+    return f"\0{name} {zlib.crc32(ascii(traits).encode())}\0"
+
+
+def with_names(script: str) -> str:
+    """Give each table in some calls one name of its own."""
+    names: dict[str, str] = {}
+
+    def named(match: re.Match[str]) -> str:
+        count = sum(re.sub(r"_\d+$", "", name) == match[1] for name in names.values())
+        return names.setdefault(match[2], f"{match[1]}_{count + 1}" if count else match[1])
+
+    return re.sub(r"\0(\w+) (\d+)\0", named, script)

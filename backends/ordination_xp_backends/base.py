@@ -108,6 +108,14 @@ class Backend:
         """Bring a sparse table to the host, still sparse."""
         raise BackendError(f"{self.name} has no sparse tables.")
 
+    def to_dense(self, table: Any) -> Array:
+        """Form a sparse table, where it is."""
+        return table.toarray()
+
+    def sparse_cost(self, device: Any) -> float | None:
+        """Return how many dense cells a stored one costs in a product; None without sparse ones."""
+        return None
+
     def product(self, rows: Array, table: Any) -> Array:
         """Return `rows @ table` for dense rows and a dense or sparse table."""
         return rows @ table
@@ -125,7 +133,7 @@ class Backend:
         """
         xp, (n, columns) = self.xp, table.shape
         if self.is_sparse(table):
-            table = self.product(xp.eye(n, dtype=table.dtype, device=self.device_of(table)), table)
+            table = self.to_dense(table)
         step = max(1, min(columns, memory // (24 * n)))
         size = max(1, min(n, memory // (24 * n * step)))
         rows = xp.arange(-(-n // size) * size, device=self.device_of(table)) % n
@@ -262,6 +270,14 @@ class Backend:
     def invert(self, permutations: Array) -> Array:
         """Invert each row of a matrix of permutations."""
         return self.xp.argsort(permutations, axis=-1, stable=False)
+
+    def running_maximum(self, rows: Array) -> Array:
+        """Return the largest value so far along each row."""
+        xp, reach = self.xp, 1
+        while reach < rows.shape[1]:
+            later = xp.maximum(rows[:, reach:], rows[:, :-reach])
+            rows, reach = xp.concat([rows[:, :reach], later], axis=1), 2 * reach
+        return rows
 
     def sets_up_on_host(self, device: Any) -> bool:
         """Say whether NumPy should prepare the jobs of a device, and draw their permutations."""

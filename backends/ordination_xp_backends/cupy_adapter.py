@@ -114,6 +114,9 @@ class CupyBackend(Backend):
     def to_scipy(self, table: Any) -> Any:
         return table.get()
 
+    def sparse_cost(self, device: Any) -> float | None:
+        return 50  # a guess: one is bound by memory, and the other by arithmetic
+
     def product(self, rows: Array, table: Any) -> Array:
         if rows.shape[0] == 0:  # cuSPARSE takes no empty operand
             return cupy.zeros((0, table.shape[1]), dtype=rows.dtype)

@@ -106,6 +106,9 @@ class JaxBackend(Backend):
         entries = np.asarray(table.data)[stored], (rows[stored], columns[stored])
         return scipy.sparse.csr_array(entries, shape=table.shape)
 
+    def to_dense(self, table: Any) -> Array:
+        return table.todense()
+
     def squared_product(self, rows: Array, table: Any) -> Array:
         if not self.is_sparse(table):
             return rows @ (table * table)
@@ -212,6 +215,9 @@ class JaxBackend(Backend):
     def invert(self, permutations: Array) -> Array:
         positions = jnp.arange(permutations.shape[1], dtype=permutations.dtype)
         return jax.vmap(lambda row: jnp.zeros_like(row).at[row].set(positions))(permutations)
+
+    def running_maximum(self, rows: Array) -> Array:
+        return jax.lax.cummax(rows, axis=1)
 
     def sets_up_on_host(self, device: Any) -> bool:
         # On the CPU the memory is the same, XLA sorts many times more slowly than NumPy, and

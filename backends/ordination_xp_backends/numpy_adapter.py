@@ -60,6 +60,9 @@ class NumpyBackend(Backend):
     def to_scipy(self, table: Any) -> Any:
         return table
 
+    def sparse_cost(self, device: Any) -> float | None:
+        return 7
+
     def product(self, rows: Array, table: Any) -> Array:
         if (
             self.is_sparse(table)
@@ -172,6 +175,9 @@ class NumpyBackend(Backend):
         inverses = np.empty_like(permutations)
         np.put_along_axis(inverses, permutations, np.arange(permutations.shape[1])[None], axis=1)
         return inverses
+
+    def running_maximum(self, rows: Array) -> Array:
+        return np.maximum.accumulate(rows, axis=1)
 
     def threads(self, device: Any) -> int:
         return usable_cores()

@@ -1,6 +1,7 @@
 """The options that say how files are written, and reading tables by them."""
 
 import dataclasses
+import re
 from pathlib import Path
 from typing import Any, Literal
 
@@ -67,7 +68,13 @@ class Files:
                 options |= {"transpose": True} if suffix == "transpose" else {"sheet": suffix}
         self.inputs.append(Path(file).resolve())
         options["header"] = False if options["header"] == 0 else options["header"]
-        return ox.read_table(file, **options)
+        table = ox.read_table(file, **options)
+        # Our own files put an apostrophe before whatever a spreadsheet would run.
+        guarded = [
+            name for name in (*table.index, *table.columns) if re.match(r"'[=+\-@]", str(name))
+        ]
+        names = {name: name[1:] for name in guarded if name not in table.attrs.get("taxonomy", ())}
+        return table.rename(index=names, columns=names) if names else table
 
     def abundances(self, path: str, may_be_sparse: bool = True) -> pd.DataFrame:
         """Read a table of sites × species."""

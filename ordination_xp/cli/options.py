@@ -111,6 +111,7 @@ class Testing:
     within: Movement = option("How sites move within plots or blocks.", default="free")
     between: Movement = option("How whole plots move.", default="none")
     stop_after: int | None = option("Stop once this many permutations reach the statistic.", min=1)
+    stop_at: float | None = option("End --by axis at the first p-value above this.")
     checkpoint: Path | None = option("Save progress to this file, and resume from it.")
 
 

@@ -173,8 +173,11 @@ class Run:
             options = {"side": following.varpart_side, "scheme": testing.scheme, **shared}
             partition = ox.varpart(fit, sets, testing.permutations, **options)  # type: ignore[arg-type]
             shared["seed"] = partition.seed
+        offer = offer_of(fit, self.name)
+        if testing.stop_at is not None and "axis" not in [*(testing.by or []), offer.tests()[0]]:
+            raise InputError("--stop-at goes with --by axis.")
         is_wanted = testing.by or (testing != Testing() and not following.envfit)
-        has_test = testing.permutations and (is_wanted or offer_of(fit, self.name).sides())
+        has_test = testing.permutations and (is_wanted or offer.sides())
         for by in (
             by for by in [None, *map(str, testing.by or [])] if has_test and by not in tests
         ):
@@ -183,6 +186,7 @@ class Run:
                 testing.permutations,
                 by=by,
                 term=testing.term if by == "pairs" else None,
+                stop_at=testing.stop_at if (by or offer.tests()[0]) == "axis" else None,
                 level=testing.level,
                 scheme=testing.scheme,
                 stop_after=None if by in ("species", "fourth_corner") else testing.stop_after,
@@ -198,6 +202,7 @@ class Run:
             options = {
                 "formula": None if is_all else following.envfit,
                 "scaling": self.output.scaling,
+                "missing": "drop",
             }
             tests["envfit"] = ox.envfit(
                 fit, self.matched(env), testing.permutations, **options, **shared

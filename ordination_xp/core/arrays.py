@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from ordination_xp.errors import check_memory
-from ordination_xp_backends import Array, backend_of, like, namespace
+from ordination_xp_backends import Array, backend_of, like, namespace, to_numpy
 
 
 def epsilon(array: Array) -> float:
@@ -89,3 +89,9 @@ def require_memory(cells: float, beside: Array, task: str, advice: str) -> None:
     backend, needed = backend_of(beside), cells * item_size(beside)
     if needed > 64 << 20:
         check_memory(needed, backend.free_memory(backend.device_of(beside)), task, advice)
+
+
+def nonzero_columns(basis: Array) -> Array:
+    """Leave out the columns of zeros that stand for aliased variables."""
+    kept = [i for i, squares in enumerate(to_numpy(sum_squares(basis, 0))) if squares]
+    return basis if len(kept) == basis.shape[1] else take_columns(basis, kept or [0])

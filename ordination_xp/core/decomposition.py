@@ -12,6 +12,8 @@ from ordination_xp.core.table import CrossTable, Dense, Operator, Table
 from ordination_xp.core.truncated import gram_blocks, is_worth_truncating, leading_triplets
 from ordination_xp_backends import Array, Record, backend_of, compiled, namespace
 
+_CELLS_AT_A_TIME = 1 << 21
+
 
 class Axes(Record):
     """Singular values, with their orthonormal vectors as columns. An absent axis is all zero."""
@@ -115,6 +117,18 @@ def row_space(table: Operator, beside: Array) -> Array:
     return backend.orthonormal_factor(backend.constant(rows).mT).mT
 
 
+def gram_of(table: Table) -> Array:
+    """Return `table @ table.T`, forming only some of the columns at a time."""
+    (n, count), gram = table.shape, 0
+    step = max(256, _CELLS_AT_A_TIME // n)
+    for start in range(0, count, step):
+        part = slice(start, min(start + step, count))
+        values, scale, right = table.values[:, part], table.column_scale[part], table.right[part, :]
+        block = table.replace(values=values, column_scale=scale, right=right).dense()
+        gram = gram + block @ block.mT
+    return gram
+
+
 def shrink(table: Table) -> Dense | Table:
     """Return a table with the same `table @ table.T`, whose products cost as little as can be.
 
@@ -126,8 +140,8 @@ def shrink(table: Table) -> Dense | Table:
         return Dense(_triangular(table) if n_columns > n_rows else table.dense())
     if n_rows > min(n_columns, 2048):
         return table
-    xp, backend = namespace(table.left), backend_of(table.left)
-    values, vectors = backend.eigh(xp.concat(list(gram_blocks(table, table.left)), axis=0))
+    backend = backend_of(table.left)
+    values, vectors = backend.eigh(gram_of(table))
     return Dense(backend.triangular_factor((vectors * power(values, 0.5)).mT).mT)
 
 

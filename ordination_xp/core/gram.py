@@ -14,19 +14,24 @@ class Gram(Record):
 
     squares: Array
 
-    def times(self, columns: Array) -> Array:
+    def gram_times(self, columns: Array) -> Array:
         """Return M Mᵀ columns."""
         xp = namespace(columns)
         product = self.squares @ (columns - xp.mean(columns, axis=0))
         return (xp.mean(product, axis=0) - product) / (2 * self.squares.shape[0])
 
+    def block(self, rows: slice, columns: slice, means: Array) -> Array:
+        """Return part of M Mᵀ, given the means of the rows of D²."""
+        centred = means[rows, None] + (means[columns] - namespace(means).mean(means))
+        return (centred - self.squares[rows, columns]) / (2 * self.squares.shape[0])
+
     def cross(self, rows: Array) -> Array:
         """Return rows M Mᵀ rowsᵀ."""
-        return rows @ self.times(rows.mT)
+        return rows @ self.gram_times(rows.mT)
 
     def explained(self, rows: Array) -> Array:
         """Return the sum of squares of rows M."""
-        return namespace(rows).sum(rows.mT * self.times(rows.mT))
+        return namespace(rows).sum(rows.mT * self.gram_times(rows.mT))
 
     def total_squares(self) -> Array:
         """Return the inertia."""

@@ -30,7 +30,7 @@ def lanczos(
     """
     xp, backend = namespace(start), backend_of(start)
     tiny = epsilon(start)
-    tolerance = max(1e-11, 50 * tiny)
+    tolerance = max(1e-10, 50 * tiny)
 
     def step(state: History, history: History) -> tuple[History, History]:
         previous, vector, link = state

@@ -54,18 +54,19 @@ def simpls(
     n_axes: int,
     cycles: Array | None,
     guesses: Array | None = None,
+    formed: Operator | None = None,
 ) -> Components:
     """Fit one regression for each row of `training` (batch, 1, sites), which is 1 or 0.
 
     `cycles` is the effort of the Lanczos iteration, which `guesses` (axes, responses) of the
     response loadings shorten. With None, each axis comes from a direct decomposition instead,
-    which can be differentiated.
+    which can be differentiated. `formed` is Xᵀ Y over the training sites, if that is at hand.
     """
     xp = namespace(training)
 
     def next_axis(state: History, history: History) -> tuple[History, History]:
         largest, guesses = state
-        cross = Cross(predictor, response, training, history[0][:, 1:, :])
+        cross = Cross(predictor, response, training, history[0][:, 1:, :], formed)
         value, weights = cross.leading(cycles, largest, guesses[0, :])
         largest = xp.maximum(largest, value)
         value = power(value, 1, floor=negligible(value) ** 2 * largest)
@@ -97,6 +98,7 @@ class Cross(Record):
     response: Operator
     training: Array | None = None
     used: Array | None = None
+    formed: Operator | None = None
     #: Multiplies by X Xᵀ in one step, where there is neither training nor deflation.
     site_products: Callable[[Array], Array] | None = static(default=None)
 
@@ -110,10 +112,14 @@ class Cross(Record):
         return sites if self.training is None else sites * self.training
 
     def _to_predictor(self, rows: Array) -> Array:
+        if self.formed is not None:
+            return self.deflate(self.formed.T.premultiply(rows))
         sites = self._trained(self.response.T.premultiply(rows))
         return self.deflate(self.predictor.premultiply(sites))
 
     def _to_response(self, rows: Array) -> Array:
+        if self.formed is not None:
+            return self.formed.premultiply(rows)
         return self.response.premultiply(self._trained(self.predictor.T.premultiply(rows)))
 
     def _square(self, rows: Array) -> Array:

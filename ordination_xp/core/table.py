@@ -62,11 +62,12 @@ class Table(Record):
         """Form the table."""
         task = f"Forming a table of {self.shape[0]:,} × {self.shape[1]:,}"
         require_memory(3 * self.shape[0] * self.shape[1], self.left, task, "Use fewer species.")
-        if self.is_sparse or self.row_scale.ndim > 1 or self.column_scale.ndim > 1:
+        if self.row_scale.ndim > 1 or self.column_scale.ndim > 1:
             if self.shape[0] <= self.shape[1]:
                 return self.premultiply(identity(self.shape[0], self.left))
             return self.times(identity(self.shape[1], self.left))
-        return self.row_scale[:, None] * self.values * self.column_scale - self.left @ self.right.mT
+        values = backend_of(self.values).to_dense(self.values) if self.is_sparse else self.values
+        return self.row_scale[:, None] * values * self.column_scale - self.left @ self.right.mT
 
     def column_squares(self) -> Array:
         """Return each column's sum of squares, in the shape of `column_scale`."""
@@ -90,6 +91,10 @@ class Table(Record):
         """Return `rows @ table @ table.T @ rows.T`."""
         product = self.premultiply(rows)
         return product @ product.mT
+
+    def gram_times(self, columns: Array) -> Array:
+        """Return `table @ table.T @ columns`."""
+        return self.T.premultiply(self.premultiply(columns.mT)).mT
 
     def rounding_scale(self) -> Array:
         """Return the size of what has been subtracted, which sets the rounding error."""

@@ -21,6 +21,11 @@ class Kernel(Record):
         return False
 
     @property
+    def fallback(self) -> "Kernel | None":
+        """The kernel for the items to which this one gives NaN."""
+        return None
+
+    @property
     def smallest_batch(self) -> int:
         """Fewer items make the shared product too thin, or an iteration's short calls too many."""
         return 192 if self.is_iterative else 32
@@ -111,23 +116,33 @@ class Job:
         place, backend = self.place, self.place.backend
         if backend_of(items) is not backend:
             items = place.indices(items)
-        values = _apply(items, self.kernel, backend.variable(EFFORTS[0]))
-        if reducer is not None:
-            values, count = reducer(values, backend.variable(count)), 1
-        results = to_numpy(values)[:count]
-
-        for cycles in EFFORTS[1:] if self.kernel.is_iterative else ():
-            failed = np.flatnonzero(np.isnan(results).any(axis=1))
-            if not len(failed):
-                break
-            again = np.resize(failed, items.shape[0]) if backend.static_shapes else failed
-            values = _apply(
-                backend.take_rows(items, place.indices(again)),
-                self.kernel,
-                backend.variable(cycles),
+        attempts = [
+            (self.kernel, cycles) for cycles in EFFORTS[: None if self.kernel.is_iterative else 1]
+        ]
+        attempts += [(kernel, EFFORTS[0]) for kernel in filter(None, [self.kernel.fallback])]
+        results, failed = np.empty(0), np.arange(count)
+        for kernel, cycles in attempts:
+            is_whole = reducer is not None or not results.size
+            # Where shapes are static, a power of two of the items goes again.
+            size = (
+                max(8, 1 << (len(failed) - 1).bit_length())
+                if not kernel.is_iterative
+                else items.shape[0]
             )
-            results = results.copy()
-            results[failed] = to_numpy(values)[: len(failed)]
+            again = np.resize(failed, size) if backend.static_shapes else failed
+            chosen = items if is_whole else backend.take_rows(items, place.indices(again))
+            values = _apply(chosen, kernel, backend.variable(cycles))
+            if reducer is not None:
+                results = to_numpy(reducer(values, backend.variable(count)))
+            elif is_whole:
+                results = to_numpy(values)[:count]
+            else:
+                results = results.copy()
+                results[failed] = to_numpy(values)[: len(failed)]
+            if len(attempts) == 1 or not len(
+                failed := np.flatnonzero(np.isnan(results).any(axis=1))
+            ):
+                break
         if not np.isfinite(results).all():
             raise ConvergenceError(
                 "A permutation or fold gave no valid result: its leading axis did not converge, "

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, Self, Unpack
+from typing import Any, Self, TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
@@ -252,3 +252,21 @@ class Fit(Displayed, Record):
 
     def _by_axis(self, values: Array, rows: Names) -> Any:
         return self._present(values, rows, axis_names(values.shape[1]))
+
+
+#: Which fit a result is of: its method, its terms, and its total and constrained inertia.
+About: TypeAlias = tuple[str, tuple[str, ...], float, float]
+
+
+def about(fit: Fit) -> About:
+    """Return what a report needs to tell a fit's own results from others."""
+    terms = tuple(term.name for term in fit.env_model.terms())
+    return fit.method, terms, float(fit.inertia.total), float(fit.inertia.constrained)
+
+
+def is_about(result: Any, fit: Fit) -> bool:
+    """Say whether a test, a partition or a cross-validation is of a fit."""
+    if result.about is None:
+        return bool(result.title.endswith(fit.title))
+    own = about(fit)
+    return result.about[0] == own[0] and bool(np.allclose(result.about[2:], own[2:], 1e-5, 0))

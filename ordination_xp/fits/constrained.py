@@ -345,3 +345,9 @@ class ConstrainedFit(DiagramFit):
 
 def _shown(by_variable: Array, model: Model) -> Array:
     return take_columns(by_variable.mT, model.shown()).mT
+
+
+def second_axis(fit: Any) -> DiagramFit | None:
+    """Return the first residual axis, if it has to stand beside a lone constrained one."""
+    is_alone = isinstance(fit, ConstrainedFit) and fit.n_axes == 1 and fit.sides
+    return fit.residual(1) if is_alone and fit.inertia.residual > 1e-6 * fit.inertia.total else None

@@ -40,6 +40,8 @@ class DbrdaFit(ConstrainedFit):
     negative_eigenvalues: Array
     #: Of the species with the LC scores, if the fit was given the community.
     species_arrows: Array | None
+    #: (species, sites), kept where a lone axis will be drawn beside a residual one.
+    species_table: Any = None
 
     @property
     def kinds(self) -> tuple[str, ...]:

@@ -51,6 +51,8 @@ def warn_of_untestable(names: pd.Index, plan: Plan) -> None:
     """Say which rows get no p-value, and what would test them."""
     design = plan.layout.design
     mend = ""
+    if plan.is_unrestricted and any(" vs " in str(name) for name in names):
+        return warn(f"There are too few {plan.level} in {a_few(names)}, so there is no p-value.")
     if design.plots is not None:
         mend = "To test terms both between and within plots, use `subjects=` in place of `plots=`."
     elif design.subjects is not None:
@@ -58,6 +60,7 @@ def warn_of_untestable(names: pd.Index, plan: Plan) -> None:
     elif design.blocks is not None:
         mend = "If the blocks are subjects, each with one value of it, name them with `subjects=`."
     warn(f"No permutation of {plan.level} moves {a_few(names)}: no power, and no p-value.", mend)
+    return None
 
 
 def warn_of_few_subjects(draws: Permutations) -> None:

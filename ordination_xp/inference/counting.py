@@ -11,11 +11,25 @@ from ordination_xp.engine.jobs import Job, Kernel
 from ordination_xp.engine.runner import Execution, Runner
 from ordination_xp.errors import check_memory
 from ordination_xp.inference.p_values import estimate, non_decreasing, thresholds
+from ordination_xp.inference.statistics.regression import Statistics
+from ordination_xp.inference.statistics.screening import roughly, screened, screened_columns
 from ordination_xp.permutations.plans import Permutations
-from ordination_xp_backends import Array, Place, Record, compiled, namespace
+from ordination_xp_backends import (
+    Array,
+    Place,
+    Record,
+    backend_of,
+    compiled,
+    leaves,
+    namespace,
+    place_of,
+    to_numpy,
+)
 
 #: The most permutations whose statistics are kept by default.
 KEPT_BY_DEFAULT = 1_000_000
+#: Single precision repays its trial from so many draws, of so many rows.
+_FEWEST_TO_SCREEN, _FEWEST_ROWS_TO_SCREEN = 500, 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,12 +99,7 @@ class Exceedances(Record):
         """Return, for the first `count` permutations, both counts of each row."""
         xp = namespace(values)
         values = xp.take(values * self.scale, self.order, axis=1)
-        maxima, reach = values, 1
-        while reach < values.shape[1]:  # a running maximum, by doubling
-            maxima = xp.concat(
-                [maxima[:, :reach], xp.maximum(maxima[:, reach:], maxima[:, :-reach])], axis=1
-            )
-            reach *= 2
+        maxima = backend_of(values).running_maximum(values)
         is_real = (positions(values.shape[0], values) < count)[:, None]
         counts = [
             xp.sum(xp.astype((part >= self.needed) & is_real, values.dtype), axis=0)
@@ -123,6 +132,11 @@ class Counter:
     keep_null: bool | None = None
     checkpoint: Checkpoint | None = None
 
+    @property
+    def runs_on(self) -> Place:
+        """The first of the places that the draws go to, as far as that is known here."""
+        return self.execution.places(self.place)[0]
+
     def run(
         self, kernel: Kernel, permutations: Permutations, scale: np.ndarray | None = None
     ) -> Outcome:
@@ -141,12 +155,15 @@ class Counter:
             reducer = Exceedances(
                 self.place.floats(scale), self.place.indices(order), self.place.floats(needed)
             )
-            counting = dataclasses.replace(job, reducer=reducer)
-            runner = Runner(counting, permutations.count, permutations.length, self.execution)
+            job = dataclasses.replace(job, reducer=reducer)
 
         stop_after = None if permutations.exact else self.stop_after
         null = self._room_for_null(permutations.count if scale is None else 0, observed)
         tally = self._resumed(runner, permutations, observed, null)
+        if not len(null):
+            job.kernel = self._screened(runner, permutations, needed, scale, order)
+        if not len(null) or scale is not None:
+            runner = Runner(job, permutations.count, permutations.length, self.execution)
         ranks = np.argsort(order)
         batches = runner.run(tally.done, f"Permuting {permutations.level}")
         try:
@@ -178,6 +195,34 @@ class Counter:
             used,
             permutations.exact,
         )
+
+    def _screened(
+        self,
+        runner: Runner,
+        draws: Permutations,
+        needed: np.ndarray,
+        scale: np.ndarray | None,
+        order: np.ndarray,
+    ) -> Kernel:
+        """Return a kernel that counts the same in single precision, if a trial shows it to gain."""
+        exact = runner.job.kernel
+        is_long = draws.count >= _FEWEST_TO_SCREEN and draws.length >= _FEWEST_ROWS_TO_SCREEN
+        if not (is_long and isinstance(exact, Statistics) and self.place.dtype == "float64"):
+            return exact
+        place = dataclasses.replace(place_of(next(leaves(exact))), dtype="float64")
+        with place.scope():
+            items, once = place.indices(draws.first(32)), place.backend.variable(1)
+            if scale is not None:
+                kernel = screened_columns(exact, scale, order, needed, place)
+            else:
+                errors = np.abs(
+                    to_numpy(roughly(exact)(items, once)) - to_numpy(exact(items, once))
+                )
+                kernel = screened(exact, needed, np.nan_to_num(errors).max(axis=0), place)
+            is_open = kernel is None or np.isnan(to_numpy(kernel(items, once))).any(
+                axis=1
+            ).sum() > (scale is None)
+        return exact if is_open or kernel is None else kernel
 
     def _room_for_null(self, count: int, observed: np.ndarray) -> np.ndarray:
         is_kept = count <= KEPT_BY_DEFAULT if self.keep_null is None else self.keep_null

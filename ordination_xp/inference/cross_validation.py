@@ -10,7 +10,7 @@ from ordination_xp.core.arrays import positions
 from ordination_xp.engine.jobs import Job
 from ordination_xp.engine.runner import Execution, Runner, Running
 from ordination_xp.errors import InputError, check_axes, check_count, warn
-from ordination_xp.fits.base import Fit
+from ordination_xp.fits.base import About, Fit, about
 from ordination_xp.fits.display import Displayed, plots
 from ordination_xp.inference.offers import offer_of
 from ordination_xp.inference.statistics.folds import (
@@ -56,6 +56,7 @@ class CrossValidation(Displayed, Record):
     by_column: Array
     #: For WA and WA-PLS: the estimates (axes, sites, variables), and their RMSEP.
     calibration: tuple[Array, Array] | None
+    about: About | None = static(default=None)
 
     @property
     def press(self) -> Array:
@@ -185,6 +186,7 @@ def cross_validate(
         columns, *errors = offer.errors(sums, kernel.n_axes)
     numbers = tuple(assigned.tolist())
     result = CrossValidation(fit.title, fit.labelled, fit.sites, columns, numbers, seed, *errors)
+    result = result if traced else result.replace(about=about(fit))
     if not traced and 1 < kernel.n_axes == result.best_n_axes < held:
         warn(
             f"The best number of axes, {kernel.n_axes}, is the last one tried, so more may "

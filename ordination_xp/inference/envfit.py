@@ -13,13 +13,14 @@ from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import shares, standardise
 from ordination_xp.errors import InputError, a_few, check_count, check_type, warn
 from ordination_xp.fits.base import Fit
+from ordination_xp.fits.constrained import second_axis
 from ordination_xp.fits.display import Drawing
 from ordination_xp.inference.hypotheses import Hypotheses, Request, arranged
 from ordination_xp.inference.offers.base import Offer
 from ordination_xp.inference.p_values import holm
 from ordination_xp.inference.permutation import Testing, carry_out
 from ordination_xp.inference.results import PermutationTest
-from ordination_xp.inference.statistics.regression import Arranger
+from ordination_xp.inference.statistics.arranging import Arranger
 from ordination_xp.inference.strata import Row, Strata
 from ordination_xp.keywords import public
 from ordination_xp.methods.pipeline import side_of
@@ -57,6 +58,13 @@ class EnvFit(PermutationTest):
         """(levels, axes): the weighted mean score of the sites at each level of the factors."""
         return self._places(is_level=True)
 
+    @property
+    def can_be_drawn(self) -> bool:
+        """Whether the axes are those of a diagram."""
+        if self.fit.n_axes > 1:
+            return len(self.axes) == 2
+        return self.axes == (1, 2) or not getattr(self.fit, "sides", ())
+
     def _places(self, is_level: bool) -> pd.DataFrame:
         chosen = self.places["term"].isin(self.rows) & (self.places["is_level"] == is_level)
         return self.places[chosen].drop(columns=["term", "is_level"])
@@ -90,7 +98,7 @@ def envfit(
     env, formula, missing
         As in `cca`.
     axes : tuple of int
-        Counted from 1.
+        Counted from 1. After a lone constrained axis comes the first residual one.
     scaling, kind : optional
         As in `fit.scores`; by default the first kind, which is the sites'.
     permutations, seed, design, ...
@@ -106,10 +114,13 @@ def envfit(
     check_type(fit, Fit, "envfit", "ox.ca(community)")
     host, kind = fit.on_host(), kind or fit.kinds[0]
     axes = tuple(check_count("An axis", axis) for axis in np.atleast_1d(axes).tolist())
-    axes = axes[:1] if axes == (1, 2) and fit.n_axes == 1 else axes
-    if not axes or max(axes) > fit.n_axes or len(set(axes)) < len(axes):
-        raise InputError(f"axes must be different numbers from 1 to {fit.n_axes}, not {axes}.")
-    scores = host.scores(kind, scaling).iloc[:, np.subtract(axes, 1)]
+    scores, beside = host.scores(kind, scaling), second_axis(host)
+    if beside is not None and kind in beside.kinds:
+        scores = scores.assign(residual1=beside.scores(kind, scaling).iloc[:, 0])
+    axes = axes[: scores.shape[1]] if axes == (1, 2) else axes
+    if not axes or max(axes) > scores.shape[1] or len(set(axes)) < len(axes):
+        raise InputError(f"axes must be different numbers from 1 to {scores.shape[1]}, not {axes}.")
+    scores = scores.iloc[:, np.subtract(axes, 1)]
     if not scores.index.equals(fit.sites.index):
         raise InputError(f"kind must be one of the sites' scores, not '{kind}'.")
     given = take_in(env, "env")

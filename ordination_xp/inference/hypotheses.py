@@ -8,10 +8,11 @@ import pandas as pd
 
 from ordination_xp.engine.jobs import Kernel
 from ordination_xp.inference.cautions import never_moved
-from ordination_xp.inference.statistics.regression import Arranger
+from ordination_xp.inference.statistics.arranging import Arranger
 from ordination_xp.inference.strata import Row
 from ordination_xp.permutations.plans import Permutations, Plan
 from ordination_xp.tables.formula import Term
+from ordination_xp_backends import Place
 
 
 class Contrast(NamedTuple):
@@ -34,6 +35,8 @@ class Request:
     term: str | None = None
     #: The rows by name, where `by` does not settle them.
     contrasts: dict[str, Contrast] | None = None
+    #: Where the draws will be run, which decides the fastest form.
+    runs_on: Place | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,7 +86,7 @@ def arranged(names: pd.Index, rows: list[Row], plan: Plan, arranger: Arranger) -
     draws = plan.of_subjects(moves=moves, flips=flips) if exchanges else plan.permutations()
     table = Hypotheses(
         names,
-        arranger.statistics([row.relation for row in rows], exchanges),
+        arranger.statistics([row.relation for row in rows], exchanges, draws.count),
         draws,
         untestable=never_moved([row.tested for row in rows], plan, draws),
         extra={"permuted": np.array([row.manner for row in rows], object)} if exchanges else {},

@@ -9,13 +9,13 @@ import numpy as np
 
 from ordination_xp.engine.checkpoint import Checkpoint
 from ordination_xp.engine.runner import Execution, Running
-from ordination_xp.errors import InputError, a_few, check_choice, check_count
+from ordination_xp.errors import InputError, a_few, check_choice, check_count, unheard
 from ordination_xp.fits.base import Fit
 from ordination_xp.inference.counting import Counter
 from ordination_xp.inference.hypotheses import Hypotheses, Request
 from ordination_xp.inference.offers import offer_of
 from ordination_xp.inference.offers.base import Offer
-from ordination_xp.inference.results import PermutationTest, family, max_test
+from ordination_xp.inference.results import PermutationTest, ended, family, joined, max_test
 from ordination_xp.inference.tabulating import tabulate, title_of
 from ordination_xp.keywords import public, with_defaults
 from ordination_xp.permutations.designs import Design
@@ -23,6 +23,7 @@ from ordination_xp.permutations.plans import Plan, choose_seed, digest, is_count
 from ordination_xp_backends import backend_of, to_numpy
 
 _MOST_CELLS_FOR_ONE_THREAD = 1 << 21
+_TRIAL = 199
 BY = (None, "axis", "type2", "term", "margin", "species", "fourth_corner", "pairs")
 
 
@@ -44,6 +45,7 @@ def permutation_test(
     by: str | None = None,
     term: str | None = None,
     n_axes: int | None = None,
+    stop_at: float | None = None,
     level: str = "max",
     species_design: Design | None = None,
     scheme: str | None = None,
@@ -68,6 +70,8 @@ def permutation_test(
         The factor whose pairs to test, if the fit has several. The other terms are covariates.
     n_axes : int, optional
         How many axes to test; by default all of the fit's.
+    stop_at : float, optional
+        End a test by axis at the first p-value above this. Later axes get NaN, and `tested` False.
     level : {"max", "sites", "species"}
         With traits: what to permute. "max" does both, and takes the larger p-value.
     seed : int, optional
@@ -118,7 +122,34 @@ def permutation_test(
     saved = None if (path := options.get("checkpoint")) is None else Checkpoint(path)
     scheme = offer.scheme(scheme, reweight, {} if saved is None else saved.header)
     request = Request(levels, by, n_axes, scheme, term)
-    return carry_out(offer, request, permutations, options, species_design)
+    if stop_at is None:
+        return carry_out(offer, request, permutations, options, species_design)
+    if by != "axis" or not isinstance(stop_at, float) or not 0 < stop_at < 1:
+        raise InputError(mend='`stop_at=` takes a level such as 0.05, and goes with `by="axis"`.')
+    options["seed"] = _seed(options.get("seed"), saved)
+
+    def run(count: Any, n_axes: int | None, **changes: Any) -> PermutationTest:
+        asked = dataclasses.replace(request, n_axes=n_axes)
+        return carry_out(offer, asked, count, options | changes, species_design)  # type: ignore[arg-type]
+
+    def needed(p_values: np.ndarray) -> int:
+        return int(np.append(~(p_values <= stop_at), True).argmax().clip(max=len(p_values) - 1)) + 1
+
+    if not is_count(permutations) or permutations < 5 * _TRIAL:
+        test = trial = run(permutations, n_axes)
+    else:
+        # A short trial shows how many axes the whole test will need.
+        with unheard():
+            trial = run(_TRIAL, n_axes, checkpoint=None, stop_after=None)
+        test = run(permutations, needed(trial.p_interval[:, 0]))
+        if test.p_value[-1] <= stop_at and len(test.rows) < len(trial.rows):
+            with unheard():
+                test = run(permutations, n_axes, checkpoint=None)
+    return ended(test, needed(test.p_value), trial)
+
+
+def _seed(given: Any, saved: Checkpoint | None) -> int:
+    return choose_seed(saved.header.get("seed") if saved and given is None else given)
 
 
 def carry_out(
@@ -133,11 +164,11 @@ def carry_out(
     if chosen.stop_after is not None:
         check_count("stop_after", chosen.stop_after)
     saved = None if chosen.checkpoint is None else Checkpoint(chosen.checkpoint)
-    seed = choose_seed(saved.header.get("seed") if saved and chosen.seed is None else chosen.seed)
+    seed = _seed(chosen.seed, saved)
     execution = Execution(**{name: getattr(chosen, name) for name in Running.__annotations__})
     counter = Counter(place, execution, chosen.stop_after, chosen.keep_null, saved)
 
-    offer = offer.prepared()
+    offer, request = offer.prepared(), dataclasses.replace(request, runs_on=counter.runs_on)
     fit, by = offer.fit, request.by
     plans = plans_for(fit, request.levels, permutations, seed, chosen.design, species_design)
     with fit.scope():
@@ -167,7 +198,7 @@ def carry_out(
             _run(fit, by, part, counter, number * (by == "pairs"))
             for number, part in enumerate(parts, 1)
         ]
-        test = family(tests) if by == "pairs" else tests[0]
+        test = family(joined(tests)) if by == "pairs" else tests[0]
         for level, plan in plans.items():
             offer.review(getattr(test, level) or test, plan, counter)
     return test

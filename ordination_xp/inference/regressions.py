@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from ordination_xp.core.arrays import take_columns, unit_rows
+from ordination_xp.core.arrays import nonzero_columns, take_columns, unit_rows
 from ordination_xp.core.gram import spectrum
 from ordination_xp.core.projection import extension, remove
 from ordination_xp.core.relation import Relation, term_relation
@@ -14,7 +14,6 @@ from ordination_xp.errors import check_axes
 from ordination_xp.fits.constrained import LEVELS, ConstrainedFit
 from ordination_xp.fits.rank import count_axes
 from ordination_xp.inference.hypotheses import Contrast, Request
-from ordination_xp.inference.statistics.regression import nonzero_columns
 from ordination_xp.inference.strata import Columns, Row, Strata
 from ordination_xp.permutations.plans import Plan
 from ordination_xp.tables.formula import Term

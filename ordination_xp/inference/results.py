@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError
-from ordination_xp.fits.base import Fit
+from ordination_xp.fits.base import About
 from ordination_xp.fits.display import Displayed, plots
 from ordination_xp.inference.p_values import false_discovery_rates, holm
-from ordination_xp_backends import to_numpy
 
 _LONGEST_SUMMARY = 20
 _BY_ROW = ("statistic", "inertia", "df", "residual_df", "f", "null", "estimates", "fwer_estimates")
@@ -61,14 +60,9 @@ class PermutationTest(Displayed):
     sites: "PermutationTest | None" = None
     species: "PermutationTest | None" = None
     scheme: str | None = None
-    #: The sum of the fit's singular values, by which a report tells its tests from others.
-    about: float | None = None
-
-    def is_about(self, fit: Fit) -> bool:
-        """Say whether this is a test of a fit."""
-        if self.about is None:
-            return self.title.endswith(fit.title)
-        return bool(np.isclose(self.about, to_numpy(fit.singular_values).sum(), 1e-5, 0))
+    about: About | None = None
+    #: How many rows there were, if these were selected.
+    out_of: int | None = None
 
     @property
     def p_value(self) -> np.ndarray:
@@ -167,7 +161,10 @@ class PermutationTest(Displayed):
             name: value[..., rows] for name in _BY_ROW if (value := getattr(self, name)) is not None
         }
         extra = {name: values[rows] for name, values in self.extra.items()}
-        return dataclasses.replace(self, rows=self.rows[rows], extra=extra, **changes)
+        changes["out_of"] = self.out_of or len(self.rows)
+        chosen = dataclasses.replace(self, rows=self.rows[rows], extra=extra, **changes)
+        object.__setattr__(chosen, "origin", self.origin)
+        return chosen
 
 
 def max_test(sites: PermutationTest, species: PermutationTest, title: str) -> PermutationTest:
@@ -208,25 +205,58 @@ def max_test(sites: PermutationTest, species: PermutationTest, title: str) -> Pe
     )
 
 
-def family(tests: list[PermutationTest]) -> PermutationTest:
-    """Join tests that each had draws of their own, and adjust them for being many."""
+def joined(tests: list[PermutationTest]) -> PermutationTest:
+    """Put the rows of several tests in one table."""
     first, count = tests[0], min(test.permutations for test in tests)
 
-    def joined(parts: list[Any]) -> Any:
+    def rows_of(parts: list[Any]) -> Any:
         return None if any(part is None for part in parts) else np.concat(parts, axis=-1)
 
     fields: dict[str, Any] = {
-        name: joined([getattr(test, name) for test in tests]) for name in _BY_ROW if name != "null"
+        name: rows_of([getattr(test, name) for test in tests]) for name in _BY_ROW if name != "null"
     }
-    fields["null"] = joined([None if t.null is None else t.null[:count] for t in tests])
-    fields["fwer_estimates"] = holm(fields["estimates"])
+    fields["null"] = rows_of([None if t.null is None else t.null[:count] for t in tests])
     for level in ("sites", "species") if first.sites is not None else ():
-        fields[level] = family([getattr(test, level) for test in tests])
+        fields[level] = joined([getattr(test, level) for test in tests])
     return dataclasses.replace(
         first,
         rows=first.rows.append([test.rows for test in tests[1:]]),
         permutations=max(test.permutations for test in tests),
         exact=all(test.exact for test in tests),
-        extra={name: joined([test.extra[name] for test in tests]) for name in first.extra},
+        extra={name: rows_of([test.extra[name] for test in tests]) for name in first.extra},
         **fields,
+    )
+
+
+def family(test: PermutationTest) -> PermutationTest:
+    """Adjust rows that each had draws of their own for being many."""
+    levels: dict[str, Any] = {
+        key: family(one) for key in ("sites", "species") if (one := getattr(test, key))
+    }
+    return dataclasses.replace(test, fwer_estimates=holm(test.estimates), **levels)
+
+
+def ended(test: PermutationTest, count: int, whole: PermutationTest) -> PermutationTest:
+    """Keep a test's first rows, and add the others of a whole table as not tested."""
+    first, rest = test.select(np.arange(count)), whole.select(np.arange(count, len(whole.rows)))
+    rest = dataclasses.replace(
+        rest,
+        estimates=np.nan * rest.estimates,
+        null=None
+        if test.null is None
+        else np.full((len(test.null), len(rest.rows)), np.nan, test.null.dtype),
+        extra={
+            key: np.nan * one if key.startswith("p_") else one for key, one in rest.extra.items()
+        },
+        permutations=test.permutations,
+        exact=test.exact,
+    )
+    both = joined([dataclasses.replace(one, sites=None, species=None) for one in (first, rest)])
+    levels: dict[str, Any] = {
+        key: ended(one, count, getattr(whole, key))
+        for key in ("sites", "species")
+        if (one := getattr(test, key))
+    }
+    return dataclasses.replace(
+        both, extra=both.extra | {"tested": np.arange(len(both.rows)) < count}, **levels
     )

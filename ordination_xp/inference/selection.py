@@ -15,9 +15,10 @@ from ordination_xp.inference.cautions import warn_of_depth, warn_of_untestable
 from ordination_xp.inference.counting import Counter
 from ordination_xp.inference.hypotheses import arranged
 from ordination_xp.inference.offers import offer_of
-from ordination_xp.inference.p_values import smallest_p_value
+from ordination_xp.inference.p_values import estimate, smallest_p_value, thresholds
 from ordination_xp.inference.regressions import Regressions
-from ordination_xp.inference.statistics.regression import Arranger
+from ordination_xp.inference.statistics.arranging import Arranger
+from ordination_xp.inference.trials import Trials
 from ordination_xp.keywords import public
 from ordination_xp.permutations.designs import Design
 from ordination_xp.permutations.plans import choose_seed, plans_for
@@ -117,7 +118,7 @@ def forward_selection(
             warn_of_depth(fit, plans.get("sites", own))
         for other in plans.values():
             rows = [Regressions(fit, other).overall()]
-            overall = arranged(pd.Index(["model"]), rows, other, Arranger("total"))
+            overall = arranged(pd.Index(["model"]), rows, other, Arranger("total", counter.runs_on))
             floor = counter.run(overall.kernel, overall.draws).p[:, 0]
         steps = _steps(Regressions(fit, own), counter, floor, alpha, limit)
 
@@ -136,29 +137,28 @@ def forward_selection(
 def _steps(
     regressions: Regressions, counter: Counter, floor: np.ndarray, alpha: float, limit: int
 ) -> dict[Term, list[Any]]:
-    waiting, arranger = regressions.model.terms(), Arranger("total")
+    waiting, trials = regressions.model.terms(), Trials(regressions, counter)
     entered: tuple[int, ...] = ()
     steps: dict[Term, list[Any]] = {}
     while len(steps) < limit:
-        rows = {term: regressions.term(term, entered) for term in waiting}
+        rows = {term: trials.row(term, entered) for term in waiting}
         useful = [t for t, row in rows.items() if float(row.relation.df) and row.residual_df > 0]
         candidates = [term for term in useful if sum(map(term.contains, useful)) == 1]
         if not candidates:
             break
-        names = pd.Index([term.name for term in candidates])
-        asked = arranged(names, [rows[term] for term in candidates], regressions.plan, arranger)
-        if asked.untestable.any():
-            warn_of_untestable(names[asked.untestable], regressions.plan)
-            fixed = list(itertools.compress(candidates, asked.untestable))
+        untestable, run = trials.of([rows[term] for term in candidates])
+        if fixed := list(itertools.compress(candidates, untestable)):
+            warn_of_untestable(pd.Index([term.name for term in fixed]), regressions.plan)
             waiting = {t: own for t, own in waiting.items() if not any(map(t.contains, fixed))}
             continue
-        outcome = counter.run(asked.kernel, asked.draws)
-        assert outcome.null is not None
-        best, adjusted = smallest_p_value(outcome.observed, outcome.null, exact=outcome.exact)
+        observed, null, exact = run()
+        best, adjusted = smallest_p_value(observed, null, exact=exact)
+        reached = (null[:, best] >= thresholds(observed)[best]).sum()
         term, floor = candidates[best], np.maximum(floor, adjusted)
-        row, is_selected = rows[term], bool(floor[0] <= alpha)
-        sizes = round(float(row.relation.df)), float(outcome.observed[best]), row.f_ratio
-        steps[term] = [*sizes, *outcome.p[:, best], *floor, is_selected]
+        row, is_selected = regressions.term(term, entered), bool(floor[0] <= alpha)
+        sizes = round(float(row.relation.df)), float(observed[best]), row.f_ratio
+        own = estimate(reached, np.array(len(null)), exact=exact)
+        steps[term] = [*sizes, *own, *floor, is_selected]
         if not is_selected:
             break
         entered += waiting.pop(term)

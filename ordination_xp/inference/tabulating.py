@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ordination_xp.fits.base import Fit
+from ordination_xp.fits.base import Fit, about
 from ordination_xp.inference.cautions import warn_of_few_subjects, warn_of_untestable
 from ordination_xp.inference.counting import Outcome
 from ordination_xp.inference.hypotheses import Hypotheses
 from ordination_xp.inference.p_values import non_decreasing
 from ordination_xp.inference.results import PermutationTest
 from ordination_xp.permutations.plans import Plan, is_count
-from ordination_xp_backends import to_numpy
 
 
 def title_of(kind: str, fit: Fit, by: str | None) -> str:
@@ -74,7 +73,7 @@ def tabulate(
         fwer_estimates=fwer,
         extra=extra | rows.extra,
         scheme=rows.scheme,
-        about=float(to_numpy(fit.singular_values).sum()),
+        about=about(fit),
     )
 
 

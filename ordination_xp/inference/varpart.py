@@ -10,6 +10,7 @@ import pandas as pd
 
 from ordination_xp.core.relation import term_relation
 from ordination_xp.errors import InputError, a_few, check_type
+from ordination_xp.fits.base import About, about
 from ordination_xp.fits.constrained import LEVELS, ConstrainedFit
 from ordination_xp.fits.display import Displayed, plots
 from ordination_xp.inference.hypotheses import Contrast, Request
@@ -45,6 +46,7 @@ class Partition(Displayed):
     table: pd.DataFrame
     tests: PermutationTest | None
     seed: int | None
+    about: About
 
     @property
     def fractions(self) -> "pd.Series[float]":
@@ -163,7 +165,7 @@ def varpart(
         request = Request(levels, scheme=offer.scheme(scheme, None, {}), contrasts=contrasts)
         tests = carry_out(offer, request, permutations, options, species_design)
         seed, table["p"] = tests.seed, pd.Series(tests.p_value[: len(names)], names)
-    return Partition(f"Variation partitioning: {fit.title}", names, table, tests, seed)
+    return Partition(f"Variation partitioning: {fit.title}", names, table, tests, seed, about(fit))
 
 
 def _unions(names: tuple[str, ...]) -> list[tuple[str, ...]]:

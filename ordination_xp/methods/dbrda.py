@@ -72,10 +72,11 @@ def dbrda(
 
         # The sites' coordinates along those axes are a table whose RDA has the same scores.
         known = rows.covariate_basis
-        table = Table.of(gram.times(vectors) * power(spreads, -1)).without(known)
+        table = Table.of(gram.gram_times(vectors) * power(spreads, -1)).without(known)
         axes = Axes(vectors, spreads, xp.eye(count, **like(values)))
         solution = Solution(table, rows, constrain(ones(count, values)), axes)
         species, arrows = Labels.of(axis_names(count), count), None
+        columns = None
         if community is not None:
             columns, given = new_table(
                 community, sites.labels, place, "community", abundances=False, transposed=True
@@ -103,4 +104,5 @@ def dbrda(
             gram=gram,
             negative_eigenvalues=-power(-values[first_negative:], 1),
             species_arrows=arrows,
+            species_table=columns if count == 1 else None,
         )

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ordination_xp.core.arrays import epsilon, ones, power, require_memory
 from ordination_xp.core.gram import Gram, spectrum
-from ordination_xp.errors import InputError, check_choice, warn
+from ordination_xp.errors import InputError, a_few, check_choice, unheard, warn
 from ordination_xp.fits.distance import DispersionFit
 from ordination_xp.keywords import Fitting, public
 from ordination_xp.methods.pca import centred
@@ -66,6 +66,18 @@ def dispersion(
         raise InputError(f"groups must be one column, not {given.shape[1]}.")
     column = given.data if given.is_frame else pd.DataFrame({"groups": given.data[:, 0]})
     survey = prepare_distances(distances, Arguments("groups", column.astype("category")), **options)
+    counts = (
+        pd.Series()
+        if survey.traced
+        else pd.DataFrame(survey.sites.model.frame).iloc[:, 0].value_counts()
+    )
+    if len(alone := counts.index[counts == 1]) and (counts > 1).sum() > 1:
+        warn(f"Dropped the groups {a_few(alone)}: a single site has no dispersion.")
+        with unheard():
+            rest = Arguments("groups", column.mask(column.isin(alone)).astype("category"))
+            survey = prepare_distances(distances, rest, **options | {"missing": "drop"})
+    elif len(alone):
+        raise InputError("groups needs at least two groups of two or more sites.")
     with survey.place.scope():
         members, xp = survey.sites.variables, survey.place.backend.xp
         members = members + survey.place.floats(survey.sites.model.offsets)

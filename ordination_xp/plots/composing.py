@@ -56,8 +56,10 @@ def compose(fit: Fit, options: Drawing) -> list[Panel]:
 def site_columns(fit: Fit, options: Drawing) -> pd.DataFrame:
     """Return each site's "group", "gradient", "marker", "path" and "visit", where asked for."""
     source = fit.env_model.frame
-    if source is None and options.get("envfit") is not None:
-        source = options["envfit"].variables.reindex(fit.sites.index)
+    if options.get("envfit") is not None:
+        fitted = options["envfit"].variables.reindex(fit.sites.index)
+        known = fitted.iloc[:, :0] if source is None else source.set_axis(fit.sites.index)
+        source = known.join(fitted.drop(columns=known.columns, errors="ignore"))
     given: dict[str, Any] = {
         name: series_for(value, fit.sites, source, name, gaps=True).set_axis(fit.sites.index)
         for name in ("groups", "gradient", "markers", "paths", "order")
@@ -104,7 +106,7 @@ def _adopt_view(fit: Fit, fitted: EnvFit, options: Drawing, chosen: Any) -> None
     own, other = (one.on_host().eigenvalues for one in (fit, fitted.fit))
     if fit.sites != fitted.fit.sites or not np.allclose(own[:1], other[:1], rtol=1e-4):
         raise InputError("envfit= was made for another fit.")
-    if len(fitted.axes) != min(2, fit.n_axes):
+    if not fitted.can_be_drawn:
         raise InputError(f"To be drawn, variables must be fitted to two axes, not {fitted.axes}.")
     view = {
         "axes": fitted.axes if fit.n_axes > 1 else None,

@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import textalloc
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.collections import PathCollection
+from matplotlib.colors import is_color_like
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
@@ -61,11 +63,18 @@ class Canvas:
             "rasterized": len(layer.xy) > DENSE,
         }
 
-    def dots(self, xy: np.ndarray, look: dict[str, Any], role: str) -> Any:
-        """Draw points, if there are any. The user's options replace ours of the same meaning."""
-        look, own = (
-            normalize_kwargs(dict(one), PathCollection) for one in (look, self.style.get(role, {}))
+    def dots(self, layer: Layer, look: dict[str, Any], rows: Any = slice(None)) -> Any:
+        """Draw some of a layer's points. The user's options replace ours of the same meaning."""
+        xy, own = (
+            layer.xy[rows],
+            dict(self.style.get("centroids" if layer.is_centroid else layer.role, {})),
         )
+        for name, value in own.items():
+            if isinstance(value, pd.Series) and layer.positions.index.isin(value.index).all():
+                value = value.loc[layer.positions.index]
+            if np.ndim(value) and not isinstance(value, tuple) and len(value) == len(layer.xy):
+                own[name] = np.asarray(value)[rows]
+        look, own = (normalize_kwargs(one, PathCollection) for one in (look, own))
         if {"c", "color", "facecolor"} & set(own):
             look = {k: v for k, v in look.items() if k not in ("c", "facecolor", "norm", "cmap")}
         if {"vmin", "vmax"} & set(own) and (scale := look.pop("norm", None)):
@@ -75,12 +84,12 @@ class Canvas:
     def scatter(self, layer: Layer) -> None:
         """Draw a layer's points in its own colour."""
         look = self.point_look(layer) | {"facecolors": _COLOURS[layer.role]}
-        points = self.dots(layer.xy, look, layer.role if not layer.is_centroid else "centroids")
+        points = self.dots(layer, look)
         self.legend.append((points, layer.name))
         is_named = (layer.positions["label"] != "").to_numpy()
         if layer.role == "species" and not is_named.all() and "species" not in self.style:
             darker = {"facecolors": _TEXT_COLOURS["species"], "s": 17, "alpha": self.opacity}
-            self.dots(layer.xy[is_named], look | darker, "species")
+            self.dots(layer, look | darker, is_named)
         self.note(layer)
 
     def arrows(self, layer: Layer) -> None:
@@ -100,9 +109,9 @@ class Canvas:
         """Keep a layer's place clear, and its labels for later."""
         (self.tips if layer.is_arrow else self.points).append(layer.xy)
         own = self.style.get("centroids" if layer.is_centroid else layer.role, {})
-        colour = own.get("color", _TEXT_COLOURS[layer.role])
+        colour = own["color"] if is_color_like(own.get("color")) else _TEXT_COLOURS[layer.role]
         named = layer.positions[layer.positions["label"] != ""].sort_values("rank")
-        labels = [(*row, colour) for row in named[["label", "x", "y"]].itertuples(index=False)]
+        labels: Any = [(*row, colour) for row in named[["label", "x", "y"]].itertuples(index=False)]
         self.labels = self.labels + labels if layer.role == "sites" else labels + self.labels
 
     def frame(self, axis_labels: tuple[str, str]) -> float:

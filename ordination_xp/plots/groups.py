@@ -35,11 +35,10 @@ def draw_sites(canvas: Canvas, layer: Layer) -> None:
         is_member = (groups == group) & (markers == marker)
         has_value = is_member if values is None else is_member & ~np.isnan(values)
         if values is not None:
-            canvas.dots(layer.xy[is_member & ~has_value], own | {"facecolors": PALE}, "sites")
+            canvas.dots(layer, own | {"facecolors": PALE}, is_member & ~has_value)
             own = {key: value for key, value in own.items() if key != "facecolors"}
             own |= {"c": values[has_value], "norm": scale, "cmap": "viridis", "edgecolors": INK}
-        points = canvas.dots(layer.xy[has_value], own, "sites") or canvas.shaded
-        canvas.shaded = points
+        canvas.shaded = canvas.dots(layer, own, has_value) or canvas.shaded
     _add_keys(canvas, table, look)
     canvas.note(layer)
 

@@ -9,10 +9,10 @@ import pandas as pd
 from ordination_xp.errors import InputError, check_count
 from ordination_xp.fits.base import Fit
 from ordination_xp.fits.coca import CocaFit, PredictiveCocaFit
-from ordination_xp.fits.constrained import ConstrainedFit
+from ordination_xp.fits.constrained import ConstrainedFit, second_axis
 from ordination_xp.fits.coupled import CoinertiaFit, ScoredFit
 from ordination_xp.fits.diagram import DiagramFit
-from ordination_xp.fits.distance import DbrdaFit
+from ordination_xp.fits.distance import DbrdaFit, correlations_with
 from ordination_xp.fits.double import DoubleConstrainedFit
 from ordination_xp.plots.names import names_of
 from ordination_xp.tables.predictors import Model
@@ -66,23 +66,18 @@ class View:
             self.axes = [check_count("An axis", axis) - 1 for axis in axes]
             if max(axes) > fit.n_axes:
                 raise InputError(f"There is no axis {max(axes)}: they run from 1 to {fit.n_axes}.")
-        self.residual: DiagramFit | None = None
-        fit = self.fit
-        if (
-            len(self.axes) == 1
-            and isinstance(fit, ConstrainedFit)
-            and fit.sides
-            and fit.inertia.residual > 1e-6 * fit.inertia.total
-        ):
-            self.residual = fit.residual(1)
+        self.residual = second_axis(self.fit)
 
     def positions(self, kind: str, **scaling: Any) -> pd.DataFrame:
         """Return scores as x and y. A lone constrained axis gets the first residual one as y."""
         scores = self.fit.scores(kind, **(scaling or self.scaling)).iloc[:, self.axes]
         if len(self.axes) == 1:
             scores = scores.assign(y=0.0)
-            is_known = kind.startswith("sites") or not isinstance(self.fit, DbrdaFit)
-            if self.residual is not None and kind in self.residual.kinds and is_known:
+            if self.residual is not None and kind == "species" and isinstance(self.fit, DbrdaFit):
+                scores["y"] = correlations_with(self.fit.species_table, self.residual.solution)[
+                    :, 0
+                ]
+            elif self.residual is not None and kind in self.residual.kinds:
                 scores["y"] = self.residual.scores(kind, **self.scaling).iloc[:, 0]
         return scores.set_axis(["x", "y"], axis=1)
 

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ordination_xp.fits.base import Fit
+from ordination_xp.fits.base import Fit, is_about
 from ordination_xp.fits.coca import CocaFit
 from ordination_xp.fits.distance import DispersionFit
 from ordination_xp.inference.envfit import EnvFit
 from ordination_xp.inference.results import PermutationTest
+from ordination_xp.inference.varpart import Partition
+from ordination_xp.origins import Origin
 from ordination_xp.reports.results import Results
 from ordination_xp.tables.predictors import Model
 from ordination_xp_backends import to_numpy
@@ -20,7 +22,7 @@ _ROWS = {
     "term": ("terms", "an effect, in sequence"),
     "type2": ("terms", "an effect, given the others"),
     "margin": ("terms", "an effect, given the others"),
-    "axis": ("axes tested", "a relation"),
+    "axis": ("axes", "a relation"),
     "pairs": ("pairs", "a difference"),
     "species": ("species", "a response"),
     "fourth_corner": ("pairs of a variable and a trait", "a correlation"),
@@ -45,28 +47,57 @@ def name_of(fit: Fit) -> str:
     return title if title[1].isupper() or title.startswith("Hill") else title[0].lower() + title[1:]
 
 
+def separate(result: Any) -> str:
+    """Name the fit that a result is of, where that is not the report's."""
+    if result.about is None:
+        return "a separate fit"
+    method, names = result.about[:2]
+    name = {"dbrda": "PERMANOVA", "dispersion": "test of dispersion"}.get(method, f"{method} fit")
+    return f"a separate {name}" + f" of {listed(names)}" * bool(names)
+
+
 def finding(results: Results) -> list[str]:
     """Say what was related to what, how much that explains, and what the tests decide."""
-    fit, own = results.fit.on_host(), [t for t in results.tests.values() if t.is_about(results.fit)]
-    overall = next((t for t in own if t.by is None and not isinstance(t, EnvFit)), None)
-    sentences = [_explained(fit)]
-    if overall is not None:
-        sentences.append(
-            _verdict(overall, "a difference" if isinstance(fit, DispersionFit) else "a relation")
+    fit, said = results.fit.on_host(), []
+    for part in results.parts[1:]:
+        is_whole = (
+            isinstance(part, PermutationTest) and not part.by and not isinstance(part, EnvFit)
         )
-    if results.validation is not None:
-        percent, count = to_numpy(results.validation.fit_percent), results.validation.best_n_axes
-        axes = "1 axis" if count == 1 else f"{count} axes"
-        sentences.append(
-            f"At sites that were left out, {axes} can predict {percent.max():.1f}%."
-            if percent.max() > 0
-            else "At sites that were left out, it predicts no better than their mean does."
+        text, is_own = _sentence(part, is_whole), is_about(part, fit)
+        text = text if is_own else f"In {separate(part)}, {text[0].lower()}{text[1:]}"
+        said.append((not is_own, not is_whole, text))
+    sentences = [text for *_, text in sorted(said, key=lambda one: one[:2])]
+    return [_explained(fit), *(sentences[:2] or ["Nothing was tested."])]
+
+
+def _sentence(result: Any, is_whole: bool) -> str:
+    if isinstance(result, PermutationTest):
+        claim = "a difference in spread" if "dispersion" in result.title else "a relation"
+        return _verdict(result, claim) if is_whole else _by_row(result)
+    if isinstance(result, Partition):
+        rows = result.to_frame().iloc[: len(result.sets)].to_dict("index").items()
+        parts = (
+            f"{_percent(row['adjusted_r2'])} for {name}"
+            + (f" (p = {p_text(row['p'])})" if np.isfinite(row.get("p", np.nan)) else "")
+            for name, row in rows
         )
-    details = [
-        test for test in own if test is not overall and (test.by or isinstance(test, EnvFit))
-    ]
-    sentences[1 + bool(overall) : 1 + bool(overall)] = map(_by_row, details[: 3 - len(sentences)])
-    return sentences if len(sentences) > 1 else [*sentences, "Nothing was tested."]
+        return f"The adjusted share that a set explains alone is {listed(parts)}."
+    percent, count = to_numpy(result.fit_percent).max(), result.best_n_axes
+    if percent <= 0:
+        return "At sites that were left out, the fit predicts no better than the mean does."
+    axes = "1 axis" if count == 1 else f"{count} axes"
+    return f"At sites that were left out, {axes} can predict {percent:.1f}%."
+
+
+def units_of(fit: Fit) -> str:
+    """Say how many rows a fit has, and what they are."""
+    return f"{len(fit.sites):,} {'species' if fit.method == 'snc_rda' else 'sites'}"
+
+
+def factor_of(test: PermutationTest) -> str:
+    """Return " of " and the factor whose pairs were tested, if that was named."""
+    steps = Origin.of(test).steps
+    return f" of {steps[-1][1]['term']}" if steps and steps[-1][1].get("term") else ""
 
 
 def _percent(share: Any) -> str:
@@ -78,7 +109,7 @@ def _verb(stem: str, count: int) -> str:
 
 
 def _explained(fit: Any) -> str:
-    sites = f"{len(fit.sites):,} sites"
+    sites = units_of(fit)
     if isinstance(fit, DispersionFit):
         means = fit.distances.groupby(fit.groups, observed=True).mean()
         low, high = (f"{means[name]:.3g} in {name}" for name in (means.idxmin(), means.idxmax()))
@@ -87,7 +118,7 @@ def _explained(fit: Any) -> str:
         "species" if getattr(fit, "is_correspondence", True) or fit.method == "rda" else "columns"
     )
     what = f"{len(fit.species):,} {noun} at {sites}"
-    what = sites if fit.method in ("pcoa", "dbrda", "coinertia") else what
+    what = sites if fit.method in ("pcoa", "dbrda", "coinertia", "snc_rda", "cwm_rda") else what
     if isinstance(fit, CocaFit):
         what += f", against {len(fit.predictor_species):,} others"
     return f"In the {name_of(fit)} ({what}), {_main_number(fit)}."
@@ -135,6 +166,7 @@ def _verdict(test: PermutationTest, claim: str) -> str:
 
 def _by_row(test: PermutationTest) -> str:
     noun, claim = _ROWS.get(test.by or "", ("variables fitted to the axes", "a relation"))
+    noun += factor_of(test)
     is_family = test.fwer_estimates is not None
     values, name = (test.p_fwer, "adjusted p") if is_family else (test.p_value, "p")
     rows = [" with ".join(map(str, row)) if isinstance(row, tuple) else row for row in test.rows]
@@ -142,8 +174,10 @@ def _by_row(test: PermutationTest) -> str:
     if not len(order):
         return f"None of the {noun} has a p-value."
     shown = [f"{rows[i]} ({name} = {p_text(values[i])})" for i in order if values[i] <= _LEVEL]
+    if test.out_of and test.by != "axis" and test.out_of > len(rows):
+        return f"Of {test.out_of:,} {noun}, these were picked out: {listed(shown or rows, 5)}."
     if not shown:
         least = f"{name} = {p_text(values[order[0]])}"
         return f"Among the {noun}, none gives clear evidence of {claim} (the smallest {least})."
-    count = f"{len(shown):,} of {len(rows):,} {_verb('give', len(shown))}"
+    count = f"{len(shown):,} of {len(order):,} {_verb('give', len(shown))}"
     return f"Among the {noun}, {count} evidence of {claim}: {listed(shown, 5)}."

@@ -3,11 +3,11 @@
 from importlib import resources
 from typing import Any
 
-from ordination_xp.fits.base import Fit
+from ordination_xp.fits.base import Fit, is_about
 from ordination_xp.inference.envfit import EnvFit
 from ordination_xp.inference.results import PermutationTest
-from ordination_xp.origins import Origin
-from ordination_xp.reports.finding import listed, name_of, terms
+from ordination_xp.origins import Origin, with_names
+from ordination_xp.reports.finding import factor_of, listed, name_of, separate, terms, units_of
 from ordination_xp.reports.results import Results
 from ordination_xp.tables.frames import RANKS
 from ordination_xp.version import VERSION
@@ -68,21 +68,36 @@ def paragraph(results: Results) -> tuple[str, list[str]]:
     """Return the paragraph, and the references that it cites."""
     steps = Origin.of(results.fit).steps
     sentences = [*(_prepared(name, given) for name, given in steps[:-1]), _fitted(results.fit)]
-    if steps and steps[-1][1].get("equal_site_weights"):
+    given = steps[-1][1] if steps else {}
+    if given.get("equal_site_weights"):
         sentences.append("Each site was divided by its total, so that all have the same weight.")
+    if steps and steps[-1][0] in ("pca", "rda"):
+        is_scaled = given.get("scale", steps[-1][0] == "pca")
+        sentences.append(
+            f"Columns were {'standardised' if is_scaled else 'centred, and not scaled'}."
+        )
+
+    def where(result: Any) -> str:
+        return "" if is_about(result, results.fit) else f", in {separate(result)}"
+
     manners: dict[str, list[str]] = {}
     for test in results.tests.values():
-        manners.setdefault(_manner(test), []).append(_tested(test, results.fit))
+        manners.setdefault(_manner(test, test), []).append(_tested(test) + where(test))
     sentences += [f"We tested {'; '.join(tested)}. {how}" for how, tested in manners.items()]
-    if results.partition is not None:
+    if (partition := results.partition) is not None:
         sentences.append(
-            f"Variation was partitioned among {listed(results.partition.sets)} "
+            f"Variation was partitioned among {listed(partition.sets)}{where(partition)} "
             "(Borcard et al. 1992), by adjusted R² (Peres-Neto et al. 2006)."
         )
+        if partition.tests is not None:
+            sentences += [
+                "We tested each set after the others.",
+                _manner(partition.tests, partition),
+            ]
     if (validation := results.validation) is not None:
         count = len(set(validation.folds))
         folds = "each site" if count == len(validation.folds) else f"each of {count} sets of sites"
-        sentences.append(f"The fit was cross-validated by leaving out {folds} in turn.")
+        sentences.append(f"We cross-validated by leaving out {folds} in turn{where(validation)}.")
     text = " ".join(filter(None, [*sentences, f"Computations used ordination-xp {VERSION}."]))
     lines = (resources.files(__package__) / "references.txt").read_text("utf-8").splitlines()
     cited = [entry for key, _, entry in (line.partition(": ") for line in lines) if key in text]
@@ -100,6 +115,9 @@ def _prepared(function: str, given: dict[str, Any]) -> str:
             if given.get(name)
         ]
         return f"We kept the {function.removeprefix('filter_')} {listed(limits)}." * bool(limits)
+    if function == "predictor":
+        steps = " ".join(filter(None, (_prepared(*step) for step in given["steps"])))
+        return f"The predictor was prepared apart. ({steps})" * bool(steps)
     if function == "rarefy":
         depth = f"{given['depth']:,}" if given.get("depth") else "the smallest total"
         return f"Counts were rarefied to {depth} in each site (seed {given['seed']})."
@@ -125,7 +143,10 @@ def _fitted(fit: Fit) -> str:
         adjusted = ", adjusted for the group's size" * fit.is_adjusted  # type: ignore[attr-defined]
         return f"Dispersion was each site's distance to its group's {centre}{adjusted} ({source})."
     source += "; de Jong 1993" * hasattr(fit, "explained_predictor") * hasattr(fit, "components")
-    parts = [f"We ordinated the {len(fit.sites):,} sites by {name_of(fit)} ({source})"]
+    if fit.method == "residual":
+        removed = terms(fit.env_model, covariates=True) + terms(fit.env_model)
+        return f"We ordinated the residuals of {listed(removed, 30)} at {units_of(fit)} ({source})."
+    parts = [f"We ordinated the {units_of(fit)} by {name_of(fit)} ({source})"]
     is_related = fit.kinds != ("sites",) and fit.method not in (
         "mca",
         "hill_smith",
@@ -143,23 +164,27 @@ def _fitted(fit: Fit) -> str:
     return ", ".join(parts) + "."
 
 
-def _tested(test: PermutationTest, fit: Fit) -> str:
+def _tested(test: PermutationTest) -> str:
     if isinstance(test, EnvFit):
-        return f"the fit of {listed(test.rows, 30)} to axes {listed(test.axes)}, {_HOLM}"
-    tested = _TESTED[test.by]
+        names = listed(test.places["term"].unique(), 30)
+        return f"the fit of {names} to axes {listed(test.axes)}, {_HOLM}"
+    tested = _TESTED[test.by].replace("of levels", f"of levels{factor_of(test)}")
     if "dispersion" in test.title:
         return f"the groups' dispersions (Anderson 2006){f' in {tested}' * bool(test.by)}"
-    return tested if test.is_about(fit) else f"{tested} of another fit"
+    return tested + ", up to the first that failed" * ("tested" in test.extra)
 
 
-def _manner(test: PermutationTest) -> str:
-    steps = Origin.of(test).steps
+def _manner(test: PermutationTest, result: Any) -> str:
+    steps, method = (
+        Origin.of(result).steps,
+        "" if isinstance(test, EnvFit) else (test.about or [""])[0],
+    )
     given, count = steps[-1][1] if steps else {}, f"{test.permutations:,}"
     if test.scheme == "robust":
         how = f"A U-statistic (Székely & Rizzo 2014) was compared with {count} random flips of sign"
-    elif test.title.startswith("PERMANOVA") or "Distance-based" in test.title:
+    elif method == "dbrda":
         how = f"This PERMANOVA (Anderson 2001) used {count} permutations"
-    elif "anonical correspondence" in test.title or "constrained corr" in test.title:
+    elif method in ("cca", "dc_ca"):
         how = f"This used {count} residualised predictor permutations (ter Braak & te Beest 2022)"
     else:
         how = f"This used {count} permutations"
@@ -219,4 +244,4 @@ def script(results: Results) -> str:
         for name, call in zip(names, others, strict=True)
         if call
     ]
-    return "\n".join(["import ordination_xp as ox", "", f"fit = {first}", *lines])
+    return with_names("\n".join(["import ordination_xp as ox", "", f"fit = {first}", *lines]))

@@ -54,8 +54,8 @@ def report(
     path
         An earlier report there is replaced; any other file is refused.
     tests : one result, or several
-        Of `permutation_test`, `permanova`, `envfit`, `varpart` and `cross_validate`. The finding
-        speaks only of those of this fit.
+        Of `permutation_test`, `permanova`, `envfit`, `varpart` and `cross_validate`. Those of
+        another fit are named as separate.
     groups, ellipses, show, scaling, ...
         For the main figure, as in `ox.plots.ordination`.
 

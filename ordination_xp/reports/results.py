@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ordination_xp.fits.base import Fit
+from ordination_xp.fits.base import Fit, is_about
 from ordination_xp.fits.display import Displayed, Drawing, plots
 from ordination_xp.inference.cross_validation import CrossValidation
 from ordination_xp.inference.envfit import EnvFit
@@ -50,8 +50,8 @@ class Results:
     @property
     def view(self) -> Drawing:
         """The options of the main figure, with the variables that were fitted to its axes."""
-        fitted = (t for t in self.tests.values() if isinstance(t, EnvFit) and t.is_about(self.fit))
-        return {"envfit": next((t for t in fitted if len(t.axes) <= 2), None), **self.drawing}
+        fitted = (t for t in self.tests.values() if isinstance(t, EnvFit) and is_about(t, self.fit))
+        return {"envfit": next((t for t in fitted if t.can_be_drawn), None), **self.drawing}
 
     @property
     def seed(self) -> int | None:
@@ -111,7 +111,7 @@ class Results:
         figures = {name: partial(getattr(plots(), name), fit) for name in fit.figures}
         if "ordination" in figures:
             figures["ordination"] = partial(fit.plot, **self.view)
-        if pairs is not None and pairs.is_about(fit):
+        if pairs is not None and is_about(pairs, fit):
             figures["fourth_corner"] = partial(figures["fourth_corner"], pairs)
         first = next((test for test in self.tests.values() if not isinstance(test, EnvFit)), None)
         if first is not None and first.null is not None:

@@ -65,6 +65,12 @@ class Expression:
             if name not in available and name not in _CONSTANTS:
                 close = difflib.get_close_matches(name, available, n=1)
                 hint = f"Did you mean '{close[0]}'?" if close else f"It has {a_few(available)}."
+                if whole := [
+                    one
+                    for one in available
+                    if name in re.split(r"\W", one) and not one.isidentifier()
+                ]:
+                    hint = f"Write `{whole[0]}` with its backticks; in a shell, in single quotes."
                 raise InputError(
                     f"The formula names '{name}', but {table} has no such column. {hint}"
                 )

@@ -160,7 +160,11 @@ def series_for(
 
 def for_rows(given: Input, labels: Labels) -> Input:
     """Return the rows that a fit holds. Labelled values may lack the others, or have more."""
-    if given.rows is not None and not any(map(is_default_index, (given.rows, labels.given))):
+    # 0, 1, ... are labels too, if the fit's rows are some of those numbers.
+    is_part = is_default_index(given.rows) and given.shape[0] > len(labels.kept)
+    is_part = is_part and labels.all.name is None and labels.all.dtype.kind in "iu"
+    is_labelled = is_part or not is_default_index(given.rows)
+    if given.rows is not None and is_labelled and not is_default_index(labels.given):
         positions = find(labels.index, given.rows)
         if (positions >= 0).all():
             return given.take(positions)

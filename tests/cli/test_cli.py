@@ -363,6 +363,16 @@ def test_a_study_step_by_step_is_the_study_in_one_command(run):
         assert_close([[row["F"], row["p"]] for row in rows], np.c_[test.f, test.p_value])
 
 
+def test_our_own_apostrophes_and_a_gap_in_a_fitted_variable(run, dune):
+    dune.community.rename({"s01": "-80C"}).to_csv("y.csv")
+    dune.env.assign(A1=dune.env["A1"].mask(dune.env["A1"] > 11)).rename({"s01": "-80C"}).to_csv(
+        "e.csv"
+    )
+    run("distances y.csv --metric hellinger --out d.csv")
+    assert "'-80C" in Path("d.csv").read_text()
+    assert "s15" in run("pcoa d.csv --env e.csv --envfit A1 --permutations 9").err
+
+
 def test_the_follow_up_options(run, dune):
     def result(command):
         return json.loads(run(f"{command} --permutations 99 --seed 1 --json").out)

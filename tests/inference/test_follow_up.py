@@ -127,3 +127,23 @@ def test_the_new_results_are_saved_and_loaded(dune, tmp_path):
         ox.save(result, tmp_path / "result.ox")
         loaded = ox.load(tmp_path / "result.ox")
         assert (repr(loaded), loaded.origin) == (repr(result), result.origin)
+
+
+def test_groups_of_one_site(dune):
+    groups, distances = dune.env["management"].copy(), ox.distances(dune.community)
+    groups.iloc[:2] = "one", "two"
+    with pytest.warns(ox.OrdinationWarning, match="a single site has no dispersion"):
+        fit = ox.dispersion(distances, groups)
+    assert_close(fit.distances, ox.dispersion(distances.iloc[2:, 2:], groups.iloc[2:]).distances)
+    assert fit.dropped_sites == ["s01", "s02"]
+    with pytest.warns(ox.OrdinationWarning) as caught:
+        test = ox.permanova(distances, groups, permutations=99, by="pairs", seed=1)
+    assert list(test.rows[np.isnan(test.p_value)]) == ["one vs two"]
+    assert "too few sites in 'one vs two'" in " ".join(str(one.message) for one in caught)
+
+
+def test_numbered_rows_stay_matched_after_a_filter(dune):
+    community, env = (table.reset_index(drop=True) for table in (dune.community, dune.env))
+    fit = ox.ca(kept := ox.filter_sites(community, min_total=30))
+    results = (ox.envfit(fit, table, 9) for table in (env, env.loc[kept.index]))
+    assert_close(*(result.arrows for result in results))

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import ordination_xp as ox
-from ordination_xp.inference.statistics import regression
+from ordination_xp.inference.statistics import arranging
 from tests.support import assert_close, chi_square, coca_table, plain_simpls, projector, survey
 
 seeds = st.integers(0, 10_000)
@@ -48,7 +48,7 @@ def test_cca_nulls_for_narrow_and_wide_tables(seed, species, variables):
     )
 
 
-def test_a_triangular_response_in_several_blocks_and_no_table_of_pairs(monkeypatch):
+def test_a_gram_matrix_in_several_blocks_and_no_table_of_pairs(monkeypatch):
     counts, env, _ = survey(sites=150, species=200)
     table, rows, _ = chi_square(counts)
     orders = ox.draw_permutations(150, 4, seed=0)
@@ -57,7 +57,7 @@ def test_a_triangular_response_in_several_blocks_and_no_table_of_pairs(monkeypat
         squares(plain_fits(table, rows, env[:, 1:], [env[:, 0]], orders)),
     )
     assert_close(ox.permutation_test(fit, orders).null[:, 0], expected)
-    monkeypatch.setattr(regression, "_MOST_PAIRS", 0)
+    monkeypatch.setattr(arranging, "_MOST_PAIRS", 0)
     assert_close(ox.permutation_test(fit, orders).null[:, 0], expected)
 
 

@@ -197,3 +197,21 @@ def test_options_that_cannot_be_drawn(options, message):
     with pytest.raises(ox.InputError, match=message):
         FIT.plot(**options)
     assert not plt.get_fignums()
+
+
+def test_beside_a_lone_axis_everything_follows_the_residual_one(dune):
+    fit = ox.dbrda(ox.distances(dune.community), dune.env, "A1", community=dune.community)
+    fitted = ox.envfit(fit, dune.env[["management"]], 9)
+    points = ox.plots.points(fit, envfit=fitted, groups="management").set_index("id")
+    sites, species = (points[points["layer"] == layer] for layer in ("sites", "species"))
+    assert_close(
+        species["y"] / species["stretch"], dune.community[species.index].corrwith(sites["y"])
+    )
+    assert_close(
+        points.query("layer == 'envfit'")["y"], sites.groupby("group", observed=True)["y"].mean()
+    )
+
+
+def test_a_style_for_each_site_goes_with_its_site():
+    ax = FIT.plot(groups="diet", style={"sites": {"s": GUT.env["age"].iloc[::-1]}})
+    assert_close(ax.collections[1].get_sizes(), GUT.env.query("diet == 'fibre'")["age"])

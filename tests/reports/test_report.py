@@ -12,7 +12,7 @@ import pytest
 
 import ordination_xp as ox
 from ordination_xp.reports.finding import finding, p_text
-from ordination_xp.reports.methods import paragraph
+from ordination_xp.reports.methods import paragraph, script
 from ordination_xp.reports.results import Record, Results
 from tests.methods.test_diagrams import CALLS
 from tests.support import assert_close
@@ -38,7 +38,7 @@ def test_the_finding_is_built_from_the_numbers(dune, river):
 
     other = ox.cca(dune.community, np.random.default_rng(0).normal(size=20))
     assert "no clear evidence" in said(other, ox.permutation_test(other, 99, seed=1))
-    assert said(other, overall).endswith("Nothing was tested.")
+    assert said(other).endswith("Nothing was tested.")
     pair = ox.coca(river.caddisflies, river.mayflies)
     assert "3 axes can predict" in said(pair, validation=ox.cross_validate(pair))
     assert [p_text(p) for p in (1e-5, 0.0504, 0.05, 0.337)] == ["0.00001", "0.0504", "0.05", "0.34"]
@@ -48,7 +48,7 @@ def test_the_finding_is_built_from_the_numbers(dune, river):
 def test_every_method_has_its_sentences_and_a_reference(name):
     results = Results(fit := CALLS[name](np.asarray), Record(), {})
     text, references = paragraph(results)
-    assert f"{len(fit.sites)} sites" in finding(results)[0]
+    assert f"{len(fit.sites)} {'species' if name == 'snc_rda' else 'sites'}" in finding(results)[0]
     assert len(references) == len(re.findall(r"[a-z.] (19|20)\d\d[;)]", text)) > 0
 
 
@@ -144,3 +144,22 @@ def test_the_page_in_a_browser(browser, dune, tmp_path, width):
         assert not text.is_visible()
         page.mouse.move(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
         assert text.is_visible()
+
+
+def test_the_results_of_other_fits_are_named_as_such(dune):
+    distances = ox.distances(dune.community, "hellinger")
+    test = ox.permanova(distances, dune.env, "management", 99, seed=1)
+    assert "In a separate PERMANOVA of management, the test gives" in said(ox.pcoa(distances), test)
+    assert "separate" not in said(ox.dbrda(distances, dune.env, "management", n_axes=2), test)
+    fit = ox.cca(dune.community, dune.env)
+    other = ox.cross_validate(ox.wa(dune.community, dune.env, "moisture"))
+    assert "In a separate wa fit of moisture, at sites" in said(fit, validation=other)
+    parts = ox.varpart(fit, {"soil": "A1", "farm": "use"}, 99, seed=1)
+    assert f"for soil (p = {parts.tests.p_value[0]:g})" in said(fit, partition=parts)
+    species = ox.permutation_test(fit, 99, by="species", seed=1)
+    assert "Of 30 species, these were picked out" in said(fit, species.select([0, 1]))
+
+
+def test_different_tables_have_different_names_in_the_script(dune):
+    fit = ox.coinertia(ox.pca(dune.community), ox.pca(dune.env[["A1", "moisture"]]))
+    assert script(Results(fit, Record(), {})).endswith("ox.pca(table), ox.pca(table_2))")

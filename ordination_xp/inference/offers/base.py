@@ -13,8 +13,8 @@ from ordination_xp.fits.base import Fit
 from ordination_xp.inference.counting import Counter
 from ordination_xp.inference.hypotheses import Hypotheses, Request, arranged
 from ordination_xp.inference.results import PermutationTest
+from ordination_xp.inference.statistics.arranging import Arranger
 from ordination_xp.inference.statistics.folds import FoldKernel
-from ordination_xp.inference.statistics.regression import Arranger
 from ordination_xp.inference.strata import Row
 from ordination_xp.permutations.plans import Plan
 from ordination_xp_backends import Array, is_traced, namespace, to_numpy
@@ -70,7 +70,7 @@ class Offer(Generic[F]):
         """Return the rows of the test at one level."""
         row = Row(self.fit.relations()[plan.level])
         rows = [row if plan.subjects is None else row.mixed(plan.subjects)]
-        return arranged(pd.Index(["model"]), rows, plan, Arranger("total"))
+        return arranged(pd.Index(["model"]), rows, plan, Arranger("total", request.runs_on))
 
     def review(self, test: PermutationTest, plan: Plan, counter: Counter) -> None:
         """Warn of whatever makes a finished test mislead."""

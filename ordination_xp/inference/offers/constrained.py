@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ordination_xp.core.arrays import sum_squares
+from ordination_xp.core.arrays import nonzero_columns, sum_squares
 from ordination_xp.core.folds import Community, Variables
 from ordination_xp.core.projection import constrain
 from ordination_xp.core.table import Table
@@ -23,9 +23,9 @@ from ordination_xp.inference.offers.base import Offer, Part
 from ordination_xp.inference.pairs import pairs_of
 from ordination_xp.inference.regressions import Regressions
 from ordination_xp.inference.results import PermutationTest
+from ordination_xp.inference.statistics.arranging import Arranger
 from ordination_xp.inference.statistics.folds import CommunityErrors, FoldKernel
 from ordination_xp.inference.statistics.noise import variances, weighted_profiles
-from ordination_xp.inference.statistics.regression import Arranger, nonzero_columns
 from ordination_xp.inference.statistics.robust import robust_statistics
 from ordination_xp.inference.strata import Row
 from ordination_xp.permutations.plans import FEWEST_TO_FLIP, Plan, is_count
@@ -77,17 +77,17 @@ class ConstrainedOffer(Offer[ConstrainedFit]):
 
     def hypotheses(self, plan: Plan, request: Request) -> Hypotheses:
         fit, regressions, by = self.fit, Regressions(self.fit, plan), request.by
-        if round(float(regressions.side.residual_df)) <= 0:
-            among = f" in {a_few(request.contrasts or ())}" * (by == "pairs")
+        is_saturated = round(float(regressions.side.residual_df)) <= 0
+        if is_saturated and by != "pairs":
             raise InputError(
-                f"There are as many predictors as {plan.level}{among}, so every permutation "
+                f"There are as many predictors as {plan.level}, so every permutation "
                 "fits perfectly and there is nothing to test. Use fewer predictors."
             )
         if request.scheme == "robust" and by not in (None, "pairs", *BY_TERM):
             raise InputError(mend='`scheme="robust"` tests a CCA as a whole or by its terms.')
         if request.scheme is None:
             warn_of_depth(fit, plan)
-        arranger = Arranger(_MEASURES.get(by or "", "total"))
+        arranger = Arranger(_MEASURES.get(by or "", "total"), request.runs_on)
         if by == "fourth_corner":
             return _fourth_corner(regressions, arranger)
         rows = regressions.rows(request)
@@ -99,7 +99,7 @@ class ConstrainedOffer(Offer[ConstrainedFit]):
         if by == "axis":
             return table.replace(df=np.ones(len(rows), int), is_sequential=True)
         if request.contrasts is not None:
-            return table
+            return table.replace(untestable=table.untestable | is_saturated)
         if by is None:
             other = fit.inertia.traits if plan.level == "sites" else fit.inertia.env
             return table.replace(total=float(fit.inertia.total if other is None else other))
@@ -119,7 +119,9 @@ class ConstrainedOffer(Offer[ConstrainedFit]):
                 rows[term.name] = after
         if not rows:
             return
-        trial = arranged(pd.Index(list(rows)), list(rows.values()), plan, Arranger("total"))
+        trial = arranged(
+            pd.Index(list(rows)), list(rows.values()), plan, Arranger("total", counter.runs_on)
+        )
         p_values = Counter(counter.place, counter.execution).run(trial.kernel, trial.draws).p[0]
         if (masked := p_values <= max(0.02 / len(suspects), 1 / (_MASKING_TRIALS + 1))).any():
             warn(

@@ -15,8 +15,8 @@ from ordination_xp.permutations.plans import Plan
 from ordination_xp.tables.predictors import BY_TERM
 from ordination_xp_backends import to_numpy
 
-#: Groups are unequal from this ratio of their sizes on, and then of their mean squared distances.
-_UNEQUAL_SIZES, _UNEQUAL_SPREADS = 1.25, 1.1
+#: Groups are unequal from this ratio of their sizes on, if their spreads bias F by this factor.
+_UNEQUAL_SIZES, _BIAS = 1.25, 1.03
 
 
 class DbrdaOffer(ConstrainedOffer):
@@ -48,7 +48,10 @@ class DbrdaOffer(ConstrainedOffer):
             units = np.arange(len(codes)) if plan.subjects is None else plan.subjects
             radii = pd.Series(np.sqrt(squares.clip(0))).groupby([codes, units]).mean()
             f, df = _f_ratio(radii.to_numpy(), radii.index.get_level_values(0).to_numpy())
-            if means.max() > _UNEQUAL_SPREADS * means.min() and fdtrc(*df, f) < 0.01:
+            between, within = (
+                np.average(means, weights=w) for w in (len(codes) - sizes, sizes - 1)
+            )
+            if max(between, within) > _BIAS * min(between, within) and fdtrc(*df, f) < 0.01:
                 warn(
                     f"The groups of '{block.term.name}' differ in size, and in dispersion. The "
                     "test may take that for a difference between their centres, or miss one. "

@@ -9,7 +9,7 @@ from ordination_xp.fits.pls import PlsFit
 from ordination_xp.inference.offers.base import Offer
 from ordination_xp.inference.statistics.folds import CommunityErrors, Estimates, FoldKernel
 from ordination_xp.tables.labels import Labels
-from ordination_xp_backends import Array, is_traced, namespace
+from ordination_xp_backends import Array, is_traced, namespace, to_numpy
 
 
 class PlsOffer(Offer[PlsFit]):
@@ -21,7 +21,8 @@ class PlsOffer(Offer[PlsFit]):
         fit, most = self.fit, self.fit.pair.most_axes
         count = fit.n_axes if n_axes is None else check_axes(n_axes, most)
         guesses = fit.components.response_loadings
-        kernel = CommunityErrors(fit.pair, numbers, count, is_traced(fit), guesses)
+        leaves_one = not is_traced(fit) and int(to_numpy(numbers).max()) + 1 == len(fit.sites)
+        kernel = CommunityErrors(fit.pair, numbers, count, is_traced(fit), guesses, leaves_one)
         return kernel, min(most, len(fit.env_model.columns()) or most)
 
 

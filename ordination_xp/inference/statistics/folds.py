@@ -1,6 +1,6 @@
 """The prediction errors of a batch of folds, each refitted without its own sites."""
 
-from ordination_xp.core.arrays import identity, ones, positions, power
+from ordination_xp.core.arrays import identity, ones, positions, power, sum_squares
 from ordination_xp.core.folds import Variables, weighted_averaging
 from ordination_xp.core.lanczos import STEPS
 from ordination_xp.core.simpls import is_small, simpls
@@ -66,17 +66,40 @@ class CommunityErrors(FoldKernel):
     """
 
     guesses: Array | None
+    leaves_one: bool = static(default=False)
 
     def __call__(self, items: Array, cycles: Array) -> Array:
         xp, training = namespace(items), self._training(items)
         predictor, response = self.pair.tables(training)
         effort = cycles if self.is_iterative else None
-        fit = simpls(predictor, response, training, self.n_axes, effort, self.guesses)
+        formed = _cross(predictor, response, 1 - training) if self.leaves_one else None
+        fit = simpls(predictor, response, training, self.n_axes, effort, self.guesses, formed)
         left_out, scores = response.scaled(1 - training), fit.scores * (1 - training)
         by_site = _squared_errors(left_out.T, fit.response_loadings, scores)
         by_species = _squared_errors(left_out, scores, fit.response_loadings)
         errors = xp.concat([by_site, by_species], axis=2)
         return xp.reshape(errors, (items.shape[0], -1)) + 0 * fit.eigenvalues[:, -1:]
+
+
+def _cross(predictor: Table, response: Table, left_out: Array) -> Table | None:
+    """Return Xᵀ Y without one site, as a shared matrix less three terms; None if that is slower."""
+    (n, first), second = predictor.shape, response.shape[1]
+    is_shared = predictor.row_scale.ndim == response.row_scale.ndim == 1
+    if (
+        not is_shared
+        or predictor.is_sparse
+        or response.is_sparse
+        or first * second > n * (first + second)
+    ):
+        return None
+    xp, constant = namespace(left_out), predictor.left.mT + 0 * left_out
+    shared = (predictor.values.mT * (predictor.row_scale * response.row_scale)) @ response.values
+    means = predictor.premultiply(constant) + predictor.right.mT * sum_squares(predictor.left)
+    left = xp.concat([means, predictor.right.mT, predictor.premultiply(left_out)], axis=1)
+    right = xp.concat(
+        [response.right.mT, response.premultiply(constant), response.premultiply(left_out)], axis=1
+    )
+    return Table(shared, predictor.column_scale, response.column_scale, left.mT, right.mT)
 
 
 def _squared_errors(table: Table, rows: Array, columns: Array) -> Array:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ordination_xp.core.arrays import epsilon, positions, power, sum_squares
+from ordination_xp.core.decomposition import gram_of
 from ordination_xp.core.table import Table
 from ordination_xp.engine.jobs import Kernel
 from ordination_xp.permutations.shuffling import signs_of
@@ -52,6 +53,11 @@ class Similarities(Record):
         picks = xp.astype(chosen[:, None] == positions(known.shape[0], known), known.dtype)
         products = self.table.T.premultiply(self.table.premultiply(picks))
         return products - (picks @ known) @ offsets.mT - (picks @ offsets) @ known.mT
+
+    def whole(self) -> Array:
+        """Return all rows."""
+        half = self.covariates @ self.offsets.mT
+        return gram_of(self.table) - half - half.mT
 
     def diagonal(self) -> Array:
         """Return each row's similarity to itself."""
@@ -140,7 +146,8 @@ class Held(Record):
     def of(pairs: Pairs, count: int) -> "Held":
         """Form the products, and add up those of each pair of units."""
         xp, n, beside = namespace(pairs.units), pairs.units.shape[0], pairs.first.offsets
-        products = xp.concat([pairs.block(chosen) for chosen in _blocks(n, beside)])[:n, :]
+        apart = 1 - _same_unit(positions(n, beside), pairs.units, beside)
+        products = pairs.first.whole() * pairs.second.whole() * apart
         if count == n:
             return Held(products)
         members = xp.astype(pairs.units[:, None] == positions(count, beside), beside.dtype)

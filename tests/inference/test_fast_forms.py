@@ -1,0 +1,144 @@
+"""Each fast form gives the numbers of one plain regression for each permutation."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import ordination_xp as ox
+from ordination_xp.inference import counting, trials
+from ordination_xp.inference.statistics import levels, responses, screening
+from tests.inference.test_permutation import plain_fits, squares
+from tests.support import assert_close, chi_square, survey
+
+RNG = np.random.default_rng(0)
+#: Wide and mostly zeros, with some common species.
+WIDE = RNG.poisson(RNG.lognormal(-3, 1.5, 1400) * RNG.lognormal(0, 0.5, (200, 1))).astype(float)
+WIDE[RNG.integers(200, size=1400), np.arange(1400)] += 1
+ENV = RNG.normal(size=(200, 4))
+TABLE, WEIGHTS, _ = chi_square(WIDE)
+ORDERS = ox.draw_permutations(200, 5, seed=0)
+
+
+@pytest.fixture
+def built(monkeypatch):
+    """The names of the forms that tests were given."""
+    names = set()
+
+    def watch(cls):
+        make = cls.__init__
+        monkeypatch.setattr(
+            cls, "__init__", lambda *a, **k: names.add(cls.__name__) or make(*a, **k)
+        )
+
+    for cls in (
+        responses.Columns,
+        responses.HalfGram,
+        levels.Levels,
+        screening.Screened,
+        screening.ScreenedColumns,
+    ):
+        watch(cls)
+    return names
+
+
+@pytest.mark.parametrize("given", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize(("count", "form"), [(2, "Columns"), (400, "HalfGram")])
+def test_the_form_follows_the_cost_and_not_the_input(built, given, count, form):
+    orders = np.resize(ORDERS, (count, 200))
+    null = ox.permutation_test(ox.cca(given(WIDE), ENV[:, 1:], covariates=ENV[:, 0]), orders).null
+    assert built == {form}
+    assert_close(
+        null[:2, 0], squares(plain_fits(TABLE, WEIGHTS, ENV[:, 1:], [ENV[:, 0]], ORDERS[:2]))
+    )
+
+
+def test_all_axes_share_one_product(on):
+    fit = ox.cca(on(WIDE), on(ENV[:, 1:]), covariates=on(ENV[:, 0]))
+    null, scores = (
+        ox.permutation_test(fit, ORDERS, by="axis").null,
+        fit.on_host().scores("sites_lc").to_numpy(float),
+    )
+    for axis in range(3):
+        fits = plain_fits(TABLE, WEIGHTS, scores[:, axis:], [ENV[:, 0], scores[:, :axis]], ORDERS)
+        assert_close(null[:, axis], [np.linalg.norm(one, 2) ** 2 for one in fits], on.tolerance)
+
+
+def test_a_moved_axis_that_falls_on_an_earlier_one_explains_nothing():
+    env = np.array([[1.0, 1], [1, -1], [-1, 1], [-1, -1]] * 2)
+    noise = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 3)))[0].T
+    table = np.column_stack([3 * env[:, 0], env[:, 1], 0.5 * env.prod(axis=1)]) @ noise
+    swap = np.array([[0, 2, 1, 3, 4, 6, 5, 7], [0, 1, 3, 2, 4, 5, 7, 6]])
+    null = ox.permutation_test(ox.rda(table, env), swap, by="axis").null
+    assert_close(null, [[9, 0], [9, 0.25]])
+
+
+@pytest.mark.parametrize("method", ["cca", "dbrda"])
+def test_a_factor_of_many_levels_is_summed_over_its_pairs(on, built, method):
+    codes = RNG.permutation(np.arange(200) % 45)
+    env, orders = pd.DataFrame({"subject": codes.astype(str)}), np.resize(ORDERS, (100, 200))
+    if method == "cca":
+        fit, table, weights = ox.cca(on(WIDE), env), TABLE, WEIGHTS
+    else:
+        fit, weights = ox.dbrda(on(ox.distances(WIDE, "euclidean")), env), np.full(200, 1 / 200)
+        table = (WIDE - WIDE.mean(axis=0)) / 200**0.5
+    null = ox.permutation_test(fit, orders, scheme="weighted").null[:5, 0]
+    assert built == {"Levels"}
+    assert_close(
+        null, squares(plain_fits(table, weights, np.eye(45)[codes, 1:], [], ORDERS)), on.tolerance
+    )
+
+
+@pytest.mark.parametrize("memory", [None, 400_000])
+def test_the_steps_of_a_selection_share_one_product(monkeypatch, backend, memory):
+    counts, env, _ = survey(sites=60, species=80, variables=4)
+    env = pd.DataFrame(env, columns=list("abcd")).assign(f=list("xyz") * 20)
+    fit = ox.cca(counts, env, "a + b + c + f + a:f + Condition(d)", backend=backend)
+    shared = ox.forward_selection(fit, 499, alpha=1, seed=1, memory=memory).to_frame()
+    monkeypatch.setattr(trials.Arranger, "is_narrow", staticmethod(lambda *_: True))
+    pd.testing.assert_frame_equal(
+        shared, ox.forward_selection(fit, 499, alpha=1, seed=1).to_frame(), rtol=1e-8
+    )
+
+
+@pytest.mark.parametrize(("by", "form"), [("margin", "Screened"), ("species", "ScreenedColumns")])
+def test_single_precision_changes_no_p_value(monkeypatch, built, backend, by, form):
+    env = pd.DataFrame(ENV[:, :2], columns=["a", "b"]).assign(rare=np.arange(200) == 0)
+    fit, options = (
+        ox.cca(WIDE, env, backend=backend),
+        {"by": by, "seed": 1, "keep_null": False, "scheme": "weighted"},
+    )
+    fallbacks = []
+    monkeypatch.setattr(
+        counting.Runner,
+        "run",
+        lambda self, *a, run=counting.Runner.run: (
+            fallbacks.append(type(self.job.kernel).__name__) or run(self, *a)
+        ),
+    )
+    fast = ox.permutation_test(fit, 999, **options).to_frame()
+    assert fallbacks == [form]
+    monkeypatch.setattr(counting, "_FEWEST_TO_SCREEN", 10**9)
+    pd.testing.assert_frame_equal(
+        fast, ox.permutation_test(fit, 999, **options).to_frame(), check_exact=True
+    )
+
+
+@pytest.mark.parametrize("count", [99, 999])
+def test_a_test_by_axis_stops_at_the_first_that_fails(aravo, river, count):
+    for fit in (
+        ox.dc_ca(aravo.community, aravo.env, aravo.traits),
+        ox.coca(river.caddisflies, river.mayflies),
+    ):
+        whole, test = (
+            ox.permutation_test(fit, count, by="axis", seed=1, stop_at=level)
+            for level in (None, 0.05)
+        )
+        last = (whole.p_value > 0.05).argmax()
+        assert 0 < last < fit.n_axes - 1
+        assert list(test.to_frame()["tested"]) == [axis <= last for axis in range(fit.n_axes)]
+        assert_close(test.p_value[: last + 1], whole.p_value[: last + 1])
+        assert_close(test.statistic, whole.statistic)
+        assert np.isnan(test.p_value[last + 1 :]).all()
+    with pytest.raises(ox.InputError, match="goes with"):
+        ox.permutation_test(ox.cca(aravo.community, aravo.env), stop_at=0.05)
