@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test test-slow lint wheel bench simulations figures
+.PHONY: demo test test-slow test-cupy test-torch test-lowest lint wheel bench simulations figures
 
 demo: .venv/.base
 	$(BIN)/ordination-xp demo
@@ -12,7 +12,24 @@ test: .venv/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m "not slow"
 
 test-slow: .venv/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow -k "not torch"
+
+# The wheel imports without a GPU, and gives the stand-in its names and keywords.
+test-cupy: .venv/.dev
+	$(BIN)/python -c "import cupy" 2>/dev/null || $(INSTALL) "cupy-cuda12x>=14.1"
+	$(BIN)/pytest -q tests/backends/test_cupy.py
+	CUPY_STAND_IN=1 $(BIN)/pytest -q -n auto --maxprocesses 4 -m gpu
+
+test-torch: .venv/.dev
+	$(BIN)/python -c "import torch" 2>/dev/null || $(INSTALL) torch==2.13.0
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -k torch
+
+# The quick suite and JAX's own, on the oldest versions that pyproject.toml allows.
+test-lowest: .venv/.dev
+	$(PYTHON) -m venv --clear .venv/lowest
+	.venv/lowest/bin/pip install --quiet --editable . $$($(BIN)/python -m tests.lowest) \
+		array-api-strict hypothesis openpyxl polars pytest pytest-xdist
+	.venv/lowest/bin/pytest -q -n auto --maxprocesses 4 -m "not slow or lowest"
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

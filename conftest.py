@@ -18,6 +18,10 @@ import pytest
 from hypothesis import settings
 
 import ordination_xp as ox
+from tests import cupy_stand_in
+
+if os.environ.get("CUPY_STAND_IN"):
+    cupy_stand_in.install()
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -36,9 +40,9 @@ def _close_figures():
 
 
 def pytest_collection_modifyitems(items):
-    """Mark as slow whatever compiles for JAX, starts processes, or runs a page of the manual."""
+    """Mark as slow whatever needs JAX or PyTorch, starts processes, or runs the manual."""
     for item in items:
-        if re.search(r"jax|cluster|worker|killed|test_the_examples_run", item.nodeid):
+        if re.search(r"jax|torch|cluster|worker|killed|test_the_examples_run", item.nodeid):
             item.add_marker(pytest.mark.slow)
 
 

@@ -36,19 +36,25 @@ def _backend(name):
 GPU = pytest.param("cupy", marks=pytest.mark.gpu)
 
 
-@pytest.fixture(params=["numpy", "jax", GPU])
+@pytest.fixture(params=["numpy", "jax", "torch", GPU])
 def backend(request):
     """The name of each backend that `backend=` takes."""
     return _backend(request.param).name
 
 
-@pytest.fixture(params=["numpy", "jax", "strict:device1", "strict:no_float64", GPU])
+@pytest.fixture(params=["numpy", "jax", "torch", "strict:device1", "strict:no_float64", GPU])
 def on(request):
     """Each place that arrays can be. The strict devices catch a stray host array or float64."""
     name, _, device = request.param.partition(":")
     if name != "strict":
         adapter = _backend(name)
-        return Target(Place(adapter, adapter.find_device(None), "float64"))
+        return Target(
+            Place(
+                adapter,
+                adapter.find_device(len(adapter.devices()) - 1 if name == "cupy" else None),
+                "float64",
+            )
+        )
     adapter, device = backend_of(array_api_strict.ones(1)), array_api_strict.Device(device)
     if adapter.has_float64(device):
         return Target(Place(adapter, device, "float64"))

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ordination_xp as ox
+from tests.support import host
 
 pytestmark = pytest.mark.filterwarnings("ignore:Small groups", "ignore:Later terms mask")
 
@@ -53,9 +54,9 @@ def test_dbrda(study, backend):
         ox.dbrda(ox.distances(study.y, "bray"), study.env, study.partial, backend=backend),
         study.want["dbrda"],
     )
-    got = np.r_[fit.eigenvalues[:2], fit.inertia.conditional, fit.inertia.constrained] / float(
-        fit.inertia.total
-    )
+    got = np.r_[
+        host(fit.eigenvalues)[:2], host(fit.inertia.conditional), host(fit.inertia.constrained)
+    ] / float(fit.inertia.total)
     assert_allclose(got, [*want["shares"], want["conditional"], want["constrained"]], 1e-8)
 
 

@@ -1,6 +1,7 @@
-"""What the Array API lacks, behind one interface with an adapter for NumPy, CuPy and JAX."""
+"""What the Array API lacks, behind one interface with an adapter for each array library."""
 
 from ordination_xp_backends.base import Array, Backend, BackendError, History
+from ordination_xp_backends.derivatives import attach_to_svd
 from ordination_xp_backends.dispatch import (
     BACKEND_NAMES,
     backend_of,
@@ -23,6 +24,7 @@ __all__ = [
     "History",
     "Place",
     "Record",
+    "attach_to_svd",
     "backend_of",
     "choose_place",
     "compiled",

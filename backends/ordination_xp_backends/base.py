@@ -60,6 +60,10 @@ class Backend:
         """Return the device that holds an array, or None while it is traced."""
         return array_api_compat.device(array)
 
+    def describe(self, device: Any) -> str:
+        """Name a device for a report."""
+        return str(device)
+
     def is_gpu(self, device: Any) -> bool:
         """Say whether a device is an accelerator."""
         return False
@@ -93,6 +97,18 @@ class Backend:
     def to_numpy(self, array: Array) -> np.ndarray:
         """Bring an array to the host."""
         return np.from_dlpack(self.move(array, self.devices()[0]))
+
+    def words(self, values: Array) -> Array:
+        """Return the low 32 bits of integers, in a type that shifts and sorts as if unsigned."""
+        return self.xp.astype(values, self.xp.uint32, copy=False)
+
+    def sum_squares(self, values: Array, axis: Any) -> Array:
+        """Sum the squares along some axes, or with None all."""
+        return (
+            self.xp.vecdot(values, values)
+            if axis == -1
+            else self.xp.sum(values * values, axis=axis)
+        )
 
     # Sparse tables
 
@@ -291,11 +307,12 @@ class Backend:
 
     def memory_budget(self, device: Any) -> int:
         """Return the bytes that the batches of a job may take together, by default."""
-        return min(540 << 20, self.free_memory(device) // 2)
+        half = self.free_memory(device) // 2
+        return half if self.is_gpu(device) else min(540 << 20, half)
 
     def cache_bytes(self, device: Any) -> int:
         """Return the size at which a batch runs fastest."""
-        return 12 << 20
+        return 4 << 30 if self.is_gpu(device) else 12 << 20
 
     def is_out_of_memory(self, error: BaseException) -> bool:
         """Say whether an error would go away with a smaller batch."""

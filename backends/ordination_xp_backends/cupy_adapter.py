@@ -1,7 +1,9 @@
-"""CuPy. Written against CuPy 14's source and documentation; it has not run on a GPU."""
+"""CuPy. It has run on the tests' stand-in, and not on a GPU."""
 
 import contextlib
 import re
+import sys
+import types
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -17,14 +19,22 @@ from ordination_xp_backends.host import SharedSetting
 
 def _switch_off_tf32() -> Callable[[], None]:
     # CUPY_TF32=1 selects this compute type, which keeps 10 bits of a float32's 23.
-    types = cupy._core._routines_linalg
-    if cupy._core.get_compute_type(cupy.float32) != types.COMPUTE_TYPE_TF32:
+    kinds = cupy._core._routines_linalg
+    if cupy._core.get_compute_type(cupy.float32) != kinds.COMPUTE_TYPE_TF32:
         return lambda: None
-    cupy._core.set_compute_type(cupy.float32, types.COMPUTE_TYPE_DEFAULT)
-    return lambda: cupy._core.set_compute_type(cupy.float32, types.COMPUTE_TYPE_TF32)
+    cupy._core.set_compute_type(cupy.float32, kinds.COMPUTE_TYPE_DEFAULT)
+    return lambda: cupy._core.set_compute_type(cupy.float32, kinds.COMPUTE_TYPE_TF32)
 
 
 _FULL_PRECISION = SharedSetting(_switch_off_tf32)
+
+
+_dot = cupy.ReductionKernel("T x, T y", "T z", "x * y", "a + b", "z = a", "0", "ordination_dot")
+
+
+def _vecdot(first: Array, second: Array, *, axis: Any = -1) -> Array:
+    dtype = np.promote_types(first.dtype, second.dtype)
+    return _dot(first.astype(dtype, copy=False), second.astype(dtype, copy=False), axis=axis)
 
 
 def _warm_up() -> None:
@@ -40,7 +50,9 @@ class CupyBackend(Backend):
     largest_batched_eigh = 32
 
     def __init__(self) -> None:
-        super().__init__(array_api_compat.cupy, "cupy")
+        # array-api-compat's vecdot copies an operand, and multiplies a stack of tiny matrices.
+        xp = types.SimpleNamespace(**vars(array_api_compat.cupy) | {"vecdot": _vecdot})
+        super().__init__(xp, "cupy")
         try:
             count = cupy.cuda.runtime.getDeviceCount()
         except cupy.cuda.runtime.CUDARuntimeError as error:
@@ -74,6 +86,9 @@ class CupyBackend(Backend):
     def device_of(self, array: Array) -> Any:
         return array.data.device if self.is_sparse(array) else array.device
 
+    def describe(self, device: Any) -> str:
+        return f"{device.id}: {cupy.cuda.runtime.getDeviceProperties(device.id)['name'].decode()}"
+
     def is_gpu(self, device: Any) -> bool:
         return True
 
@@ -104,12 +119,18 @@ class CupyBackend(Backend):
     def to_numpy(self, array: Array) -> np.ndarray:
         return np.asarray(cupy.asnumpy(array))
 
+    def sum_squares(self, values: Array, axis: Any) -> Array:
+        return _dot(values, values, axis=axis)
+
     def is_sparse(self, table: Any) -> bool:
         return bool(cupyx.scipy.sparse.issparse(table))
 
     def from_scipy(self, table: Any, device: Any) -> Any:
         with cupy.cuda.Device(device.id):
-            return cupyx.scipy.sparse.csr_matrix(table)
+            table = cupyx.scipy.sparse.csr_matrix(table)
+            # This settles that it is canonical. Each transpose would otherwise wait to find out.
+            table.sum_duplicates()
+            return table
 
     def to_scipy(self, table: Any) -> Any:
         return table.get()
@@ -143,18 +164,31 @@ class CupyBackend(Backend):
         with _checked():
             return cupy.linalg.qr(matrix, mode="r")
 
+    def invert(self, permutations: Array) -> Array:
+        inverses, (batch, count) = cupy.empty_like(permutations), permutations.shape
+        inverses[cupy.arange(batch)[:, None], permutations] = cupy.arange(count)
+        return inverses
+
     def free_memory(self, device: Any) -> int:
         with cupy.cuda.Device(device.id):
             pool = cupy.get_default_memory_pool()
-            free = int(cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes())
+            free = int(cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()) + _free_in_rmm_pool()
             limit = pool.get_limit()
             return min(free, int(limit - pool.used_bytes())) if limit else free
 
-    def memory_budget(self, device: Any) -> int:
-        return self.free_memory(device) // 2
 
-    def cache_bytes(self, device: Any) -> int:
-        return 4 << 30
+def _free_in_rmm_pool() -> int:
+    """Return what is left in the pool of RMM, which dask-cuda may have put in CuPy's place."""
+    rmm = sys.modules.get("rmm")
+    if rmm is None or "rmm" not in getattr(cupy.cuda.get_allocator(), "__name__", ""):
+        return 0
+    resource, used = rmm.mr.get_current_device_resource(), None
+    while not hasattr(resource, "pool_size") and hasattr(resource, "get_upstream"):
+        used = resource.get_allocated_bytes() if hasattr(resource, "get_allocated_bytes") else used
+        resource = resource.get_upstream()
+    size = int(resource.pool_size()) if hasattr(resource, "pool_size") else 0
+    # A pool does not know what it has handed out. If half is too much, batches are halved.
+    return size // 2 if used is None else max(size - int(used), 0)
 
 
 @contextlib.contextmanager

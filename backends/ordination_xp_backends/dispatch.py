@@ -1,4 +1,4 @@
-"""Finds the adapter for an array or a name. CuPy and JAX are imported only when they are met."""
+"""Finds the adapter for an array or a name. A library is imported only when it is met."""
 
 import functools
 import importlib
@@ -14,10 +14,11 @@ from ordination_xp_backends.records import leaves
 P = ParamSpec("P")
 T = TypeVar("T")
 
-BACKEND_NAMES = ("numpy", "cupy", "jax")
+BACKEND_NAMES = ("numpy", "cupy", "jax", "torch")
 _INSTALL = {
     "cupy": 'pip install "ordination-xp[cuda12]" (or [cuda13], to match your driver)',
     "jax": 'pip install "ordination-xp[jax]"',
+    "torch": 'pip install "ordination-xp[torch]"',
 }
 _PACKAGES = {"scipy": "numpy", "cupyx": "cupy", "jaxlib": "jax"} | {n: n for n in BACKEND_NAMES}
 _BY_TYPE: dict[type, Backend] = {}
@@ -27,7 +28,7 @@ _BY_TYPE: dict[type, Backend] = {}
 def load_backend(name: str) -> Backend:
     """Return the adapter of a library, or raise an error that says why it cannot run."""
     if name not in BACKEND_NAMES:
-        raise BackendError(f'backend must be "numpy", "cupy", "jax" or "auto", not {name!r}.')
+        raise BackendError(f"backend must be one of {(*BACKEND_NAMES, 'auto')}, not {name!r}.")
     try:
         module = importlib.import_module(f"ordination_xp_backends.{name}_adapter")
     except ImportError as error:

@@ -12,13 +12,31 @@ import numpy as np
 from jax.experimental.sparse import BCOO, JAXSparse
 from jax.scipy.linalg import eigh_tridiagonal
 
-from ordination_xp_backends import jax_derivatives
+from ordination_xp_backends import derivatives
 from ordination_xp_backends.base import Array, Backend, BackendError, History, Judge, State
 from ordination_xp_backends.host import usable_cores
 from ordination_xp_backends.jax_compiling import compile_function
 from ordination_xp_backends.records import register_records
 
 _ALIGNMENT = 64
+#: XLA's sparse product holds a number for each row and stored cell; this is the most at a time.
+_MOST_PRODUCTS = 1 << 24
+
+
+def _svd(matrix: Array) -> Any:
+    return tuple(jnp.linalg.svd(matrix, full_matrices=False))
+
+
+def _eigh(matrices: Array) -> Any:
+    def decompose(matrices: Array) -> Any:
+        return tuple(jnp.linalg.eigh(matrices))
+
+    if matrices.ndim == 2:
+        return decompose(matrices)
+    # On the CPU, jaxlib 0.10's batched call blocks one thread of a pool while it waits for the
+    # others, so as many such calls at once as there are cores never return.
+    one_by_one = functools.partial(jax.lax.map, decompose)
+    return jax.lax.platform_dependent(matrices, cpu=one_by_one, default=decompose)
 
 
 class JaxBackend(Backend):
@@ -31,6 +49,20 @@ class JaxBackend(Backend):
     def __init__(self) -> None:
         super().__init__(jnp, "jax")
         register_records()
+        self._svd, self._eigh = (
+            self._derived(*pair) for pair in ((_svd, derivatives.svd), (_eigh, derivatives.eigh))
+        )
+
+    def _derived(self, plain: Callable[[Array], Any], rule: Callable[..., Any]) -> Any:
+        """Give a decomposition our derivatives, at no cost where none is taken."""
+        function = jax.custom_jvp(plain)
+
+        @function.defjvp
+        def _(primals: Any, tangents: Any) -> Any:
+            with jax.default_matmul_precision("highest"):
+                return jax.jvp(lambda matrix: rule(self, matrix, plain), primals, tangents)
+
+        return function
 
     def devices(self) -> list[Any]:
         return list(jax.local_devices())
@@ -54,6 +86,9 @@ class JaxBackend(Backend):
             return None
         devices = array.devices()
         return next(iter(devices)) if len(devices) == 1 else None
+
+    def describe(self, device: Any) -> str:
+        return f"{device.id}: {device.device_kind}"
 
     def is_gpu(self, device: Any) -> bool:
         return bool((device or self.devices()[0]).platform != "cpu")
@@ -109,11 +144,20 @@ class JaxBackend(Backend):
     def to_dense(self, table: Any) -> Array:
         return table.todense()
 
+    def product(self, rows: Array, table: Any) -> Array:
+        if not self.is_sparse(table) or len(rows) * table.nse <= _MOST_PRODUCTS:
+            return rows @ table
+        count = -(-len(rows) // max(1, _MOST_PRODUCTS // table.nse))
+        parts = jnp.pad(rows, [(0, -len(rows) % count), (0, 0)]).reshape(count, -1, rows.shape[1])
+        return jax.lax.map(lambda part: part @ table, parts).reshape(-1, table.shape[1])[
+            : len(rows)
+        ]
+
     def squared_product(self, rows: Array, table: Any) -> Array:
         if not self.is_sparse(table):
             return rows @ (table * table)
         table = table if table.unique_indices else table.sum_duplicates(nse=table.nse)
-        return rows @ BCOO((table.data**2, table.indices), shape=table.shape)
+        return self.product(rows, BCOO((table.data**2, table.indices), shape=table.shape))
 
     def is_traced(self, array: Array) -> bool:
         array = array.data if self.is_sparse(array) else array
@@ -175,7 +219,12 @@ class JaxBackend(Backend):
             is_due = (done >= self.first_check) & (done % self.steps_a_check == 0)
             return (done < count) & ~jax.lax.cond(is_due, is_done, lambda _: False, history)
 
-        history = jax.lax.while_loop(goes_on, body, start)[2]
+        # On a GPU, each question whether to go on would wait for the device.
+        history = jax.lax.platform_dependent(
+            start,
+            cpu=lambda start: jax.lax.while_loop(goes_on, body, start)[2],
+            default=lambda start: self.loop(count, body, start)[2],
+        )
         return history, judge(history)[0]
 
     def map(self, function: Callable[[Array], Array], batches: Array) -> Array:
@@ -185,10 +234,10 @@ class JaxBackend(Backend):
         return jax.lax.stop_gradient(array)
 
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
-        return jax_derivatives.svd(matrix)
+        return self._svd(matrix)
 
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
-        return jax_derivatives.eigh(matrices)
+        return self._eigh(matrices)
 
     def eigvalsh(self, matrices: Array) -> Array:
         return self.eigh(matrices)[0]
@@ -198,7 +247,13 @@ class JaxBackend(Backend):
         bisect = functools.partial(
             eigh_tridiagonal, eigvals_only=True, select="i", select_range=(last, last)
         )
-        return jax.vmap(bisect)(diagonals, links)[:, 0]
+        # Bisection goes on until it is done, which on a GPU waits for the device at each step.
+        return jax.lax.platform_dependent(
+            diagonals,
+            links,
+            cpu=lambda *bands: jax.vmap(bisect)(*bands)[:, 0],
+            default=super().largest_tridiagonal_eigenvalues,
+        )
 
     def take_rows(self, table: Array, positions: Array) -> Array:
         if self.is_sparse(table):
@@ -235,9 +290,6 @@ class JaxBackend(Backend):
             return super().memory_budget(device)
         # A power of two, so that a small change in free memory does not compile anew.
         return 1 << max(self.free_memory(device).bit_length() - 2, 0)
-
-    def cache_bytes(self, device: Any) -> int:
-        return 4 << 30 if self.is_gpu(device) else super().cache_bytes(device)
 
     def is_out_of_memory(self, error: BaseException) -> bool:
         exhausted = isinstance(error, jax.errors.JaxRuntimeError) and "EXHAUSTED" in str(error)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ordination_xp_backends.base import Array, Backend, BackendError
-from ordination_xp_backends.dispatch import backend_of, is_array, load_backend
+from ordination_xp_backends.dispatch import BACKEND_NAMES, backend_of, is_array, load_backend
 from ordination_xp_backends.records import map_leaves
 
 T = TypeVar("T")
@@ -123,7 +123,7 @@ def _automatic(foreign: Sequence[Array]) -> Backend:
         owner = backend_of(array)
         if owner.is_gpu(owner.device_of(array)):
             return owner
-    for name in ("cupy", "jax"):
+    for name in BACKEND_NAMES[1:]:
         with contextlib.suppress(BackendError, RuntimeError):
             candidate = load_backend(name)
             if candidate.is_gpu(candidate.find_device(None)):

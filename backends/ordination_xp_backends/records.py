@@ -6,6 +6,10 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
+import numpy as np
+
+from ordination_xp_backends.base import BackendError
+
 T = TypeVar("T")
 
 
@@ -29,10 +33,13 @@ class Record:
         UNREGISTERED.append(cls)
         register_records()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: _packed(value) for name, value in vars(self).items()}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Unpickling may be what first imports JAX.
         register_records()
-        self.__dict__.update(state)
+        self.__dict__.update({name: _unpacked(value) for name, value in state.items()})
 
     def __repr__(self) -> str:
         values = (f"{name}={value!r}" for name, value in vars(self).items())
@@ -41,6 +48,44 @@ class Record:
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+@dataclasses.dataclass
+class Packed:
+    """An array of a GPU as it is pickled: it goes back there if it can, and else stays NumPy's."""
+
+    values: Any
+    backend: str
+    device: int
+
+
+def _packed(value: Any) -> Any:
+    if type(value) is tuple:
+        return tuple(map(_packed, value))
+    dispatch = importlib.import_module("ordination_xp_backends.dispatch")
+    if not dispatch.is_array(value) or dispatch.is_traced(value):
+        return value
+    backend = dispatch.backend_of(value)
+    if not backend.is_gpu(device := backend.device_of(value)):
+        return value
+    values = backend.to_scipy(value) if backend.is_sparse(value) else backend.to_numpy(value)
+    return Packed(values, backend.name, backend.devices().index(device) if device else 0)
+
+
+def _unpacked(value: Any) -> Any:
+    if type(value) is tuple:
+        return tuple(map(_unpacked, value))
+    if not isinstance(value, Packed):
+        return value
+    try:
+        backend = importlib.import_module("ordination_xp_backends.dispatch").load_backend(
+            value.backend
+        )
+    except BackendError:
+        return value.values
+    devices = backend.devices()
+    put = backend.asarray if isinstance(value.values, np.ndarray) else backend.from_scipy
+    return put(value.values, devices[value.device % len(devices)])
 
 
 UNREGISTERED: list[type[Record]] = []

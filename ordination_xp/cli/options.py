@@ -73,7 +73,7 @@ class Computing:
     """Computing."""
 
     n_axes: int | None = option("How many axes to extract.", min=1)
-    backend: Literal["numpy", "cupy", "jax", "auto"] = option(
+    backend: Literal["numpy", "cupy", "jax", "torch", "auto"] = option(
         "auto takes a GPU if one answers.", default="numpy"
     )
     dtype: Literal["float64", "float32"] | None = option(

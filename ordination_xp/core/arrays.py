@@ -25,10 +25,9 @@ def power(values: Array, exponent: float, floor: Array = 0.0) -> Array:
     return xp.where(absent, 0.0, xp.where(absent, 1.0, values) ** exponent)
 
 
-def sum_squares(values: Array, axis: int | None = None) -> Array:
-    """Sum the squares along one axis, or all."""
-    xp = namespace(values)
-    return xp.vecdot(values, values) if axis == -1 else xp.sum(values * values, axis=axis)
+def sum_squares(values: Array, axis: int | tuple[int, ...] | None = None) -> Array:
+    """Sum the squares along some axes, or all."""
+    return backend_of(values).sum_squares(values, axis)
 
 
 def unit_rows(rows: Array) -> Array:

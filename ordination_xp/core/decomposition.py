@@ -10,7 +10,15 @@ from ordination_xp.core.arrays import (
 )
 from ordination_xp.core.table import CrossTable, Dense, Operator, Table
 from ordination_xp.core.truncated import gram_blocks, is_worth_truncating, leading_triplets
-from ordination_xp_backends import Array, Record, backend_of, compiled, namespace
+from ordination_xp_backends import (
+    Array,
+    Record,
+    attach_to_svd,
+    backend_of,
+    compiled,
+    is_traced,
+    namespace,
+)
 
 _CELLS_AT_A_TIME = 1 << 21
 
@@ -40,7 +48,8 @@ def signs(vectors: Array) -> Array:
     candidates = sizes >= (1 - 1e-3) * xp.max(sizes, axis=0)
     rows = positions(vectors.shape[0], vectors)[:, None]
     first = xp.min(xp.where(candidates, rows, vectors.shape[0]), axis=0)
-    return xp.sum(xp.where(rows == first, xp.sign(vectors), 0.0), axis=0)
+    largest = xp.sum(xp.where(rows == first, vectors, 0.0), axis=0)
+    return xp.astype(largest > 0, vectors.dtype) - xp.astype(largest < 0, vectors.dtype)
 
 
 @compiled
@@ -123,8 +132,13 @@ def gram_of(table: Table) -> Array:
     step = max(256, _CELLS_AT_A_TIME // n)
     for start in range(0, count, step):
         part = slice(start, min(start + step, count))
-        values, scale, right = table.values[:, part], table.column_scale[part], table.right[part, :]
-        block = table.replace(values=values, column_scale=scale, right=right).dense()
+        if table.is_sparse:
+            block = table.T.take(positions(count, table.left)[part]).T.dense()
+        else:
+            scale, right = table.column_scale[part], table.right[part, :]
+            block = table.replace(
+                values=table.values[:, part], column_scale=scale, right=right
+            ).dense()
         gram = gram + block @ block.mT
     return gram
 
@@ -163,7 +177,15 @@ def decompose_cross(first: Table, second: Table, n_axes: int | None) -> tuple[Ax
         f"Computing all {size:,} axes of two tables",
         "Ask for the first few, as in `n_axes=5`.",
     )
-    return _whole_cross(first, second)
+    axes, squares = _whole_cross(first, second)
+    if is_traced(first, second) and min(cross.shape) > first.shape[0]:
+        # The bases of the rows were held constant, which keeps only the first derivative.
+        products = (lambda v: cross.T.premultiply(v.mT).mT), (lambda u: cross.premultiply(u.mT).mT)
+        triplets = attach_to_svd(
+            backend_of(beside), *products, (axes.rows, axes.values, axes.columns)
+        )
+        return tidy(*triplets, _zero(beside)), cross_squares(cross)
+    return axes, squares
 
 
 def _zero(beside: Array) -> Array:

@@ -15,7 +15,7 @@ from ordination_xp.core.batched import leading_eigenpairs
 from ordination_xp.core.decomposition import row_space, signs
 from ordination_xp.core.lanczos import lanczos
 from ordination_xp.core.table import Operator, stacked_product
-from ordination_xp_backends import Array, History, Record, backend_of, namespace, static
+from ordination_xp_backends import Array, History, Record, backend_of, is_traced, namespace, static
 
 _NARROW = 32
 
@@ -153,4 +153,10 @@ class Cross(Record):
             return value, self.deflate(vector)
         cross = self._to_predictor(batch * basis)
         value, vector = leading_eigenpairs(cross @ cross.mT)
+        if basis.shape[-2] < basis.shape[-1] and is_traced(cross):
+            # What a change moves out of the constant basis is 0, but has a second derivative.
+            images, inverse = self._to_response(cross), power(backend_of(value).constant(value), -1)
+            outside = (images - (images @ basis.mT) @ basis) * inverse[:, None, None]
+            value, vector = leading_eigenpairs(cross @ cross.mT + outside @ images.mT)
+            return value, self.deflate(vector @ cross + self._to_predictor(vector @ outside))
         return value, self.deflate(vector @ cross)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ordination_xp.engine.batches import Sizing
 from ordination_xp.engine.jobs import Job, in_order
 from ordination_xp.errors import warn
 from ordination_xp_backends import Place, choose_place, load_backend
@@ -28,8 +29,7 @@ class Parcel:
     reducer: Any
     backend: str
     dtype: str
-    #: Given where a worker on a GPU may choose its own batch size.
-    item_bytes: int | None
+    sizing: Sizing
 
 
 _unpacked: "weakref.WeakKeyDictionary[Parcel, Job]" = weakref.WeakKeyDictionary()
@@ -37,11 +37,11 @@ _unpacking = threading.Lock()
 
 
 def on_cluster(
-    job: Job, starts: range, client: Any, backend: str | None, item_bytes: int | None
+    job: Job, starts: range, client: Any, backend: str | None, sizing: Sizing
 ) -> Generator[tuple[int, np.ndarray], None, None]:
     """Yield the results of a job's batches in order, computed by a client's workers."""
     host, backend = job.on(job.place.on_host()), backend or job.place.backend.name
-    parcel = Parcel(job.source, host.kernel, host.reducer, backend, job.place.dtype, item_bytes)
+    parcel = Parcel(job.source, host.kernel, host.reducer, backend, job.place.dtype, sizing)
     name = f"ordination-{uuid.uuid4().hex}"
     with warnings.catch_warnings():
         # As a task, unlike scattered data, the parcel outlives the workers that hold it.
@@ -51,11 +51,14 @@ def on_cluster(
     if not (threads := sum(client.nthreads().values())):
         warn("The Dask cluster has no workers yet. Waiting for one; interrupt this to give up.")
         threads = 1
-    batches = math.ceil(starts.stop / starts.step / threads / _TASKS_A_THREAD)
-    tasks = range(starts.start, starts.stop, starts.step * min(batches, _MOST_BATCHES_A_TASK))
+    # A task is cut to keep every worker busy, whatever batch would suit the device of the fit.
+    share = max(
+        math.ceil(starts.stop / threads / _TASKS_A_THREAD), sizing.batch_size or sizing.smallest
+    )
+    tasks = range(starts.start, starts.stop, min(share, starts.step * _MOST_BATCHES_A_TASK))
 
     def submit(first: int, stop: int) -> Any:
-        return client.submit(_evaluate, shared, first, stop, starts.step, key=(name, first))
+        return client.submit(_evaluate, shared, first, stop, tasks.step, key=(name, first))
 
     yield from in_order(submit, tasks, max(16, 3 * threads))
 
@@ -70,7 +73,7 @@ class _Holder:
         return self.parcel
 
 
-def _evaluate(parcel: Parcel, first: int, stop: int, size: int) -> np.ndarray:
+def _evaluate(parcel: Parcel, first: int, stop: int, length: int) -> np.ndarray:
     with _unpacking:
         if parcel not in _unpacked:
             found = choose_place([], parcel.backend)
@@ -82,8 +85,4 @@ def _evaluate(parcel: Parcel, first: int, stop: int, size: int) -> np.ndarray:
             )
             _unpacked[parcel] = host.on(Place(found.backend, found.device, parcel.dtype))
         job = _unpacked[parcel]
-    backend, device = job.place.backend, job.place.device
-    if backend.is_gpu(device) and parcel.item_bytes:
-        room = min(backend.memory_budget(device), backend.cache_bytes(device))
-        size = max(1, min(stop - first, room // parcel.item_bytes))
-    return job.evaluate(first, stop, size)
+    return job.evaluate(first, stop, parcel.sizing.plan(job.place, length)[0])

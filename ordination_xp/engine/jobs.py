@@ -131,7 +131,7 @@ class Job:
             )
             again = np.resize(failed, size) if backend.static_shapes else failed
             chosen = items if is_whole else backend.take_rows(items, place.indices(again))
-            values = _apply(chosen, kernel, backend.variable(cycles))
+            values = _apply(chosen, kernel, cycles)
             if reducer is not None:
                 results = to_numpy(reducer(values, backend.variable(count)))
             elif is_whole:

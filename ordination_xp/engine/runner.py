@@ -11,10 +11,11 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from ordination_xp.engine.batches import Sizing
 from ordination_xp.engine.cluster import on_cluster
 from ordination_xp.engine.jobs import Job, in_order
 from ordination_xp.engine.progress import progress_bar
-from ordination_xp.errors import InputError, check_count, check_memory
+from ordination_xp.errors import InputError, check_count
 from ordination_xp_backends import Place, choose_place
 
 _CELLS_TO_DRAW_A_ROW = 3
@@ -75,30 +76,14 @@ class Runner:
         placed = [job.on(place) for place in execution.places(job.place)]
         place = placed[0].place
         threads = place.backend.threads(place.device) if len(placed) == 1 else 1
-        self.item_bytes = (
-            job.kernel.cells() + _CELLS_TO_DRAW_A_ROW * length + _CELLS_TO_COUNT_AN_ITEM
-        ) * np.dtype(place.dtype).itemsize
-        self.size, threads = min(self._plan(one.place, threads, len(placed)) for one in placed)
-        self.lanes = placed * threads
-
-    def _plan(self, place: Place, threads: int, sharers: int) -> tuple[int, int]:
-        """Return the size of a batch, and how many batches a device runs at once."""
-        backend, memory, item_bytes = place.backend, self.execution.memory, self.item_bytes
-        if self.execution.batch_size is not None:
-            return min(self.execution.batch_size, self.total), threads
-        budget = memory or backend.memory_budget(place.device)
-        if item_bytes > budget:
-            advice = 'Allow more with memory=, or use fewer predictors or `dtype="float32"`.'
-            free = memory or backend.free_memory(place.device)
-            check_memory(item_bytes, free, "One permutation or fold", advice)
-        threads = max(1, min(threads, budget // item_bytes))
-        fastest = max(
-            backend.cache_bytes(place.device) // item_bytes, self.job.kernel.smallest_batch
+        cells = job.kernel.cells() + _CELLS_TO_DRAW_A_ROW * length + _CELLS_TO_COUNT_AN_ITEM
+        self.sizing = Sizing(
+            cells, job.kernel.smallest_batch, execution.memory, execution.batch_size
         )
-        size = max(1, min(fastest, budget // (threads * item_bytes)))
-        # Equal batches, as many for each thread: the last is then hardly padded, and none waits.
-        lanes = threads * sharers if self.total > size else sharers
-        return math.ceil(self.total / (lanes * math.ceil(self.total / (lanes * size)))), threads
+        self.size, threads = min(
+            self.sizing.plan(one.place, total, threads, len(placed)) for one in placed
+        )
+        self.lanes = placed * threads
 
     def given(self, items: np.ndarray) -> np.ndarray:
         """Return the results of some items, as a batch of the run would compute them."""
@@ -110,9 +95,7 @@ class Runner:
         if options.client is None:
             batches = self._locally(starts)
         else:
-            is_planned = options.batch_size is not None or options.memory is not None
-            item_bytes = None if is_planned else self.item_bytes
-            batches = on_cluster(self.job, starts, options.client, options.backend, item_bytes)
+            batches = on_cluster(self.job, starts, options.client, options.backend, self.sizing)
         with (
             contextlib.closing(batches),
             progress_bar(start, self.total, noun, self.execution.progress) as advance,
@@ -124,7 +107,8 @@ class Runner:
     def _locally(self, starts: range) -> Generator[tuple[int, np.ndarray], None, None]:
         backend, is_serial = self.lanes[0].place.backend, min(len(self.lanes), len(starts)) <= 1
         # A first batch on its own keeps two threads from compiling the same code.
-        alone = len(starts) if is_serial else int(backend.static_shapes)
+        is_shared = len(set(map(id, self.lanes))) < len(self.lanes)
+        alone = len(starts) if is_serial else int(backend.static_shapes and is_shared)
         for first in starts[:alone]:
             stop = min(first + self.size, self.total)
             yield stop, self.lanes[0].evaluate(first, stop, self.size)

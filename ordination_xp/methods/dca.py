@@ -16,6 +16,7 @@ from ordination_xp.keywords import Placing, public
 from ordination_xp.methods.detrending import detrend, dominance, rescale, segments_of
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.survey import prepare
+from ordination_xp_backends import map_leaves
 
 
 @public
@@ -77,7 +78,7 @@ def dca(
     return DcaFit(
         "dca",
         "Detrended correspondence analysis",
-        inertia=Inertia.undivided(floats(residuals.table.total_squares())),
+        inertia=map_leaves(floats, Inertia.undivided(residuals.table.total_squares())),
         singular_values=floats(np.sqrt(values)),
         tables=(
             Scores("sites", survey.sites.labels, floats(sites)),

@@ -13,10 +13,15 @@ from ordination_xp_backends import Array, Record, backend_of, compiled, namespac
 _LONGEST_PACKED = 1 << 12
 
 
+def _words(values: Array) -> Array:
+    return backend_of(values).words(values)
+
+
 def mix(values: Array) -> Array:
     """Scramble 32-bit integers, one to one; the constants are from Wellons' hash prospector."""
-    values = (values ^ (values >> 16)) * 0x21F0AAAD
-    values = (values ^ (values >> 15)) * 0x735A2D97
+    values = _words(values)
+    values = _words((values ^ (values >> 16)) * 0x21F0AAAD)
+    values = _words((values ^ (values >> 15)) * 0x735A2D97)
     return values ^ (values >> 15)
 
 
@@ -24,7 +29,7 @@ def _numbered(key: Array, start: Array, size: int) -> tuple[Array, tuple[Array, 
     """Return the numbers (size, 1) from `start` on, and two keys for each."""
     xp = namespace(key)
     numbers = xp.arange(size, dtype=xp.int32, device=backend_of(key).device_of(key))
-    numbers = xp.astype(numbers + start, xp.uint32)[:, None]
+    numbers = _words(numbers + start)[:, None]
     offset = mix(numbers ^ key[:1])
     return numbers, (offset, mix(offset + key[1:]) | 1)
 
@@ -71,13 +76,13 @@ class Level(Record):
     def _shuffled(self, keys: tuple[Array, Array]) -> Array:
         xp, count = namespace(self.salt), self.salt.shape[0]
         # One to one in the salt, so that no two keys in a group are equal.
-        ranks = (self.salt ^ keys[0]) * keys[1]
-        ranks = (ranks ^ (ranks >> 16)) * 0x21F0AAAD
+        ranks = _words((self.salt ^ keys[0]) * keys[1])
+        ranks = _words((ranks ^ (ranks >> 16)) * 0x21F0AAAD)
         if count > _LONGEST_PACKED:
             order = xp.argsort(ranks, axis=1, stable=False)
         else:
             low = (1 << (count - 1).bit_length()) - 1
-            units = xp.astype(self.start + self.position, xp.uint32)
+            units = _words(self.start + self.position)
             order = xp.sort((ranks | low) ^ (units ^ low), axis=1, stable=False) & low
         order = xp.astype(order, self.start.dtype, copy=False)
         if self.n_groups == 1:

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ordination_xp_backends import Array, backend_of, namespace, to_numpy
+from ordination_xp_backends import Array, backend_of, namespace, place_of, to_numpy
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,7 +86,8 @@ def present(values: Array, labelled: bool, rows: Names = None, columns: Names = 
     """Return a result as a frame if frames came in, and otherwise as an array of its own."""
     if labelled and not backend_of(values).is_traced(values):
         return frame(values, rows, columns)
-    return namespace(values).astype(values, values.dtype, copy=True)
+    with place_of(values).scope():
+        return namespace(values).astype(values, values.dtype, copy=True)
 
 
 def axis_names(count: int) -> list[str]:

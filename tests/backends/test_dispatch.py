@@ -44,7 +44,7 @@ def test_a_backend_that_is_not_installed_says_what_to_install(name, extra, monke
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"backend": "torch"}, "backend must be"),
+        ({"backend": "tensorflow"}, "backend must be"),
         ({"device": "cuda"}, "NumPy runs on"),
         ({"backend": "jax", "device": 99}, "no device 99"),
         ({"backend": "jax", "device": "abacus"}, "no device 'abacus'"),

@@ -15,6 +15,7 @@ from ordination_xp.core.weighting import chi_square_residuals
 from ordination_xp_backends import jax_compiling, load_backend
 from tests.support import assert_close, survey
 
+pytestmark = [pytest.mark.lowest, pytest.mark.filterwarnings("ignore:The best number of axes")]
 Y, ENV, TRAITS = survey(sites=10, species=14)
 X = survey(1, sites=10, species=12)[0]
 
@@ -239,7 +240,7 @@ def test_several_devices_share_a_job():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(adapter, "to_numpy", watched)
-        test = ox.permutation_test(fit, 200, seed=1, devices="all", batch_size=20)
+        test = ox.permutation_test(fit, 200, seed=1, devices="all")
     assert used == {first, second}
     assert_close(test.null, ox.permutation_test(plain, 200, seed=1).null)
     assert_close(
@@ -286,6 +287,7 @@ def test_every_kernel_lowers_for_cuda_at_full_precision_with_no_callback(monkeyp
     ox.permutation_test(cca, by="species", **few)
     ox.permutation_test(ox.dc_ca(counts, env, traits, **where), level="species", **few)
     ox.permutation_test(coca, n_axes=1, **few)
+    ox.permutation_test(coca, n_axes=1, scheme="weighted", **few)
     for fit in (cca, coca, ox.wa(counts, env, **where)):
         ox.cross_validate(fit, folds=2)
 
@@ -297,6 +299,10 @@ def test_every_kernel_lowers_for_cuda_at_full_precision_with_no_callback(monkeyp
         assert all(
             "HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line
         )
+    for text in lowered["_apply"]:
+        # A loop that counts to a constant is launched without waiting for the device.
+        for condition in re.findall(r"(?s)\bcond \{(.*?)\} do \{", text):
+            assert re.findall(r"stablehlo\.(\w+)", condition) == ["constant", "compare", "return"]
     expected = ox.permutation_test(
         ox.cca(counts, env), by="axis", n_axes=1, design=ox.Design(blocks=np.arange(34) % 2), **few
     )
@@ -318,3 +324,13 @@ def test_weighting_makes_no_second_table():
     table = jnp.asarray(Y)
     kept = chi_square_residuals(table).table.values
     assert kept.unsafe_buffer_pointer() == table.unsafe_buffer_pointer()
+
+
+def test_a_sparse_product_holds_only_some_rows_at_a_time():
+    table = sparse.BCOO.fromdense(
+        jnp.asarray(np.random.default_rng(0).poisson(0.7, (400, 500)) * 1.0)
+    )
+    rows, product = jnp.ones((1001, 400)).cumsum(axis=0), jax.jit(load_backend("jax").product)
+    needed = product.lower(rows, table).compile().memory_analysis().temp_size_in_bytes
+    assert needed < 8 * len(rows) * table.nse / 4
+    assert_close(product(rows, table), rows @ table.todense())

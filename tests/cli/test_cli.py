@@ -14,7 +14,7 @@ import pytest
 from scipy.spatial.distance import pdist, squareform
 
 import ordination_xp as ox
-from ordination_xp.cli import folder, housekeeping, main
+from ordination_xp.cli import check, folder, main
 from tests.support import DATA, SHARED, assert_close, case
 
 DUNE = "dune/community.csv --env dune/env.csv"
@@ -284,17 +284,16 @@ def test_help_is_there(run):
 
 
 def test_backends_are_listed_and_checked_with_jax(run, monkeypatch):
-    output = run("backends --check")
-    assert [line.split()[0] for line in output.out.splitlines() if line[0] != " "] == [
-        "numpy",
-        "cupy",
-        "jax",
-    ]
-    assert (" ok " in output.out, "FAILED" in output.out, output.err) == (True, False, "")
-    monkeypatch.setattr(
-        housekeeping, "_sample_results", lambda name: {"job": np.array([len(name)])}
+    names = [line.split()[0] for line in run("backends").out.splitlines()[1:]]
+    assert names == ["numpy", "cupy", "jax", "torch"]
+    output = run("backends --check --backend jax")
+    assert ("\n0 failed" in output.out, output.out.count("\nok ") > 30, output.err) == (
+        True,
+        True,
+        "",
     )
-    assert "FAILED job" in run("backends --check", 1).out
+    monkeypatch.setattr(check, "_jobs", lambda name: {"job": lambda: np.array([len(name)])})
+    assert "FAILED job" in run("backends --check --backend jax", 1).out
 
 
 def test_subjects_schemes_and_type2(run, river):

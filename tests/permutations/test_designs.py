@@ -60,7 +60,8 @@ def test_every_backend_draws_the_same(name, wanted, on, monkeypatch):
     monkeypatch.setattr(on.place.backend, "sets_up_on_host", lambda device: False)
     source = shuffler(DESIGNS[name][0], ox.Design(**DESIGNS[name][1]), 7, wanted)
     there = Job(on.place, source, None).on(on.place).source
-    np.testing.assert_array_equal(host(there.draw(3, 5)), source.draw(0, 8)[3:])
+    with on.place.scope():
+        np.testing.assert_array_equal(host(there.draw(3, 5)), source.draw(0, 8)[3:])
 
 
 @pytest.mark.parametrize("n", [100, 5000])
@@ -68,7 +69,9 @@ def test_long_tables_on_every_backend(n, on, monkeypatch):
     monkeypatch.setattr(on.place.backend, "sets_up_on_host", lambda device: False)
     source = shuffler(n, None, 2**40)
     there = Job(on.place, source, None).on(on.place).source
-    np.testing.assert_array_equal(host(there.draw(1_999_999_990, 2)), source.draw(1_999_999_990, 2))
+    with on.place.scope():
+        drawn = there.draw(1_999_999_990, 2)
+    np.testing.assert_array_equal(host(drawn), source.draw(1_999_999_990, 2))
 
 
 def test_the_permutations_of_a_seed_never_change():

@@ -244,7 +244,7 @@ class Statistics(Kernel):
             fit = contiguous(fit)
             return largest_eigenvalues(fit @ fit.mT if size <= columns else fit.mT @ fit)[:, None]
         if self.measure == "total":
-            return xp.sum(fit * fit, axis=(1, 2))[:, None]
+            return sum_squares(fit, (1, 2))[:, None]
         return sum_squares(fit, 1) if self.measure == "columns" else xp.reshape(fit**2, (batch, -1))
 
     @property

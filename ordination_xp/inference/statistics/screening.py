@@ -80,10 +80,10 @@ class ScreenedColumns(Kernel):
         chosen = xp.sort(xp.where(is_close, numbers, count - 1), axis=1, stable=False)[
             :, :_RECHECKED
         ]
-        products = backend.take_rows(self.columns, chosen) @ moved
+        products = backend.take_rows(self.columns, xp.astype(chosen, items.dtype)) @ moved
         places = xp.cumulative_sum(xp.astype(is_close, xp.int32), axis=1, dtype=xp.int32)
         again = xp.take_along_axis(
-            xp.vecdot(products, products), xp.clip(places - 1, 0, _RECHECKED - 1), axis=1
+            xp.vecdot(products, products), xp.astype((places - 1) % _RECHECKED, items.dtype), axis=1
         )
         values = xp.where(is_close, again, xp.astype(rough, moved.dtype))
         return xp.take(values, self.ranks, axis=1) + xp.where(
