@@ -6,7 +6,7 @@ import numpy as np
 
 import ordination_xp as ox
 
-SIZE, CORRELATION, EFFECT = 100, 0.7, 0.2
+CORRELATION, EFFECT = 0.7, 0.2
 PUBLISHED = {
     "ρ₁ dc-CA": (0.15, 0.21, 0.28),
     "ρ₁ RLQ": (0.03, 0.08, 0.15),
@@ -17,18 +17,23 @@ PUBLISHED = {
 }
 
 
-def variables(rng, count):
+def variables(rng, size, count):
     """Return correlated variables, and the standardised difference of the first two."""
     lags = np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
-    values = rng.normal(size=(SIZE, count)) @ np.linalg.cholesky(CORRELATION**lags).T
+    values = rng.normal(size=(size, count)) @ np.linalg.cholesky(CORRELATION**lags).T
     return values, (values[:, 0] - values[:, 1]) / np.sqrt(2 - 2 * CORRELATION)
 
 
-def one_study(rng):
-    (env, gradient), (traits, trait) = variables(rng, 9), variables(rng, 6)
-    latent_gradient, latent_trait = rng.normal(size=(2, SIZE))
+def study(rng, n=100, m=100, p=9, q=6):
+    """Return counts (n, m), p variables and q traits."""
+    (env, gradient), (traits, trait) = variables(rng, n, p), variables(rng, m, q)
+    latent_gradient, latent_trait = rng.normal(size=n), rng.normal(size=m)
     linear = np.outer(gradient, trait) + np.outer(gradient + latent_gradient, latent_trait)
-    counts = rng.negative_binomial(1, 1 / (1 + 10 * np.exp(EFFECT * linear)))
+    return rng.negative_binomial(1, 1 / (1 + 10 * np.exp(EFFECT * linear))), env, traits
+
+
+def one_study(rng):
+    counts, env, traits = study(rng)
     first, second = np.transpose(
         [method(counts, env, traits, n_axes=2).axis_correlations for method in (ox.dc_ca, ox.rlq)]
     )

@@ -1,4 +1,4 @@
-"""Correspondence analysis and its family, on NumPy, CuPy and JAX."""
+"""Correspondence analysis and its family, on NumPy, CuPy, JAX and PyTorch."""
 
 import importlib
 from typing import Any
@@ -13,8 +13,10 @@ from ordination_xp.errors import (
 )
 from ordination_xp.files.reader import read_table
 from ordination_xp.fits.base import Fit
+from ordination_xp.inference.bootstrap import bootstrap
 from ordination_xp.inference.cross_validation import CrossValidation, cross_validate
 from ordination_xp.inference.envfit import EnvFit, envfit
+from ordination_xp.inference.intervals import Bootstrap
 from ordination_xp.inference.permanova import permanova
 from ordination_xp.inference.permutation import permutation_test
 from ordination_xp.inference.results import PermutationTest
@@ -57,6 +59,7 @@ __version__ = VERSION
 
 __all__ = [
     "BackendError",
+    "Bootstrap",
     "ConvergenceError",
     "CrossValidation",
     "Design",
@@ -71,6 +74,7 @@ __all__ = [
     "TooLargeError",
     "aggregate",
     "between",
+    "bootstrap",
     "ca",
     "cca",
     "cca_pls",

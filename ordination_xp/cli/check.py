@@ -116,5 +116,8 @@ def _jobs(backend: str) -> dict[str, Callable[[], Any]]:
         "PERMANOVA in blocks": test("dbrda", design=ox.Design(blocks=groups)),
         "CO-CA robust test": test("coca", n_axes=1),
         "CO-CA weighted test": test("coca", n_axes=1, scheme="weighted"),
+        "ridge dc-CA": lambda: ox.dc_ca(y, env, traits, ridge=0.5, backend=backend),
+        "dc-CA folds": lambda: ox.cross_validate(fits["dc_ca"], seed=1),
+        "CCA bootstrap": lambda: ox.bootstrap(fits["cca"], _DRAWS, seed=1).interval(),
         "CO-CA leave-one-out": lambda: ox.cross_validate(fits["coca"], n_axes=2),
     }

@@ -14,6 +14,7 @@ from ordination_xp.cli.options import (
     EnvFormula,
     Following,
     Formula,
+    Resampling,
     Table,
     Testing,
     TraitFormula,
@@ -34,6 +35,10 @@ SiteTable = Annotated[
 ]
 Scale = Annotated[bool, model_option("Standardise the columns, or only centre them.")]
 Column = Annotated[str, model_option("A column of --env.", metavar="COLUMN")]
+Ridge = Annotated[
+    str | None,
+    model_option("A penalty, or cv to tune it. With traits, 0.5,cv gives each side its own."),
+]
 Base = Annotated[
     Literal["pca", "centred-pca", "ca", "hill-smith"],
     model_option("The analysis of TABLE to start from."),
@@ -90,7 +95,11 @@ class TraitModel:
     nonsymmetric_ca="Non-symmetric CA: rare species get no extra weight.",
 )
 @command(
-    MAIN, Testing, Following, ca="Correspondence analysis: the main gradients in one community."
+    MAIN,
+    Testing,
+    Following,
+    Resampling,
+    ca="Correspondence analysis: the main gradients in one community.",
 )
 def _unconstrained(run: Run, community: Community, env: SiteTable = None) -> ox.Fit:
     run.read_env(env)
@@ -104,20 +113,32 @@ def _unconstrained(run: Run, community: Community, env: SiteTable = None) -> ox.
     wa="Weighted averaging: infer variables from a community.",
     wa_pls="Weighted averaging partial least squares.",
 )
-@command(
-    MAIN,
-    Testing,
-    Following,
-    Validating,
-    cca="Canonical correspondence analysis: a community against its environment.",
-)
 def _constrained(run: Run, community: Community, model: SiteModel) -> ox.Fit:
     if run.name == "wa" and run.computing.n_axes:
         raise InputError("wa has no axes to choose; wa-pls has.")
     return model.fit(run, community)
 
 
-@command(MAIN, Testing, Following)
+def _penalty(text: str | None) -> Any:
+    """Read --ridge. What is no number is passed on, for the method to explain."""
+
+    def one(part: str) -> float | str:
+        try:
+            return float(part)
+        except ValueError:
+            return part.strip()
+
+    first, *others = map(one, (text or "0").split(","))
+    return (first, *others) if others else first
+
+
+@command(MAIN, Testing, Following, Validating, Resampling)
+def cca(run: Run, community: Community, model: SiteModel, ridge: Ridge = None) -> ox.Fit:
+    """Canonical correspondence analysis: a community against its environment."""
+    return model.fit(run, community, ridge=_penalty(ridge))
+
+
+@command(MAIN, Testing, Following, Validating, Resampling)
 def dc_ca(
     run: Run,
     community: Community,
@@ -125,12 +146,13 @@ def dc_ca(
     equal_site_weights: Annotated[
         bool, model_option("Divide each site by its total first.", "--equal-site-weights")
     ] = False,
+    ridge: Ridge = None,
 ) -> ox.Fit:
     """Double constrained CA: species' traits against the environment."""
-    return model.fit(run, community, equal_site_weights=equal_site_weights)
+    return model.fit(run, community, equal_site_weights=equal_site_weights, ridge=_penalty(ridge))
 
 
-@command(MAIN, Testing, Validating)
+@command(MAIN, Testing, Validating, Resampling)
 def coca(
     run: Run,
     community: Community,
@@ -142,12 +164,17 @@ def coca(
     site_weights: Annotated[
         Literal["response", "mean"], model_option("The totals of COMMUNITY, or the mean of both.")
     ] = "response",
+    detrend: Annotated[
+        int | None, model_option("Detrend by polynomials of this degree; 2 removes an arch.", min=0)
+    ] = None,
     env: SiteTable = None,
 ) -> ox.Fit:
     """Co-correspondence analysis: one community against another."""
     run.read_env(env)
     tables = [run.abundances(path) for path in (community, predictor)]
-    return run.fit(*map(run.matched, tables), method=method, site_weights=site_weights)
+    return run.fit(
+        *map(run.matched, tables), method=method, site_weights=site_weights, detrend=detrend
+    )
 
 
 @command(ONE, Testing, Following)
@@ -207,7 +234,7 @@ def decentred_ca(run: Run, community: Community, env: Env, weights: Column) -> o
     return run.fit(run.abundances(community), run.column(weights))
 
 
-@command(PAIRS, Testing, Following)
+@command(PAIRS, Testing, Following, Resampling)
 def rda(run: Run, table: Table, model: SiteModel, scale: Scale = False) -> ox.Fit:
     """Redundancy analysis: a PCA constrained by the environment."""
     return model.fit(run, table, scale=scale)

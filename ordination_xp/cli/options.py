@@ -132,10 +132,24 @@ class Following:
 class Validating:
     """Cross-validation."""
 
-    cross_validate: bool = switch("Leave out each site in turn.", "--cross-validate", "--cv")
+    cross_validate: bool = switch(
+        "Leave out each site in turn; for a dc-CA, folds of sites and species.",
+        "--cross-validate",
+        "--cv",
+    )
     folds: int | None = option("Use this many random folds instead.", min=2)
     fold_groups: str | None = option(
         "Leave out together the sites of each level of this column of --env."
+    )
+    leave: Literal["both", "sites", "species"] | None = option("What a dc-CA leaves out.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Resampling:
+    """Following up."""
+
+    bootstrap: int | None = option(
+        "Give intervals, and draw regions, from so many replicates.", metavar="N", min=2
     )
 
 

@@ -19,6 +19,7 @@ from ordination_xp.cli.options import (
     Figure,
     Following,
     Output,
+    Resampling,
     Running,
     Testing,
     Validating,
@@ -28,6 +29,7 @@ from ordination_xp.cli.preparing import Preparing
 from ordination_xp.errors import InputError, a_few, optional, warn
 from ordination_xp.files.writing import replacing
 from ordination_xp.inference.offers import offer_of
+from ordination_xp.permutations.plans import choose_seed
 from ordination_xp.reports.results import Record, Results
 
 _NO_TEST = Testing(permutations=0)
@@ -49,6 +51,7 @@ class Run:
     running: Running = dataclasses.field(default_factory=Running)
     testing: Testing = _NO_TEST
     validating: Validating = dataclasses.field(default_factory=Validating)
+    resampling: Resampling = dataclasses.field(default_factory=Resampling)
     #: The table in which options name their columns.
     env: pd.DataFrame | None = None
     #: The sites that the options left out, on purpose.
@@ -120,12 +123,15 @@ class Run:
         drawing = self._drawing(fit)
         with _client(self.running.scheduler) as client:
             tests, partition = self._tests(fit, client)
-            if wanted.cross_validate or wanted.folds or wanted.fold_groups:
-                seed = next((test.seed for test in tests.values()), self.running.seed)
+            seed = next((test.seed for test in tests.values()), self.running.seed)
+            shared = {"seed": choose_seed(seed), "client": client}
+            if wanted != Validating():
                 units = self.column(wanted.fold_groups)
                 validation = ox.cross_validate(
-                    fit, folds=wanted.folds, groups=units, seed=seed, client=client
+                    fit, folds=wanted.folds, groups=units, leave=wanted.leave, **shared
                 )
+            if count := self.resampling.bootstrap:
+                drawing["uncertainty"] = ox.bootstrap(fit, count, design=self._design(), **shared)
         seconds = time.perf_counter() - began
         results = Results(fit, self.record, tests, validation, partition, drawing, seconds)
         if self.running.seed is None and results.seed is not None:
@@ -153,17 +159,23 @@ class Run:
             ox.plots.points(fit, **drawing)
         return drawing | {"scaling": self.output.scaling}
 
+    def _design(self) -> ox.Design:
+        testing = self.testing
+        units = {key: self.column(getattr(testing, key)) for key in ("subjects", "blocks", "plots")}
+        return ox.Design(within=testing.within, between=testing.between, **units)
+
     def _tests(
         self, fit: ox.Fit, client: Any
     ) -> tuple[dict[str, ox.PermutationTest], ox.Partition | None]:
         testing, following, path = self.testing, self.following, self.testing.checkpoint
+        if self.resampling.bootstrap:  # it uses the design too
+            testing = dataclasses.replace(testing, subjects=None, blocks=None, plots=None)
         if testing.permutations == 0 and (testing != _NO_TEST or following.envfit):
             raise InputError("--permutations 0 runs no test, so its options do not apply.")
         if testing.term is not None and "pairs" not in (testing.by or []):
             raise InputError("--term names the factor of --by pairs.")
-        units = {key: self.column(getattr(testing, key)) for key in ("subjects", "blocks", "plots")}
-        design = ox.Design(within=testing.within, between=testing.between, **units)
-        shared: dict[str, Any] = {"seed": self.running.seed, "design": design, "client": client}
+        shared: dict[str, Any] = {"seed": self.running.seed, "client": client}
+        shared["design"] = self._design()
         tests: dict[str, ox.PermutationTest] = {}
         partition = None
         if following.varpart:
@@ -198,7 +210,7 @@ class Run:
             if self.env is None:
                 raise InputError("--envfit needs --env.")
             is_all = following.envfit == "."
-            env = self.env.drop(columns=[testing.subjects] * is_all, errors="ignore")
+            env = self.env.drop(columns=[self.testing.subjects] * is_all, errors="ignore")
             options = {
                 "formula": None if is_all else following.envfit,
                 "scaling": self.output.scaling,

@@ -25,6 +25,8 @@ class Relation(Record):
     predictors: Array
     covariates: Array
     groups: tuple[int, ...] | None = static(default=None)
+    #: For a ridge: what is added to each predictor's sum of squares, as a share of it.
+    penalties: Array | None = None
 
     @property
     def df(self) -> Array:

@@ -76,7 +76,10 @@ class CocaFit(Fit):
 
     def _details(self) -> list[str]:
         dropped = self.dropped_predictor_species
-        return [f"Dropped predictor species: {a_few(dropped)}"] if dropped else []
+        lines = [f"Detrended by polynomials of degree {self.pair.detrend}"] * bool(
+            self.pair.detrend
+        )
+        return lines + [f"Dropped predictor species: {a_few(dropped)}"] * bool(dropped)
 
     def _axis_columns(self) -> dict[str, Array]:
         return super()._axis_columns() | {"correlation": self.axis_correlations}

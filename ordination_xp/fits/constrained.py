@@ -126,7 +126,7 @@ class ConstrainedFit(DiagramFit):
         solution, model = self.side(side)
         alpha = choose_alpha(scaling, alpha)
         weights = solution.canonical_weights(alpha if side == "env" else 1 - alpha)
-        return self._by_axis(weights, model.named(model.columns()))
+        return self._by_axis(weights, model.named(solution.rows.predictor_columns))
 
     def t_ratios(self, side: str = "env") -> Any:
         """Return each canonical weight over its standard error. They describe; they do not test."""

@@ -28,6 +28,7 @@ class Drawing(TypedDict, total=False):
     paths: Any
     order: Any
     envfit: Any
+    uncertainty: Any
     site_scores: str | None
     n_species: int | None
     label_species: int | None

@@ -89,5 +89,5 @@ class DoubleConstrainedFit(ConstrainedFit):
         return self._present(means, rows, model.named(model.shown()))
 
     def _axis_columns(self) -> dict[str, Array]:
-        extra = {"correlation": self.singular_values} if self.is_correspondence else {}
+        extra = {"correlation": self.axis_correlations} if self.is_correspondence else {}
         return super()._axis_columns() | extra

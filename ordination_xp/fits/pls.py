@@ -9,6 +9,7 @@ from ordination_xp.core.folds import Community, Variables
 from ordination_xp.core.lanczos import EFFORTS
 from ordination_xp.core.simpls import Components, is_small, simpls
 from ordination_xp.core.solution import Inertia
+from ordination_xp.core.successive import successive_axes
 from ordination_xp.core.table import Operator, Table
 from ordination_xp.core.weighting import Scale, margins
 from ordination_xp.errors import ConvergenceError, check_axes
@@ -22,6 +23,7 @@ from ordination_xp_backends import (
     compiled,
     is_traced,
     map_leaves,
+    static,
     to_numpy,
 )
 
@@ -35,6 +37,8 @@ class Pair(Record):
     predictor: Community | Variables
     response: Community | Variables
     site_weights: Array
+    #: The degree of the polynomials that later axes are kept free of.
+    detrend: int = static(default=0)
 
     @compiled
     def tables(self, training: Array | None = None) -> tuple[Table, Table]:
@@ -51,7 +55,10 @@ class Pair(Record):
     def most_axes(self) -> int:
         """The highest rank that the predictor can have."""
         n_sites, n_columns = self.predictor.values.shape
-        return int(min(n_sites - 1, n_columns - isinstance(self.predictor, Community)))
+        most = int(min(n_sites - 1, n_columns - isinstance(self.predictor, Community)))
+        if not self.detrend:
+            return most
+        return max(min(most, self.response.values.shape[1] - 1) - 1, 0) // self.detrend + 1
 
 
 def regress(pair: Pair, n_axes: int | None) -> dict[str, Any]:
@@ -62,7 +69,7 @@ def regress(pair: Pair, n_axes: int | None) -> dict[str, Any]:
         else min(DEFAULT_AXES, pair.most_axes)
     )
     predictor, response = pair.tables()
-    components = converged_components(predictor, response, wanted, pair.site_weights)
+    components = converged_components(predictor, response, wanted, pair.site_weights, pair.detrend)
     count = count_axes(components.eigenvalues, n_axes)
     components = map_leaves(lambda part: part[:count, ...], components)
     total, constrained = response.total_squares(), sum_squares(components.response_loadings)
@@ -75,14 +82,16 @@ def regress(pair: Pair, n_axes: int | None) -> dict[str, Any]:
 
 
 def converged_components(
-    predictor: Operator, response: Operator, n_axes: int, beside: Array
+    predictor: Operator, response: Operator, n_axes: int, weights: Array, detrend: int = 0
 ) -> Components:
     """Run SIMPLS on one pair of tables, with more effort until every axis has converged."""
-    backend, training = backend_of(beside), ones((1, 1, predictor.shape[0]), beside)
+    backend, roots = backend_of(weights), power(weights, 0.5)[None, None, :]
     if is_small(predictor, response) or is_traced(predictor, response):
-        return _components(training, predictor, response, n_axes, None)
+        return _components(roots, predictor, response, n_axes, detrend, None)
     for cycles in EFFORTS:
-        components = _components(training, predictor, response, n_axes, backend.variable(cycles))
+        components = _components(
+            roots, predictor, response, n_axes, detrend, backend.variable(cycles)
+        )
         if np.isfinite(to_numpy(components.eigenvalues)).all():
             return components
     raise ConvergenceError("SIMPLS did not converge: many axes are nearly equally strong.")
@@ -90,11 +99,18 @@ def converged_components(
 
 @compiled
 def _components(
-    training: Array, predictor: Operator, response: Operator, n_axes: int, cycles: Array | None
+    roots: Array,
+    predictor: Operator,
+    response: Operator,
+    n_axes: int,
+    detrend: int,
+    cycles: Array | None,
 ) -> Components:
-    return map_leaves(
-        lambda part: part[0, ...], simpls(predictor, response, training, n_axes, cycles)
-    )
+    if detrend:
+        components = successive_axes((predictor, response), roots, n_axes, detrend, cycles)
+    else:
+        components = simpls(predictor, response, 1 + 0 * roots, n_axes, cycles)
+    return map_leaves(lambda part: part[0, ...], components)
 
 
 class PlsFit(Fit):

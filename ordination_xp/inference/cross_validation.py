@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.core.arrays import positions
-from ordination_xp.engine.jobs import Job
+from ordination_xp.core.ridge import FOLDS
+from ordination_xp.engine.jobs import Job, Kernel
 from ordination_xp.engine.runner import Execution, Runner, Running
-from ordination_xp.errors import InputError, check_axes, check_count, warn
+from ordination_xp.errors import InputError, check_axes, check_choice, check_count, warn
 from ordination_xp.fits.base import About, Fit, about
+from ordination_xp.fits.constrained import ConstrainedFit
 from ordination_xp.fits.display import Displayed, plots
+from ordination_xp.fits.ridge import RidgeFit
 from ordination_xp.inference.offers import offer_of
-from ordination_xp.inference.statistics.folds import (
-    FoldKernel,
-    FoldNumbers,
-)
+from ordination_xp.inference.offers.ridge import bilinear_errors
+from ordination_xp.inference.statistics.folds import FoldNumbers
 from ordination_xp.keywords import public
 from ordination_xp.permutations.plans import STREAMS, choose_seed
 from ordination_xp.permutations.shuffling import mix
@@ -25,7 +26,6 @@ from ordination_xp.tables.matching import column_for
 from ordination_xp_backends import (
     Array,
     Record,
-    backend_of,
     is_traced,
     namespace,
     place_of,
@@ -40,7 +40,7 @@ class CrossValidation(Displayed, Record):
     Attributes
     ----------
     folds : tuple of int
-        The fold that left out each site.
+        The fold that left out each site; with `leave="species"`, each species.
     seed : int or None
         Of the random folds.
     """
@@ -57,6 +57,7 @@ class CrossValidation(Displayed, Record):
     #: For WA and WA-PLS: the estimates (axes, sites, variables), and their RMSEP.
     calibration: tuple[Array, Array] | None
     about: About | None = static(default=None)
+    leave: str = static(default="sites")
 
     @property
     def press(self) -> Array:
@@ -117,6 +118,9 @@ class CrossValidation(Displayed, Record):
         """Return a title, then lines of detail."""
         count = max(self.folds) + 1
         scheme = "Leave-one-out" if count == len(self.folds) else f"{count} folds"
+        scheme += {"sites": "", "species": " of species", "both": " of sites, and of species"}[
+            self.leave
+        ]
         seed = "" if self.seed is None else f"; seed {self.seed}"
         return [
             f"Cross-validation: {self.title}",
@@ -125,7 +129,8 @@ class CrossValidation(Displayed, Record):
 
     def summary(self) -> dict[str, pd.DataFrame]:
         """Return the main tables, by caption."""
-        return {"Fit to the sites left out": self.to_frame()}
+        left_out = self.leave.replace("both", "sites and species")
+        return {f"Fit to the {left_out} left out": self.to_frame()}
 
     @property
     def _counts(self) -> pd.Index:
@@ -146,22 +151,26 @@ def cross_validate(
     *,
     folds: int | None = None,
     groups: Any = None,
+    leave: str | None = None,
     n_axes: int | None = None,
     seed: int | None = None,
     **execution: Unpack[Running],
 ) -> CrossValidation:
     """Measure how well a fit predicts sites that it has not seen, with 1, 2, ... axes.
 
-    Every fold recomputes the species weights, and the means and scales of the variables.
+    Every fold recomputes the species weights, and the means and scales of the variables. A dc-CA,
+    and a fit with a ridge, keeps the weights and the scales of the whole table.
 
     Parameters
     ----------
     fit
-        From predictive `coca`, `cca`, `cca_pls`, `wa` or `wa_pls`.
+        From predictive `coca`, `cca`, `dc_ca`, `cca_pls`, `wa` or `wa_pls`.
     folds : int, optional
         The number of random folds. By default each site, or each group, is left out in turn.
     groups : optional
         Sites to be left out together: a column of the fit's `env`, a series or a sequence.
+    leave : {"both", "sites", "species"}, optional
+        For a dc-CA. "both", its default, predicts new species at new sites, in 5 × 5 folds.
     n_axes : int, optional
         The most axes to try; by default the fit's.
     seed : int, optional
@@ -177,16 +186,33 @@ def cross_validate(
     (3, array([-0.3, -0.3,  0.3]))
     """
     offer, options = offer_of(fit, "cross_validate"), Execution(**execution)
-    seed = None if folds is None else choose_seed(seed)
-    assigned, traced = _assign(fit, folds, groups, seed), is_traced(fit)
+    check_choice("leave", leave, (None, "both", "sites", "species"))
+    leave = leave or ("both" if fit.method == "dc_ca" else "sites")
+    if leave != "sites" and fit.method != "dc_ca":
+        raise InputError(mend=f'Only a dc-CA can predict new species, as `leave="{leave}"` asks.')
+    if leave == "species" and groups is not None:
+        raise InputError("groups are of sites, and no site is left out.")
+    is_random = folds is not None or leave == "both"
+    seed, traced = choose_seed(seed) if is_random else None, is_traced(fit)
+    sites, species = _deal(fit, leave, folds, groups, seed)
+    assigned: Any = species if sites is None else sites
     with fit.place.scope():
-        kernel, held = offer.folds(fit.place.indices(assigned), n_axes)
-        count = int(assigned.max()) + 1
-        sums = _traced_sum(kernel, count, options) if traced else _sum(fit, kernel, count, options)
+        kernel: Any
+        if isinstance(fit, ConstrainedFit) and (fit.method == "dc_ca" or isinstance(fit, RidgeFit)):
+            kernel, held = bilinear_errors(fit, [sites, species], n_axes), 0
+            count = math.prod(kernel.counts)
+        else:
+            kernel, held = offer.folds(fit.place.indices(assigned), n_axes)
+            count = int(assigned.max()) + 1
+        sums = (
+            _traced_sum(fit, kernel, count, options)
+            if traced
+            else _sum(fit, kernel, count, options)
+        )
         columns, *errors = offer.errors(sums, kernel.n_axes)
     numbers = tuple(assigned.tolist())
     result = CrossValidation(fit.title, fit.labelled, fit.sites, columns, numbers, seed, *errors)
-    result = result if traced else result.replace(about=about(fit))
+    result = result if traced else result.replace(about=about(fit), leave=leave)
     if not traced and 1 < kernel.n_axes == result.best_n_axes < held:
         warn(
             f"The best number of axes, {kernel.n_axes}, is the last one tried, so more may "
@@ -196,34 +222,50 @@ def cross_validate(
     return result
 
 
-def _assign(fit: Fit, folds: int | None, groups: Any, seed: int | None) -> np.ndarray:
-    """Return the fold of each site."""
-    units = np.arange(len(fit.sites))
+def _deal(fit: Fit, leave: str, folds: int | None, groups: Any, seed: int | None) -> list[Any]:
+    """Return the folds of the sites and of the species; None for those that stay."""
+    units = {"sites": np.arange(len(fit.sites)), "species": np.arange(len(fit.species))}
     if groups is not None:
-        units = pd.factorize(column_for(groups, fit.sites, fit.env_model.frame, "groups"))[0]
+        units["sites"] = pd.factorize(column_for(groups, fit.sites, fit.env_model.frame, "groups"))[
+            0
+        ]
+    dealt = []
+    for side, own in units.items():
+        count = min(FOLDS, int(own.max()) + 1) if folds is None and leave == "both" else folds
+        noun = "groups" if side == "sites" and groups is not None else side
+        dealt.append(_assign(own, noun, count, seed) if leave in (side, "both") else None)
+    return dealt
+
+
+def _assign(units: np.ndarray, noun: str, folds: int | None, seed: int | None) -> np.ndarray:
+    """Return the fold of each row, from its unit."""
     count = int(units.max()) + 1
     if folds is not None:
         if check_count("folds", folds, least=2) > count:
-            noun = "sites" if groups is None else "groups"
             raise InputError(mend=f"`folds={folds}` is too many: there are {count} {noun}.")
-        key = np.random.SeedSequence(seed, spawn_key=(STREAMS["folds"],)).generate_state(2)
+        key = np.random.SeedSequence(
+            seed, spawn_key=(STREAMS["folds"], *[1] * (noun == "species"))
+        ).generate_state(2)
         units = (
             np.argsort(mix(mix(np.arange(count, dtype=np.uint32) + key[:1]) ^ key[1:])) % folds
         )[units]
     if len(units) - np.bincount(units).max() < 2:
-        raise InputError("Every fold must leave at least 2 sites to fit; use more groups or sites.")
+        rows = "species" if noun == "species" else "sites"
+        raise InputError(
+            f"Every fold must leave at least 2 {rows} to fit; use more groups or {rows}."
+        )
     return units
 
 
-def _sum(fit: Fit, kernel: FoldKernel, n_folds: int, options: Execution) -> Array:
+def _sum(fit: Fit, kernel: Kernel, n_folds: int, options: Execution) -> Array:
     job = Job(fit.place, FoldNumbers(np.zeros(1, dtype=np.int64)), kernel)
     batches = Runner(job, n_folds, 1, options).run(0, "Cross-validating")
     return fit.place.floats(sum(results.sum(axis=0, dtype=float) for _, results in batches))
 
 
-def _traced_sum(kernel: FoldKernel, n_folds: int, options: Execution) -> Array:
+def _traced_sum(fit: Fit, kernel: Kernel, n_folds: int, options: Execution) -> Array:
     """Sum over the folds inside the trace, so that the result has derivatives."""
-    xp, backend = namespace(kernel.folds), backend_of(kernel.folds)
+    xp, backend = fit.place.backend.xp, fit.place.backend
     if options.client is not None or options.devices is not None:
         raise InputError(
             "A traced cross-validation runs where it is traced: leave out client= and devices=."
@@ -231,5 +273,9 @@ def _traced_sum(kernel: FoldKernel, n_folds: int, options: Execution) -> Array:
     largest = options.batch_size or max(1, (options.memory or 256 << 20) // (32 * kernel.cells()))
     count = math.ceil(n_folds / largest)
     size = math.ceil(n_folds / count)
-    batches = xp.reshape(positions(count * size, kernel.folds), (count, size, 1))
-    return xp.sum(backend.map(lambda items: xp.sum(kernel(items, None), axis=0), batches), axis=0)
+    batches = xp.reshape(positions(count * size, fit.singular_values), (count, size, 1))
+
+    def total(items: Array) -> Array:
+        return xp.sum(xp.where(items < n_folds, kernel(items, None), 0.0), axis=0)
+
+    return xp.sum(backend.map(total, batches), axis=0)

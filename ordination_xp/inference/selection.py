@@ -11,6 +11,7 @@ from ordination_xp.engine.runner import Execution, Running
 from ordination_xp.errors import InputError, InputTypeError, check_choice, check_count
 from ordination_xp.fits.constrained import LEVELS, ConstrainedFit
 from ordination_xp.fits.display import Displayed
+from ordination_xp.fits.ridge import RidgeFit
 from ordination_xp.inference.cautions import warn_of_depth, warn_of_untestable
 from ordination_xp.inference.counting import Counter
 from ordination_xp.inference.hypotheses import arranged
@@ -100,6 +101,8 @@ def forward_selection(
     """
     if not isinstance(fit, ConstrainedFit):
         raise InputTypeError("forward_selection takes a fit with predictors, such as ox.cca(...).")
+    if isinstance(fit, RidgeFit):
+        raise InputError(mend="Select among the variables of a fit without `ridge=`.")
     if not isinstance(alpha, int | float) or not 0 < alpha <= 1:
         raise InputError(f"alpha must be above 0 and at most 1, not {alpha!r}.")
     check_choice("scheme", scheme, (None, "weighted"))

@@ -3,8 +3,10 @@
 from typing import Any, Unpack
 
 from ordination_xp.fits.constrained import ConstrainedFit
+from ordination_xp.fits.ridge import RidgeFit
 from ordination_xp.keywords import Fitting, public
 from ordination_xp.methods.pipeline import correspondence, ordinate
+from ordination_xp.methods.ridge import penalised, penalties_of
 from ordination_xp.tables.predictors import Arguments
 from ordination_xp.tables.survey import prepare
 
@@ -16,6 +18,7 @@ def cca(
     formula: str | None = None,
     *,
     covariates: Any = None,
+    ridge: Any = 0,
     n_axes: int | None = None,
     **options: Unpack[Fitting],
 ) -> ConstrainedFit:
@@ -30,6 +33,8 @@ def cca(
         As in R, such as "A1 + log(Snow) * Form + Condition(block)". None takes every column.
     covariates : frame, array (sites, variables) or names of columns of `env`, optional
         Variables whose effect is removed first.
+    ridge : float or "cv"
+        A penalty on the standardised predictors, for when they are many. "cv" tunes it.
     missing : {"raise", "drop"}
         What to do with a site that lacks a value that the model uses.
     n_axes, backend, device, dtype
@@ -48,4 +53,6 @@ def cca(
     )
     with survey.place.scope():
         title = "Canonical correspondence analysis"
+        if penalties := penalties_of(ridge, 1):
+            return penalised(RidgeFit, "cca", title, correspondence(survey), n_axes, penalties)
         return ordinate(ConstrainedFit, "cca", title, correspondence(survey), n_axes)

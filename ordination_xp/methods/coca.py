@@ -2,14 +2,14 @@
 
 from typing import Any, Unpack
 
-from ordination_xp.core.arrays import power, sum_squares
-from ordination_xp.core.decomposition import decompose_cross
+from ordination_xp.core.arrays import power, sum_squares, unit_rows
+from ordination_xp.core.decomposition import Axes, decompose_cross
 from ordination_xp.core.folds import Community
 from ordination_xp.core.solution import Inertia
 from ordination_xp.core.weighting import margins, shares
-from ordination_xp.errors import check_axes, check_choice
+from ordination_xp.errors import InputError, check_axes, check_choice, check_count
 from ordination_xp.fits.coca import CocaFit, PredictiveCocaFit, SymmetricCocaFit
-from ordination_xp.fits.pls import DEFAULT_AXES, Pair, regress
+from ordination_xp.fits.pls import DEFAULT_AXES, Pair, converged_components, regress
 from ordination_xp.fits.rank import trim
 from ordination_xp.keywords import Placing, public
 from ordination_xp.tables.predictors import Model
@@ -25,6 +25,7 @@ def coca(
     method: str = "predictive",
     n_axes: int | None = None,
     site_weights: Any = "response",
+    detrend: int | None = None,
     **options: Unpack[Placing],
 ) -> CocaFit:
     """Find the gradients that two communities at the same sites have in common.
@@ -39,6 +40,9 @@ def coca(
         By default 6, or as many as the data hold if that is fewer.
     site_weights : "response", "mean" or positive numbers (sites,)
         The response's relative site totals, the mean of both tables', or your own.
+    detrend : int, optional
+        Keep each later axis uncorrelated with the earlier ones' powers up to this degree, in both
+        communities. 2 removes an arch.
     backend, device, dtype
         As in `ca`.
 
@@ -49,6 +53,8 @@ def coca(
     array([0.084, 0.049])
     """
     check_choice("method", method, ("predictive", "symmetric"))
+    if (degree := 0 if detrend is None else check_count("detrend", detrend, 0)) > 6:
+        raise InputError(f"detrend can be at most 6, not {detrend}.")
     tables = {"response": response, "predictor": predictor}
     survey = prepare(tables, weights=[site_weights], **options)
     with survey.place.scope():
@@ -64,6 +70,7 @@ def coca(
             Community(survey.tables[1], present),
             Community(survey.tables[0], present),
             shares(weights * present),
+            degree,
         )
         fields: dict[str, Any] = survey.identity() | {
             "method": "coca",
@@ -80,7 +87,11 @@ def _symmetric(pair: Pair, n_axes: int | None) -> dict[str, Any]:
     predictor, response = pair.tables()
     limit = min(pair.most_axes, response.shape[1] - 1)
     wanted = min(DEFAULT_AXES, limit) if n_axes is None else check_axes(n_axes, limit)
-    axes, total = decompose_cross(predictor, response, wanted)
+    axes, total = decompose_cross(predictor, response, 1 if pair.detrend else wanted)
+    if pair.detrend:
+        found = converged_components(predictor, response, wanted, pair.site_weights, pair.detrend)
+        rows, columns = (unit_rows(one).mT for one in (found.weights, found.response_loadings))
+        axes = Axes(rows, power(found.eigenvalues, 0.5), columns)
     axes = trim(axes.first(wanted), n_axes)
     shown = sum_squares(axes.values)
     return {

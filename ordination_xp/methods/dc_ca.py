@@ -5,8 +5,10 @@ from typing import Any, Unpack
 from ordination_xp.core.transition import by_cca_then_rda, by_transition
 from ordination_xp.errors import InputError, check_choice
 from ordination_xp.fits.double import DoubleConstrainedFit
+from ordination_xp.fits.ridge import DoubleRidgeFit
 from ordination_xp.keywords import Conditioning, public
 from ordination_xp.methods.pipeline import Algorithm, correspondence, ordinate
+from ordination_xp.methods.ridge import penalised, penalties_of
 from ordination_xp.tables.survey import Survey, with_traits
 
 ALGORITHMS: dict[str, Algorithm | None] = {
@@ -23,6 +25,7 @@ def dc_ca(
     traits: Any,
     *,
     equal_site_weights: bool = False,
+    ridge: Any = 0,
     n_axes: int | None = None,
     algorithm: str = "svd",
     **options: Unpack[Conditioning],
@@ -38,6 +41,8 @@ def dc_ca(
         For each side, as `formula` and `covariates` in `cca`.
     equal_site_weights : bool
         Divide each site's abundances by its total first, as douconca does by default.
+    ridge : float, "cv", or a pair of those
+        A penalty on the standardised variables and traits, or one for each. "cv" tunes it.
     algorithm : {"svd", "transition", "cca_rda"}
         The paper's three, which give the same result. Only "svd" is meant to be differentiated.
     n_axes, missing, backend, device, dtype
@@ -58,6 +63,8 @@ def dc_ca(
     with survey.place.scope():
         diagram = correspondence(survey, bool(equal_site_weights))
         title = "Double constrained correspondence analysis"
+        if penalties := penalties_of(ridge, 2):
+            return penalised(DoubleRidgeFit, "dc_ca", title, diagram, n_axes, penalties)
         return ordinate(
             DoubleConstrainedFit, "dc_ca", title, diagram, n_axes, ALGORITHMS[algorithm]
         )

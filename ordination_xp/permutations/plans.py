@@ -16,7 +16,7 @@ from ordination_xp.permutations.shuffling import Flipper, Shuffler, mix
 from ordination_xp.tables.labels import Labels
 from ordination_xp_backends import is_array, to_numpy
 
-STREAMS = {"sites": 0, "species": 1, "folds": 2, "signs": 3}
+STREAMS = {"bootstrap": 9, "sites": 0, "species": 1, "folds": 2, "signs": 3}
 #: With fewer sites, plots or subjects than this, there are too few signs to flip.
 FEWEST_TO_FLIP = 10
 

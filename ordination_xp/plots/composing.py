@@ -11,6 +11,7 @@ from ordination_xp.errors import InputError, a_few, check_choice, check_count, c
 from ordination_xp.fits.base import Fit
 from ordination_xp.fits.display import Drawing
 from ordination_xp.inference.envfit import EnvFit
+from ordination_xp.inference.intervals import Bootstrap
 from ordination_xp.keywords import with_defaults
 from ordination_xp.plots.layers import Layer, Panel, View
 from ordination_xp.plots.names import as_levels, shortened
@@ -31,7 +32,10 @@ def compose(fit: Fit, options: Drawing) -> list[Panel]:
     check_choice("site_scores", chosen.site_scores, (None, "wa", "lc"))
     if fitted is not None:
         _adopt_view(fit, fitted, options, chosen)
-    view = View(fit, chosen.axes, chosen.scaling, chosen.alpha)
+    if chosen.uncertainty is not None:
+        check_type(chosen.uncertainty, Bootstrap, "uncertainty=", "ox.bootstrap(fit)")
+        _check_same(fit, chosen.uncertainty.fit, "uncertainty")
+    view = View(fit, chosen.axes, chosen.scaling, chosen.alpha, chosen.uncertainty)
     panels, columns = view.panels(chosen.site_scores), site_columns(fit, options)
     if chosen.panel is not None:
         if check_count("panel", chosen.panel) > len(panels):
@@ -100,12 +104,16 @@ def site_columns(fit: Fit, options: Drawing) -> pd.DataFrame:
     return columns
 
 
+def _check_same(fit: Fit, other: Fit, option: str) -> None:
+    first, second = (one.on_host().eigenvalues[:1] for one in (fit, other))
+    if fit.sites != other.sites or not np.allclose(first, second, rtol=1e-4):
+        raise InputError(f"{option}= was made for another fit.")
+
+
 def _adopt_view(fit: Fit, fitted: EnvFit, options: Drawing, chosen: Any) -> None:
     """Draw in the axes and the scaling that some variables were fitted to."""
     check_type(fitted, EnvFit, "envfit=", "ox.envfit(fit, env)")
-    own, other = (one.on_host().eigenvalues for one in (fit, fitted.fit))
-    if fit.sites != fitted.fit.sites or not np.allclose(own[:1], other[:1], rtol=1e-4):
-        raise InputError("envfit= was made for another fit.")
+    _check_same(fit, fitted.fit, "envfit")
     if not fitted.can_be_drawn:
         raise InputError(f"To be drawn, variables must be fitted to two axes, not {fitted.axes}.")
     view = {
@@ -144,9 +152,9 @@ def _selected(layer: Layer, chosen: Any, columns: pd.DataFrame) -> Layer:
             else chosen.label_sites
         )
     elif layer.role == "species":
-        labelled = check_count(
-            "label_species", 20 if chosen.label_species is None else chosen.label_species, 0
-        )
+        usual = 20 if chosen.uncertainty is None else 6
+        labelled = usual if chosen.label_species is None else chosen.label_species
+        labelled = check_count("label_species", labelled, 0)
         if chosen.n_species is not None:
             drawn = check_count("n_species", chosen.n_species)
         elif count > _FEW_SPECIES:
@@ -185,6 +193,7 @@ def _stretched(layers: list[Layer]) -> list[Layer]:
     for number, layer in enumerate(layers):
         if layer.is_arrow and reach and (longest := largest(np.max, [layer])):
             stretch = float(f"{reach / longest:.2g}")
-            table = layer.positions.assign(x=stretch * layer.xy[:, 0], y=stretch * layer.xy[:, 1])
+            lengths = layer.positions.filter(["x", "y", "error_x", "error_y"])
+            table = layer.positions.assign(**stretch * lengths)
             layers[number] = dataclasses.replace(layer, positions=table, stretch=stretch)
     return layers

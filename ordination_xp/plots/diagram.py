@@ -24,7 +24,7 @@ from ordination_xp.plots.style import GREY, SMALL, WIDTH, axes_for, new_axes
 
 _STYLED = (
     *("sites", "species", "env", "traits", "envfit", "centroids"),
-    *("ellipses", "hulls", "spiders", "paths", "labels"),
+    *("ellipses", "hulls", "spiders", "paths", "uncertainty", "labels"),
 )
 
 
@@ -52,10 +52,12 @@ def ordination(fit: Fit, **options: Unpack[Drawing]) -> Any:
         Join the sites of each subject, in the order of a variable or else of the table.
     envfit : EnvFit, optional
         Add the variables of `ox.envfit`, in the axes and the scaling that they were fitted to.
+    uncertainty : Bootstrap, optional
+        Draw a 95 % confidence region around each labelled species, arrow and level.
     n_species : int, optional
         Draw only those that contribute most to the two axes. By default all up to 100, else 12.
     label_species : int, optional
-        How many to label, by default 20: of a small table, those that the axes fit best.
+        How many to label: by default 20, or 6 with regions. In a small table, the best fitted.
     label_sites : bool, optional
         By default, if there are at most 30 and they have no groups.
     opacity : float, optional
@@ -65,7 +67,7 @@ def ordination(fit: Fit, **options: Unpack[Drawing]) -> Any:
     style : mapping, optional
         matplotlib's own options for a layer, as in `{"sites": {"s": 40}, "env": {"color": "k"}}`.
         The keys are those of `show`, "envfit", "centroids", "ellipses", "hulls", "spiders",
-        "paths" and "labels".
+        "paths", "uncertainty" and "labels".
     axes : (int, int), optional
         Counted from 1. A fit with one constrained axis shows it against the first residual axis.
     site_scores : {"wa", "lc"}, optional
@@ -81,7 +83,7 @@ def ordination(fit: Fit, **options: Unpack[Drawing]) -> Any:
     """
     chosen = with_defaults(Drawing, options)
     if unknown := [name for name in chosen.style or {} if name not in _STYLED]:
-        raise InputError(f"style has {a_few(unknown)}; its layers are {a_few(_STYLED, 11)}.")
+        raise InputError(f"style has {a_few(unknown)}; its layers are {a_few(_STYLED, 12)}.")
     if chosen.opacity is not None and not (np.isreal(chosen.opacity) and 0 <= chosen.opacity <= 1):
         raise InputError(f"opacity must be a number from 0 to 1, not {chosen.opacity!r}.")
     ax, panels = chosen.ax, compose(fit, options)

@@ -9,15 +9,16 @@ import pandas as pd
 import textalloc
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
-from matplotlib.collections import PathCollection
-from matplotlib.colors import is_color_like
+from matplotlib.collections import PathCollection, PolyCollection
+from matplotlib.colors import is_color_like, to_rgba
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 from matplotlib.text import Text
 from matplotlib.transforms import ScaledTranslation
+from scipy.special import ndtri
 
-from ordination_xp.plots.layers import Layer
+from ordination_xp.plots.layers import SPREAD, Layer
 from ordination_xp.plots.lettering import fonts_for
 from ordination_xp.plots.style import BLUE, DENSE, GREEN, GREY, SMALL, VERMILION
 
@@ -111,8 +112,26 @@ class Canvas:
         own = self.style.get("centroids" if layer.is_centroid else layer.role, {})
         colour = own["color"] if is_color_like(own.get("color")) else _TEXT_COLOURS[layer.role]
         named = layer.positions[layer.positions["label"] != ""].sort_values("rank")
+        if SPREAD[0] in named and len(named):
+            self._regions(named, colour)
         labels: Any = [(*row, colour) for row in named[["label", "x", "y"]].itertuples(index=False)]
         self.labels = self.labels + labels if layer.role == "sites" else labels + self.labels
+
+    def _regions(self, table: pd.DataFrame, colour: str) -> None:
+        """Draw the 95 % region of each row; on a lone axis, its interval."""
+        turn = np.linspace(0, 2 * np.pi, 73)
+        x, y, error_x, error_y, correlation = table[["x", "y", *SPREAD]].to_numpy().T[..., None]
+        radius = np.sqrt(-2 * np.log(0.05)) if error_y.any() else ndtri(0.975)
+        x = x + radius * error_x * np.cos(turn)
+        y = y + radius * error_y * np.cos(turn - np.arccos(correlation.clip(-1, 1)))
+        look = {"facecolors": to_rgba(colour, 0.05), "edgecolors": to_rgba(colour, 0.5)}
+        regions = PolyCollection(np.stack([x, y], 2), linewidths=0.5, zorder=0.5, **look)  # type: ignore[arg-type]
+        self.ax.add_collection(self.styled(regions, "uncertainty"))
+        # A vast region leaves the frame, or else it would crowd the rest.
+        reach = 1.6 * np.abs(table[["x", "y"]].to_numpy()).max()
+        self.extents.append(np.column_stack([x.ravel(), y.ravel()]).clip(-reach, reach))
+        note = "Shaded: 95% confidence regions" if error_y.any() else "Lines: 95% intervals"
+        self.notes += [f"{note}, by bootstrap"] * (f"{note}, by bootstrap" not in self.notes)
 
     def frame(self, axis_labels: tuple[str, str]) -> float:
         """Set limits with room for labels, at equal aspect. Return the height over the width."""

@@ -14,10 +14,12 @@ from ordination_xp.fits.coupled import CoinertiaFit, ScoredFit
 from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.fits.distance import DbrdaFit, correlations_with
 from ordination_xp.fits.double import DoubleConstrainedFit
+from ordination_xp.inference.intervals import Bootstrap
 from ordination_xp.plots.names import names_of
 from ordination_xp.tables.predictors import Model
 from ordination_xp_backends import to_numpy
 
+SPREAD = ["error_x", "error_y", "error_correlation"]
 _LINEAR = ("pca", "rda", "discriminant", "duality_diagram")
 
 
@@ -55,9 +57,14 @@ class View:
     """A fit as seen in two of its axes and one scaling."""
 
     def __init__(
-        self, fit: Fit, axes: tuple[int, ...] | None, scaling: str, alpha: float | None
+        self,
+        fit: Fit,
+        axes: tuple[int, ...] | None,
+        scaling: str,
+        alpha: float | None,
+        uncertainty: Bootstrap | None = None,
     ) -> None:
-        self.fit = fit.on_host()
+        self.fit, self.uncertainty = fit.on_host(), uncertainty
         self.scaling: dict[str, Any] = {"scaling": scaling, "alpha": alpha}
         self.axes = list(range(min(2, fit.n_axes)))
         if axes is not None:
@@ -66,6 +73,10 @@ class View:
             self.axes = [check_count("An axis", axis) - 1 for axis in axes]
             if max(axes) > fit.n_axes:
                 raise InputError(f"There is no axis {max(axes)}: they run from 1 to {fit.n_axes}.")
+        if uncertainty is not None and max(self.axes) >= uncertainty.n_axes:
+            raise InputError(
+                mend=f"Those axes need a bootstrap with `n_axes={max(self.axes) + 1}`."
+            )
         self.residual = second_axis(self.fit)
 
     def positions(self, kind: str, **scaling: Any) -> pd.DataFrame:
@@ -79,7 +90,18 @@ class View:
                 ]
             elif self.residual is not None and kind in self.residual.kinds:
                 scores["y"] = self.residual.scores(kind, **self.scaling).iloc[:, 0]
-        return scores.set_axis(["x", "y"], axis=1)
+        return scores.set_axis(["x", "y"], axis=1).assign(**self._spread(kind))
+
+    def _spread(self, kind: str) -> dict[str, np.ndarray]:
+        """Return the standard errors of a bootstrap's x and y, and their correlation."""
+        if self.uncertainty is None or kind not in self.uncertainty.kinds:
+            return {}
+        drawn = self.uncertainty.replicates(kind, **self.scaling)[..., self.axes]
+        x = drawn[..., 0].anom(axis=0)
+        y = drawn[..., 1].anom(axis=0) if len(self.axes) == 2 else 0 * x
+        errors = x.std(axis=0, ddof=1), y.std(axis=0, ddof=1)
+        spread = *errors, (x * y).mean(axis=0) / (x.std(axis=0) * y.std(axis=0))
+        return {name: one.filled(0) for name, one in zip(SPREAD, spread, strict=True)}
 
     def axis_labels(self, shares: Any = None) -> tuple[str, str]:
         """Name the axes, with the share of the inertia that each shows."""

@@ -9,6 +9,7 @@ from ordination_xp.fits.base import Fit, is_about
 from ordination_xp.fits.coca import CocaFit
 from ordination_xp.fits.distance import DispersionFit
 from ordination_xp.inference.envfit import EnvFit
+from ordination_xp.inference.intervals import Bootstrap
 from ordination_xp.inference.results import PermutationTest
 from ordination_xp.inference.varpart import Partition
 from ordination_xp.origins import Origin
@@ -82,11 +83,17 @@ def _sentence(result: Any, is_whole: bool) -> str:
             for name, row in rows
         )
         return f"The adjusted share that a set explains alone is {listed(parts)}."
+    if isinstance(result, Bootstrap):
+        (low, high), pairs = np.asarray(result.interval())[0], result.close_axes[:1]
+        close = "".join(f"; axes {i} and {j} cannot be told apart" for i, j in pairs if i <= 2)
+        return f"The first eigenvalue has a 95% interval from {low:.3g} to {high:.3g}{close}."
+    where = {"sites": "At sites", "species": "For species", "both": "For species at sites"}
+    where_left = f"{where[result.leave]} that were left out"
     percent, count = to_numpy(result.fit_percent).max(), result.best_n_axes
     if percent <= 0:
-        return "At sites that were left out, the fit predicts no better than the mean does."
+        return f"{where_left}, the fit predicts no better than the mean does."
     axes = "1 axis" if count == 1 else f"{count} axes"
-    return f"At sites that were left out, {axes} can predict {percent:.1f}%."
+    return f"{where_left}, {axes} can predict {percent:.1f}%."
 
 
 def units_of(fit: Fit) -> str:

@@ -4,6 +4,7 @@ from importlib import resources
 from typing import Any
 
 from ordination_xp.fits.base import Fit, is_about
+from ordination_xp.fits.ridge import RidgeFit
 from ordination_xp.inference.envfit import EnvFit
 from ordination_xp.inference.results import PermutationTest
 from ordination_xp.origins import Origin, with_names
@@ -71,6 +72,12 @@ def paragraph(results: Results) -> tuple[str, list[str]]:
     given = steps[-1][1] if steps else {}
     if given.get("equal_site_weights"):
         sentences.append("Each site was divided by its total, so that all have the same weight.")
+    if isinstance(fit := results.fit, RidgeFit):
+        penalties = listed(f"{value:g}" for value in fit.ridge)
+        tuned = ", tuned by five-fold cross-validation" * fit.is_tuned
+        sentences.append(f"The standardised predictors had a ridge penalty of {penalties}{tuned}.")
+    if given.get("detrend"):
+        sentences.append(f"Later axes were detrended by polynomials of degree {given['detrend']}.")
     if steps and steps[-1][0] in ("pca", "rda"):
         is_scaled = given.get("scale", steps[-1][0] == "pca")
         sentences.append(
@@ -95,9 +102,19 @@ def paragraph(results: Results) -> tuple[str, list[str]]:
                 _manner(partition.tests, partition),
             ]
     if (validation := results.validation) is not None:
-        count = len(set(validation.folds))
-        folds = "each site" if count == len(validation.folds) else f"each of {count} sets of sites"
+        count, rows = len(set(validation.folds)), validation.leave.replace("both", "sites")
+        one = "species" if rows == "species" else "site"
+        folds = (
+            f"each {one}" if count == len(validation.folds) else f"each of {count} sets of {rows}"
+        )
+        folds += ", with each set of species," * (validation.leave == "both")
         sentences.append(f"We cross-validated by leaving out {folds} in turn{where(validation)}.")
+    if (drawn := results.bootstrap) is not None:
+        sentences.append(
+            f"Intervals and regions come from {len(drawn.parts['values']):,} bootstrap replicates "
+            f"of {drawn.units} (Efron & Tibshirani 1993; seed {drawn.seed}), aligned by Procrustes "
+            "rotation. Those of eigenvalues were corrected for bias."
+        )
     text = " ".join(filter(None, [*sentences, f"Computations used ordination-xp {VERSION}."]))
     lines = (resources.files(__package__) / "references.txt").read_text("utf-8").splitlines()
     cited = [entry for key, _, entry in (line.partition(": ") for line in lines) if key in text]
@@ -238,6 +255,7 @@ def script(results: Results) -> str:
     names = [
         *results.tests,
         *(name for name in ("partition", "validation") if getattr(results, name)),
+        *["replicates"] * (results.bootstrap is not None),
     ]
     lines = [
         f"{name} = {call.replace(first, 'fit')}"

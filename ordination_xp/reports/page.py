@@ -17,6 +17,7 @@ from ordination_xp.fits.base import Fit
 from ordination_xp.fits.display import Drawing, number, plots
 from ordination_xp.inference.cross_validation import CrossValidation
 from ordination_xp.inference.envfit import EnvFit
+from ordination_xp.inference.intervals import Bootstrap
 from ordination_xp.inference.results import PermutationTest
 from ordination_xp.inference.varpart import Partition
 from ordination_xp.keywords import public
@@ -38,7 +39,7 @@ _CAPTIONS = {
     "species_niche_centroids": "Species along the first axis. Points are sized by their totals.",
     "null_distribution": "The test statistic under permutation, and as observed.",
     "partition": "What each set explains alone, and what sets share. Areas are not to scale.",
-    "cross_validation": "The fit to sites that were left out. The ring marks the best.",
+    "cross_validation": "The fit to what was left out. The ring marks the best.",
 }
 
 
@@ -54,8 +55,8 @@ def report(
     path
         An earlier report there is replaced; any other file is refused.
     tests : one result, or several
-        Of `permutation_test`, `permanova`, `envfit`, `varpart` and `cross_validate`. Those of
-        another fit are named as separate.
+        Of `permutation_test`, `permanova`, `envfit`, `varpart`, `cross_validate` and `bootstrap`.
+        Those of another fit are named as separate.
     groups, ellipses, show, scaling, ...
         For the main figure, as in `ox.plots.ordination`.
 
@@ -78,6 +79,9 @@ def report(
     tests = tests.values() if isinstance(tests, Mapping) else tests
     named: dict[str, Any] = {}
     for one in tests if isinstance(tests, Iterable) else filter(None, [tests]):
+        if isinstance(one, Bootstrap):
+            options["uncertainty"] = one
+            continue
         if not isinstance(one, PermutationTest | CrossValidation | Partition):
             raise InputTypeError(f"tests holds a {type(one).__name__}, which is no test's result.")
         name = (

@@ -13,6 +13,7 @@ from ordination_xp.fits.base import Fit, is_about
 from ordination_xp.fits.display import Displayed, Drawing, plots
 from ordination_xp.inference.cross_validation import CrossValidation
 from ordination_xp.inference.envfit import EnvFit
+from ordination_xp.inference.intervals import Bootstrap
 from ordination_xp.inference.results import PermutationTest
 from ordination_xp.inference.varpart import Partition
 from ordination_xp.version import VERSION
@@ -45,7 +46,13 @@ class Results:
     @property
     def parts(self) -> list[Displayed]:
         """Everything that has a summary."""
-        return [self.fit, *self.tests.values(), *filter(None, [self.partition, self.validation])]
+        others = filter(None, [self.partition, self.validation, self.bootstrap])
+        return [self.fit, *self.tests.values(), *others]
+
+    @property
+    def bootstrap(self) -> Bootstrap | None:
+        """The bootstrap, whose regions the main figure shows."""
+        return self.drawing.get("uncertainty")
 
     @property
     def view(self) -> Drawing:
@@ -56,7 +63,8 @@ class Results:
     @property
     def seed(self) -> int | None:
         """The seed of whatever was random."""
-        return next((part.seed for part in self.parts[1:]), None)  # type: ignore[attr-defined]
+        seeds = (part.seed for part in self.parts[1:])  # type: ignore[attr-defined]
+        return next((seed for seed in seeds if seed is not None), None)
 
     def as_text(self) -> str:
         """Return the summaries."""
@@ -89,7 +97,9 @@ class Results:
                 "fit_percent": fit_percent,
                 "best_n_axes": self.validation.best_n_axes,
             }
-        return result
+        if self.bootstrap is not None:
+            result["eigenvalue_intervals"] = np.asarray(self.bootstrap.interval()).tolist()
+        return result | {name: getattr(fit, name) for name in ["ridge"] if hasattr(fit, name)}
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Return the tables to write, by name."""
@@ -103,6 +113,8 @@ class Results:
                 tables["test_partition"] = self.partition.tests.to_frame()
         if self.validation is not None:
             tables["cross_validation"] = self.validation.to_frame()
+        if self.bootstrap is not None:
+            tables |= self.bootstrap.to_frames(self.drawing.get("scaling", "sites"))
         return {name: table for name, table in tables.items() if len(table)}
 
     def figures(self) -> dict[str, Callable[[], Any]]:

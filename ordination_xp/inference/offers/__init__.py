@@ -9,17 +9,20 @@ from ordination_xp.fits.coca import CocaFit
 from ordination_xp.fits.constrained import ConstrainedFit
 from ordination_xp.fits.distance import DbrdaFit, DispersionFit
 from ordination_xp.fits.pls import PlsFit
+from ordination_xp.fits.ridge import RidgeFit
 from ordination_xp.inference.offers.base import Offer
 from ordination_xp.inference.offers.coca import CocaOffer
 from ordination_xp.inference.offers.constrained import ConstrainedOffer
 from ordination_xp.inference.offers.distance import DbrdaOffer, DispersionOffer
 from ordination_xp.inference.offers.predictive import CalibrationOffer, PlsOffer
+from ordination_xp.inference.offers.ridge import RidgeOffer
 
 OFFERS: dict[type, type[Offer[Any]]] = {
     Fit: Offer,
     ConstrainedFit: ConstrainedOffer,
     DbrdaFit: DbrdaOffer,
     DispersionFit: DispersionOffer,
+    RidgeFit: RidgeOffer,
     CocaFit: CocaOffer,
     PlsFit: PlsOffer,
     CalibrationFit: CalibrationOffer,

@@ -78,8 +78,8 @@ class Offer(Generic[F]):
     def folds(self, numbers: Array, n_axes: int | None) -> tuple[FoldKernel, int]:
         """Return the kernel that refits each fold, and how many axes the data hold."""
         raise InputTypeError(
-            mend='cross_validate takes a fit from coca (`method="predictive"`), cca, cca_pls, wa '
-            f"or wa_pls, not this: {self.fit.title}."
+            mend='cross_validate takes a fit from coca (`method="predictive"`), cca, dc_ca, '
+            f"cca_pls, wa or wa_pls, not this: {self.fit.title}."
         )
 
     def errors(self, sums: Array, n_axes: int) -> tuple[Any, ...]:

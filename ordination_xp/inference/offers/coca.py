@@ -54,7 +54,13 @@ class CocaOffer(Offer[CocaFit]):
     def hypotheses(self, plan: Plan, request: Request) -> Hypotheses:
         """Test each axis. Where signs cannot be flipped, both other schemes must agree."""
         fit = self.fit
-        count = check_axes(request.n_axes, count_axes(fit.singular_values, None))
+        if fit.pair.detrend and (request.n_axes or 1) > 1:
+            raise InputError(
+                "Only the first axis of a detrended fit has a test. Cross-validate it."
+            )
+        count = check_axes(
+            request.n_axes, 1 if fit.pair.detrend else count_axes(fit.singular_values, None)
+        )
         scheme = request.scheme or ("robust" if is_count(plan.wanted) else "paper")
         if scheme == "robust" and not is_count(plan.wanted):
             raise InputError(

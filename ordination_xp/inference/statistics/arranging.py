@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ordination_xp.core.arrays import contiguous, nonzero_columns, ones, take_columns
+from ordination_xp.core.arrays import contiguous, identity, nonzero_columns, ones, take_columns
 from ordination_xp.core.decomposition import shrink
 from ordination_xp.core.gram import Gram
 from ordination_xp.core.projection import remove
@@ -152,6 +152,8 @@ def _predictor_fields(
         predictors = nonzero_columns(predictors)
     elif relation.groups:
         coupling = place.floats(np.equal.outer(relation.groups, relation.groups))
+        if relation.penalties is not None:
+            coupling = coupling + identity(coupling.shape[0], coupling) * relation.penalties
     else:
         narrow, weights = shrink(predictors), None
         predictors = narrow.values if isinstance(narrow, Dense) else narrow.dense()

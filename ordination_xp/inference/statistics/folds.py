@@ -4,6 +4,7 @@ from ordination_xp.core.arrays import identity, ones, positions, power, sum_squa
 from ordination_xp.core.folds import Variables, weighted_averaging
 from ordination_xp.core.lanczos import STEPS
 from ordination_xp.core.simpls import is_small, simpls
+from ordination_xp.core.successive import successive_axes
 from ordination_xp.core.table import Table
 from ordination_xp.engine.jobs import Kernel
 from ordination_xp.fits.pls import Pair
@@ -72,11 +73,17 @@ class CommunityErrors(FoldKernel):
         xp, training = namespace(items), self._training(items)
         predictor, response = self.pair.tables(training)
         effort = cycles if self.is_iterative else None
-        formed = _cross(predictor, response, 1 - training) if self.leaves_one else None
-        fit = simpls(predictor, response, training, self.n_axes, effort, self.guesses, formed)
+        if self.pair.detrend:
+            roots = training * power(self.pair.site_weights, 0.5)
+            fit = successive_axes(
+                (predictor, response), roots, self.n_axes, self.pair.detrend, effort
+            )
+        else:
+            formed = _cross(predictor, response, 1 - training) if self.leaves_one else None
+            fit = simpls(predictor, response, training, self.n_axes, effort, self.guesses, formed)
         left_out, scores = response.scaled(1 - training), fit.scores * (1 - training)
-        by_site = _squared_errors(left_out.T, fit.response_loadings, scores)
-        by_species = _squared_errors(left_out, scores, fit.response_loadings)
+        by_site = squared_errors(left_out.T, fit.response_loadings, scores)
+        by_species = squared_errors(left_out, scores, fit.response_loadings)
         errors = xp.concat([by_site, by_species], axis=2)
         return xp.reshape(errors, (items.shape[0], -1)) + 0 * fit.eigenvalues[:, -1:]
 
@@ -102,7 +109,7 @@ def _cross(predictor: Table, response: Table, left_out: Array) -> Table | None:
     return Table(shared, predictor.column_scale, response.column_scale, left.mT, right.mT)
 
 
-def _squared_errors(table: Table, rows: Array, columns: Array) -> Array:
+def squared_errors(table: Table, rows: Array, columns: Array) -> Array:
     """Return each column's sum of squares after subtracting 0, 1, ... of the terms rowᵀ column.
 
     The square is expanded, so that no table of predictions is ever formed.
