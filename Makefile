@@ -46,6 +46,8 @@ bench: .venv/.bench
 simulations: .venv/.base
 	$(BIN)/python -m bench.validity
 	$(BIN)/python -m bench.table1
+	$(BIN)/python -m bench.coverage
+	$(BIN)/python -m bench.extensions
 	$(BIN)/python -m bench.scale
 
 # The manual's examples draw its figures.

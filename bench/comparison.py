@@ -32,7 +32,9 @@ class Comparison:
     @property
     def difference(self):
         expected = self.each_round("answer", "peer")
-        return np.abs(self.each_round("answer") - expected).max() / np.abs(expected).max()
+        return np.abs((self.each_round("answer") - expected) / expected.max(initial=0)).max(
+            initial=0
+        )
 
     @property
     def agrees(self):
@@ -41,7 +43,7 @@ class Comparison:
     def target(self):
         if self.backend == "numpy":
             is_missed = "peer" in self.runs and np.median(self.speed_ups()) < self.job.target
-            return f"{self.job.target:,}×" + ", missed" * int(is_missed)
+            return f"{self.job.target:,}×" * bool(self.job.target) + ", missed" * int(is_missed)
         if "numpy" not in self.runs:
             return ""
         factor = 1 / np.median(self.speed_ups("numpy"))
@@ -56,7 +58,8 @@ class Comparison:
         return f"{share:.0%}" + ", missed" * int(is_missed)
 
     def row(self):
-        seconds, peer, ratio, difference = self.each_round("seconds"), "not installed", "", ""
+        seconds, ratio, difference = self.each_round("seconds"), "", ""
+        peer = "not installed" * bool(self.job.peer)
         if "peer" in self.runs:
             peer = _number(np.median(self.each_round("seconds", "peer")), 3)
             middle, low, high = map(_number, np.quantile(self.speed_ups(), [0.5, 0, 1]))
@@ -75,24 +78,21 @@ def _number(value, digits=2):
 
 
 def draw_chart(comparisons, path):
-    """Draw NumPy's ratios beside their targets."""
+    """Draw NumPy's ratios."""
     import matplotlib.pyplot as plt
 
     shown = [one for one in comparisons if one.backend == "numpy" and "peer" in one.runs]
+    shown = [one for one in shown if one.job.target]
     if not shown:
         return
     names = [f"{one.job.title}, {one.job.workload} ({one.job.peer})" for one in shown]
     ratios = [np.median(one.speed_ups()) for one in shown]
-    targets = [one.job.target for one in shown]
 
     _, ax = plt.subplots(figsize=(7.5, 4.6), layout="constrained")
-    ax.barh(names, ratios, color="#0072B2", height=0.6, log=True)
-    ax.scatter(targets, names, marker="|", s=260, color="#E69F00", zorder=3, label="target")
-    for row, (ratio, target) in enumerate(zip(ratios, targets, strict=True)):
-        ax.text(1.15 * max(ratio, target), row, f"{_number(ratio)}×", va="center", fontsize=9)
+    bars = ax.barh(names, ratios, color="#0072B2", height=0.6, log=True)
+    ax.bar_label(bars, [f"{_number(ratio)}×" for ratio in ratios], padding=3, fontsize=9)
     ax.set(xlabel="Times faster than the peer (NumPy, float64)", xlim=(1, 4 * max(ratios)))
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.invert_yaxis()
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False, loc="lower right")
     plt.savefig(path, dpi=110)

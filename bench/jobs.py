@@ -12,6 +12,8 @@ from ordination_xp_backends import to_numpy
 
 PERMUTATIONS = 9999
 FACTORS = ("subject", "clinic", "diet")
+NUMBERS = [f"x{number}" for number in range(40)]
+MODEL = " + ".join(["clinic", "diet", *NUMBERS[:10]])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Job:
     peer_permutations: int = 0
     #: The share of the machine's matrix-product rate to reach.
     target_share: float = 0
+    #: How many times the peer does what is timed, such as one permutation of one axis.
+    peer_repeats: int = PERMUTATIONS
 
     def ours(self, data, backend) -> Callable[[], np.ndarray]:
         """Fit what the job starts from, and return the call to be timed, which gives the answer."""
@@ -41,6 +45,13 @@ class Job:
         if task == "fit":
             return lambda: to_numpy(fit().eigenvalues)
         fitted, options = fit(), {"by": "axis", "n_axes": 1} if task == "axis" else {}
+        if task == "bootstrap":
+
+            def eigenvalues():
+                result = ox.bootstrap(fitted, self.peer_repeats)
+                return [result.interval(kind) for kind in result.kinds] and fitted.eigenvalues
+
+            return lambda: to_numpy(eigenvalues())
         options |= {"scheme": "weighted"}  # the peers permute, too
         if task == "cv":
             return lambda: to_numpy(ox.cross_validate(fitted).fit_percent)
@@ -64,7 +75,7 @@ class Job:
     def flops(self):
         """Return the FLOPs of the large products that we carry out, where their number is fixed."""
         n, m, p, q, _ = SIZES[self.workload]
-        if self.kind.startswith("cca") and self.peer_permutations:
+        if self.kind in ("cca_test", "cca_axis_test"):
             blocks = max(1, min(8, n // 48))
             return PERMUTATIONS * (p * n * n * (1 + 1 / blocks) + 2 * n * p * (p + 2))
         if self.kind == "dc_ca_test":
@@ -83,7 +94,16 @@ class MicrobiomeJob(Job):
         if self.kind == "permanova":
             distances = ox.distances(community, backend=backend)
             return lambda: ox.permanova(distances, env, "diet", PERMUTATIONS).f
-        raise ValueError(self.kind)
+        if self.kind == "axes_of_coca":
+            fit = ox.coca(community, data["predictor"], backend=backend)
+            return lambda: ox.permutation_test(fit, PERMUTATIONS).f[:0]
+        formula = {"subject": "subject", "selection": " + ".join(NUMBERS)}.get(self.kind, MODEL)
+        fit = ox.cca(community, env, formula, backend=backend)
+        if self.kind == "selection":
+            options = {"max_terms": 8, "alpha": 1}
+            return lambda: ox.forward_selection(fit, PERMUTATIONS, **options).steps["p"][:0]
+        by = {"axes": "axis", "species": "species"}.get(self.kind)
+        return lambda: ox.permutation_test(fit, PERMUTATIONS, by=by).f[:1]
 
     def python_peer(self, data):
         from scipy.spatial.distance import pdist, squareform
@@ -115,7 +135,7 @@ def tables_of(workload):
 
 
 def variables_of(data):
-    names = [*(f"x{number}" for number in range(40)), *FACTORS]
+    names = [*NUMBERS, *FACTORS]
     return pd.DataFrame(data["env"], columns=names).astype(dict.fromkeys(FACTORS, "category"))
 
 
@@ -131,7 +151,14 @@ JOBS = [
     Job("dc-CA fit", "dc_ca_fit", "continent", "douconca", 50),
     Job("CCA fit", "cca_fit", "continent", "scikit-bio", 50),
     Job("CA, 5 axes", "ca_fit", "continent", "prince", 3),
+    Job("CCA, 999 bootstrap replicates", "cca_bootstrap", "region", "vegan", 30, 10, 0, 999),
     MicrobiomeJob("Bray–Curtis", "bray", "microbiome", "SciPy", 5),
     MicrobiomeJob("PERMANOVA", "permanova", "microbiome", "scikit-bio", 8),
     MicrobiomeJob("PERMANOVA", "permanova", "microbiome", "vegan", 300, 60),
+    MicrobiomeJob("CCA by axis, all 36", "axes", "microbiome", "vegan", 0, 2, 0, 36 * PERMUTATIONS),
+    MicrobiomeJob("CCA by species", "species", "microbiome", "", 0),
+    MicrobiomeJob("CCA of 200 subjects", "subject", "microbiome", "vegan", 0, 2),
+    # `ordistep` tests each candidate of each step: 40 + 39 + ... + 33.
+    MicrobiomeJob("Selection of 8 in 40", "selection", "microbiome", "vegan", 0, 6, 0, 292 * 9999),
+    MicrobiomeJob("CO-CA, 6 axes", "axes_of_coca", "microbiome", "cocorresp", 0, 1, 0, 6 * 9999),
 ]

@@ -14,7 +14,7 @@ table_of <- function(name) {
 seconds <- function(expression) system.time(expression)[["elapsed"]]
 per_permutation <- function(test) {
   count <- as.integer(arguments[3])
-  test(2)
+  if (count > 20) test(2)
   (seconds(test(count + 2)) - seconds(test(2))) / count
 }
 
@@ -25,6 +25,21 @@ if (job == "permanova") {
   diet <- factor(env[[43]])
   test <- function(n) vegan::adonis2(distances ~ diet, permutations = n)
   result <- c(per_permutation(test), test(2)$F[1])
+} else if (job %in% c("axes", "subject", "selection")) {
+  env[41:43] <- lapply(env[41:43], factor)
+  fit <- vegan::cca(community ~ ., env[switch(job, axes = c(42, 43, 1:10), subject = 41, 1)])
+  test <- function(n) vegan::permutest(fit, permutations = n, first = job == "axes")
+  result <- c(per_permutation(test), if (job != "selection") test(2)$F.0)
+} else if (job == "axes_of_coca") {
+  fit <- cocorresp::coca(community, table_of("predictor"), n.axes = 1)
+  result <- per_permutation(function(n) vegan::permutest(fit, permutations = n, verbose = FALSE))
+} else if (job == "cca_bootstrap") {
+  count <- as.integer(arguments[3])
+  time <- seconds(for (i in seq_len(count)) {
+    rows <- sample(nrow(env), replace = TRUE)
+    vegan::cca(community[rows, colSums(community[rows, ]) > 0], env[rows, ])
+  })
+  result <- c(time / count, vegan::cca(community, env)$CCA$eig)
 } else if (job %in% c("cca_test", "cca_axis_test")) {
   fit <- vegan::cca(community ~ ., env)
   test <- function(n) vegan::permutest(fit, permutations = n, first = job == "cca_axis_test")

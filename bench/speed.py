@@ -16,7 +16,7 @@ import numpy as np
 
 import ordination_xp as ox
 from bench.comparison import HEADER, Comparison, draw_chart
-from bench.jobs import JOBS, PERMUTATIONS, tables_of
+from bench.jobs import JOBS, tables_of
 from bench.measuring import in_new_process, product_rate, report, timed
 from ordination_xp_backends import choose_place, load_backend
 
@@ -42,7 +42,7 @@ def worker(number, who, folder):
         return report(seconds=seconds, answer=list(answer))
     call = job.ours(data, who)
     first, answer = timed(call)
-    seconds = float(np.median([timed(call)[0] for _ in range(REPEATS)]))
+    seconds = float(np.median([timed(call)[0] for _ in range(REPEATS if first < 3 else 1)]))
     rate = product_rate(choose_place([], who)) if job.flops() else None
     return report(seconds=seconds, first=first, answer=answer.tolist(), rate=rate)
 
@@ -50,6 +50,8 @@ def worker(number, who, folder):
 def is_installed(peer):
     if peer in PYTHON_PEERS:
         return importlib.util.find_spec(PYTHON_PEERS[peer]) is not None
+    if not peer:
+        return False
     check = ["Rscript", "-e", f"library({peer})"]
     return (
         bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
@@ -68,7 +70,10 @@ def run_peer(job, folder):
     ]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     seconds, *answer = map(float, output.splitlines()[-1].split())
-    return {"seconds": seconds * (PERMUTATIONS if job.peer_permutations else 1), "answer": answer}
+    return {
+        "seconds": seconds * (job.peer_repeats if job.peer_permutations else 1),
+        "answer": answer,
+    }
 
 
 def measure(job, folder, backends, rounds, has_peer):
@@ -124,7 +129,7 @@ def main():
     parser.add_argument(
         "--backend",
         action="append",
-        choices=["numpy", "jax", "cupy"],
+        choices=["numpy", "jax", "cupy", "torch"],
         help="default: numpy and jax",
     )
     parser.add_argument("--rounds", type=int, default=3)
@@ -139,7 +144,7 @@ def main():
     if not backends:
         return 1
     installed = {peer: is_installed(peer) for peer in dict.fromkeys(job.peer for job in jobs)}
-    for peer in (peer for peer in installed if not installed[peer]):
+    for peer in (peer for peer in installed if peer and not installed[peer]):
         print(f"Not installed, so not compared: {peer}")
 
     print(HEADER)

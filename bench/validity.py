@@ -17,6 +17,7 @@ from bench.studies import GRID, Study, dbrda, rarefied
 LEVEL, EFFECT = 0.05, 0.3
 PARTIAL = "linked + Condition(real)"
 EQUAL = functools.partial(ox.dc_ca, equal_site_weights=True)
+RIDGE = {name: functools.partial(getattr(ox, name), ridge=1) for name in ("cca", "dc_ca")}
 # Each gives p-values, of which any at or under the level counts as a finding.
 TESTS = {
     "CCA": lambda s: s.overall().p_value,
@@ -29,6 +30,8 @@ TESTS = {
     "CCA in blocks": lambda s: s.in_blocks(ox.Design(blocks=s.env["block"])),
     "CCA, robust": lambda s: s.overall(scheme="robust").p_value,
     "CCA, robust, given a real term": lambda s: s.beside_a_real_term(PARTIAL, scheme="robust"),
+    "CCA, ridge of 1": lambda s: s.overall("x + a + group", RIDGE["cca"]).p_value,
+    "dc-CA, ridge of 1": lambda s: s.with_traits(RIDGE["dc_ca"], random="env").p_value,
     "subjects, whole model": lambda s: s.repeated("model"),
     "subjects, treatment": lambda s: s.repeated("treatment", real="time"),
     "subjects, time": lambda s: s.repeated("time", real="treatment"),

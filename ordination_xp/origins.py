@@ -145,7 +145,8 @@ def _text(name: str, value: Any, call: str = "") -> str:
     if is_short:
         return repr(value)
     # A mark that tells two tables of one role apart, until `with_names` numbers them.
-    traits = id(value), getattr(value, "shape", None), list(getattr(value, "columns", ())[:8])
+    shape = getattr(value, "shape", None)
+    traits = id(value), shape, shape and list(getattr(value, "columns", ())[:8])
     return f"\0{name} {zlib.crc32(ascii(traits).encode())}\0"
 
 

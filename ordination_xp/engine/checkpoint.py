@@ -90,6 +90,6 @@ class Checkpoint:
         self._arrays |= {f"{level}.{name}": np.asarray(value) for name, value in state.items()}
         arrays: dict[str, Any] = self._arrays | {"header": np.array(json.dumps(self.header))}
         with replacing(self.path) as file:
-            np.savez(file, allow_pickle=False, **arrays)
+            np.savez(file, **arrays)
         ended = time.monotonic()
         self._due = ended + max(_SECONDS_BETWEEN_SAVES, _WORK_FOR_EACH_SAVE * (ended - began))

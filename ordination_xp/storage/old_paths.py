@@ -9,6 +9,9 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+from ordination_xp_backends import load_backend
+
+_DERIVATIVES = "ordination_xp_backends.jax_derivatives"
 _FOLDERS = {
     "methods.fits": "fits base calibration coca constrained coupled diagram display double pls "
     "rank",
@@ -46,7 +49,7 @@ class _Finder:
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         package, _dot, old = name.partition(".")
-        if package != "ordination_xp" or old not in _MOVED:
+        if name != _DERIVATIVES and (package != "ordination_xp" or old not in _MOVED):
             return None
         return ModuleSpec(name, self, is_package=old in _FOLDERS)  # type: ignore[arg-type]
 
@@ -54,7 +57,9 @@ class _Finder:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        for new in _MOVED[module.__name__.partition(".")[2]].split():
+        if module.__name__ == _DERIVATIVES:
+            vars(module).update(svd=load_backend("jax").svd, eigh=load_backend("jax").eigh)
+        for new in _MOVED.get(module.__name__.partition(".")[2], "").split():
             names = vars(importlib.import_module(f"ordination_xp.{new}"))
             vars(module).update({k: v for k, v in names.items() if not k.startswith("__")})
 

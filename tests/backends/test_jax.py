@@ -193,7 +193,7 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
-    jax.monitoring.unregister_event_duration_listener(listen)
+    jax.monitoring.clear_event_listeners()
 
 
 @pytest.mark.parametrize("job", ["test", "coca test", "folds"])
@@ -302,7 +302,9 @@ def test_every_kernel_lowers_for_cuda_at_full_precision_with_no_callback(monkeyp
     for text in lowered["_apply"]:
         # A loop that counts to a constant is launched without waiting for the device.
         for condition in re.findall(r"(?s)\bcond \{(.*?)\} do \{", text):
-            assert re.findall(r"stablehlo\.(\w+)", condition) == ["constant", "compare", "return"]
+            steps = re.findall(r"stablehlo\.(?!constant)(\w+)", condition)
+            assert steps == ["compare", "return"]
+            assert re.search(r"LT, %\w+, %c", condition), condition
     expected = ox.permutation_test(
         ox.cca(counts, env), by="axis", n_axes=1, design=ox.Design(blocks=np.arange(34) % 2), **few
     )

@@ -41,6 +41,14 @@ def folds(fit):
     return result.rmsep if result.calibration else result.site_errors
 
 
+def both_folds(fit):
+    return ox.cross_validate(fit, seed=1).site_errors
+
+
+def replicates(fit, count):
+    return ox.bootstrap(fit, count, seed=1, batch_size=10).interval()
+
+
 def coca(**where):
     return ox.coca(Y, Y[:, ::-1] ** 2, n_axes=2, **where)
 
@@ -84,6 +92,7 @@ JOBS = {
     ),
     "CO-CA folds": (coca, folds, 4500),
     "CCA folds": (lambda **w: ox.cca(Y, ENV, **w), folds, 700),
+    "dc-CA folds": (lambda **w: ox.dc_ca(Y, ENV, TRAITS, ridge=1, **w), both_folds, 400),
     "WA folds": (lambda **w: ox.wa(Y, ENV, **w), folds, 200),
     "WA-PLS folds": (lambda **w: ox.wa_pls(Y, ENV, n_axes=2, **w), folds, 500),
 }
@@ -114,6 +123,16 @@ def test_a_batch_uploads_nothing_waits_once_and_launches_few_kernels(name, batch
         (0, 1, 1)
     }
     assert max(counts["operations"] for _, counts, _ in batches) <= most
+
+
+@pytest.mark.parametrize("make", [lambda **w: ox.dc_ca(Y, ENV, TRAITS, **w), coca])
+def test_a_bootstrap_uploads_its_counts_and_waits_once_a_batch(make):
+    fit, before = make(**THERE), COUNTS.copy()
+    assert_close(replicates(fit, 20), replicates(make(), 20))
+    middle = COUNTS.copy()
+    replicates(fit, 40)
+    extra = (COUNTS - middle) - (middle - before)
+    assert (extra["uploads"], extra["waits"]) == (2, 2)
 
 
 def test_a_batch_of_the_weighted_coca_test_is_large(batches):

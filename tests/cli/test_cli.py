@@ -387,3 +387,16 @@ def test_the_follow_up_options(run, dune):
     expected = ox.varpart(ox.rda(dune.community, dune.env), {"soil": "A1", "use": "use"}, 0)
     assert_close(list(parts.values()), expected.fractions)
     assert Path("results/partition.pdf").exists()
+
+
+def test_a_ridge_a_bootstrap_and_detrending(run, aravo, river):
+    result = json.loads(run(f"dc-ca {ARAVO} --ridge 0.5,cv --leave sites --json").out)
+    fit = ox.dc_ca(aravo.community, aravo.env, aravo.traits, ridge=(0.5, "cv"))
+    assert (result["ridge"], result["tests"]) == (list(fit.ridge), {})
+    expected = ox.cross_validate(fit, leave="sites").fit_percent
+    assert_close(result["cross_validation"]["fit_percent"], expected)
+    assert "a number from 0" in run(f"cca {DUNE} --ridge much", 1).err
+    run(f"coca {RIVER} --detrend 2 --n-axes 2 --bootstrap 20 --seed 1 --out found")
+    fit = ox.coca(river.caddisflies, river.mayflies, detrend=2, n_axes=2)
+    expected = ox.bootstrap(fit, 20, seed=1).interval()
+    assert_close(pd.read_csv("found/interval_eigenvalues.csv", index_col=0), expected)

@@ -351,10 +351,12 @@ def test_an_hdf5_file_opens_no_other_and_keeps_to_the_limit(read, tmp_path):
 
         return biom_hdf5(change)
 
+    layout = h5py.VirtualLayout((6,), float)
+    layout[:] = h5py.VirtualSource(other, path, (6,))
     for make in (
         lambda root: root.__setitem__(path, h5py.ExternalLink(other, path)),
         lambda root: root.create_dataset(path, (6,), float, external=[(other, 0, 48)]),
-        lambda root: root.create_virtual_dataset(path, h5py.VirtualLayout((6,), float)),
+        lambda root: root.create_virtual_dataset(path, layout),
     ):
         with pytest.raises(ox.InputError, match="not opened"):
             read(replaced(make))

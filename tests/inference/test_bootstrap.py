@@ -129,7 +129,9 @@ def test_it_names_the_axes_that_are_too_close():
 def test_the_bias_of_an_eigenvalue_is_taken_off():
     rng = np.random.default_rng(1)
     fit = ox.cca(rng.poisson(3, (100, 60)), rng.normal(size=(100, 1)))
-    assert ox.bootstrap(fit, 199, seed=1).interval()[0, 1] < 0.6 * fit.eigenvalues[0]
+    result = ox.bootstrap(fit, 199, seed=1)
+    assert np.quantile(result.replicates("eigenvalues").data, 0.025) > fit.eigenvalues[0]
+    assert result.interval()[0, 0] == 0  # the population's value
 
 
 def test_what_it_cannot_do_is_said(dune):

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ordination_xp as ox
-from tests.support import assert_close, coca_table, plain_simpls, survey
+from tests.support import assert_close, coca_table, host, plain_simpls, survey
 
 Y, ENV, _ = survey(species=36)
 X = survey(1, species=40)[0]
@@ -29,9 +29,8 @@ def plain_errors(response, predictor_table, folds, n_axes):
 def check(cv, errors, tolerance=1e-8):
     assert_close(cv.site_errors, errors[1:].sum(axis=2).T, tolerance)
     assert_close(cv.species_errors, errors[1:].sum(axis=1).T, tolerance)
-    assert_close(
-        cv.press / (1 - cv.fit_percent / 100), np.full(len(errors) - 1, errors[0].sum()), tolerance
-    )
+    total = host(cv.press) / (1 - host(cv.fit_percent) / 100)
+    assert_close(total, np.full(len(errors) - 1, errors[0].sum()), tolerance)
     assert cv.best_n_axes == errors[1:].sum(axis=(1, 2)).argmin() + 1
 
 

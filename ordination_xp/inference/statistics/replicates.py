@@ -131,7 +131,7 @@ def _of_variables(
     name: str, axes: Array, variables: Array, side: Side, roots: Array
 ) -> dict[str, Array]:
     """Return the arrows of a side's variables, and the centroids of those that are levels."""
-    members = power(namespace(roots).sign(side.variables.mT) + 1, 0) * roots
+    members = power(side.variables.mT, 0) * roots
     shares, centroids = sum_squares(members, -1), f"{name.removesuffix('s')}_centroids"
     return {
         name: axes @ variables.mT,
