@@ -272,10 +272,14 @@ class Backend:
         taken = self.xp.take(table, self.xp.reshape(positions, (-1,)), axis=0)
         return self.xp.reshape(taken, positions.shape + table.shape[1:])
 
+    def stack_orders(self, table: Array, orders: Array) -> Array:
+        """Return `table[order]` for each order, as (n, batch, columns)."""
+        return self.take_rows(table, orders.mT)
+
     def gathered_product(self, matrix: Array, table: Array, orders: Array) -> Array:
         """Return `matrix.T @ table[order]` for each order, as (batch, p, columns)."""
         xp, (batch, n) = self.xp, orders.shape
-        product = xp.reshape(self.take_rows(table, orders.mT), (n, -1)).mT @ matrix
+        product = xp.reshape(self.stack_orders(table, orders), (n, -1)).mT @ matrix
         return xp.reshape(product, (batch, table.shape[1], -1)).mT
 
     def reorder(self, rows: Array, orders: Array) -> Array:

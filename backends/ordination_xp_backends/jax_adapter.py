@@ -260,12 +260,15 @@ class JaxBackend(Backend):
             return super().take_rows(table, positions)
         return table.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-    def gathered_product(self, matrix: Array, table: Array, orders: Array) -> Array:
+    def stack_orders(self, table: Array, orders: Array) -> Array:
         # XLA gathers single numbers as fast as rows, and is then spared a slow transposition.
         n, width = table.shape
         starts = n * jnp.arange(width, dtype=orders.dtype)[:, None]
-        gathered = self.take_rows(table.T.ravel(), starts + orders[:, None, :])
-        return (gathered.reshape(-1, n) @ matrix).reshape(len(orders), width, -1).mT
+        return jnp.moveaxis(self.take_rows(table.T.ravel(), starts + orders[:, None, :]), -1, 0)
+
+    def gathered_product(self, matrix: Array, table: Array, orders: Array) -> Array:
+        rows = jnp.moveaxis(self.stack_orders(table, orders), 0, -1)
+        return (rows.reshape(-1, len(table)) @ matrix).reshape(len(orders), table.shape[1], -1).mT
 
     def invert(self, permutations: Array) -> Array:
         positions = jnp.arange(permutations.shape[1], dtype=permutations.dtype)

@@ -103,7 +103,7 @@ class MovingPredictors(Regression):
     def moved(self, orders: Array) -> Array:
         """Return the predictors (n, batch, p) in their new rows."""
         backend = backend_of(orders)
-        return backend.take_rows(self.predictors, backend.invert(orders).mT)
+        return backend.stack_orders(self.predictors, backend.invert(orders))
 
     def _with_fixed(self, moved: Array) -> Array:
         xp, (n, batch, size) = namespace(moved), moved.shape

@@ -12,7 +12,7 @@ import numpy as np
 from ordination_xp.core.arrays import contiguous, positions
 from ordination_xp.core.decomposition import gram_of, shrink
 from ordination_xp.core.gram import Gram
-from ordination_xp.core.table import Table
+from ordination_xp.core.table import Table, stacked_product
 from ordination_xp_backends import (
     Array,
     Place,
@@ -98,18 +98,15 @@ class HalfGram(Record):
 
     def squares(self, moved: Array) -> Array:
         """Return Wᵀ M Mᵀ W."""
-        xp, (n, batch, size) = namespace(moved), moved.shape
-        flat, by_draw = xp.reshape(moved, (n, -1)), xp.moveaxis(moved, 0, 1)
-        half: Array = 0
-        for block in self.blocks:
-            first, width = n - block.shape[0], block.shape[1]
-            product = xp.reshape(block.mT @ flat[first:, :], (width, batch, size))
-            half = half + xp.moveaxis(product, 0, -1) @ by_draw[:, first : first + width, :]
+        xp, n = namespace(moved), moved.shape[0]
+        rows = xp.moveaxis(moved, 0, -1)
+        images = [stacked_product(rows[:, :, n - one.shape[0] :], one) for one in self.blocks]
+        half = xp.concat(images, axis=2) @ rows.mT
         return half + half.mT
 
     def width(self) -> int:
         """Return how many numbers one predictor needs at a time."""
-        return int(2 * self.blocks[0].shape[1])
+        return int(2 * self.blocks[0].shape[0])
 
 
 def cheapest(response: Table | Gram, uses: int | None, runs_on: Place) -> Columns | HalfGram:
