@@ -147,6 +147,10 @@ def main():
     for peer in (peer for peer in installed if peer and not installed[peer]):
         print(f"Not installed, so not compared: {peer}")
 
+    if any(installed[peer] for peer in installed if peer not in PYTHON_PEERS):
+        # The reference BLAS makes R up to eight times slower, and so flatters us.
+        subprocess.run(["Rscript", "-e", 'cat("R uses", extSoftVersion()[["BLAS"]], "\\n")'])
+
     print(HEADER)
     comparisons = []
     with tempfile.TemporaryDirectory() as temporary:

@@ -112,7 +112,7 @@ def paragraph(results: Results) -> tuple[str, list[str]]:
     if (drawn := results.bootstrap) is not None:
         sentences.append(
             f"Intervals and regions come from {len(drawn.parts['values']):,} bootstrap replicates "
-            f"of {drawn.units} (Efron & Tibshirani 1993; seed {drawn.seed}), aligned by Procrustes "
+            f"of {drawn.units} (seed {drawn.seed}), aligned by Procrustes "
             "rotation. Those of eigenvalues were corrected for bias."
         )
     text = " ".join(filter(None, [*sentences, f"Computations used ordination-xp {VERSION}."]))
