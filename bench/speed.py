@@ -10,6 +10,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +41,7 @@ def worker(number, who, folder):
     if who == "peer":
         seconds, answer = timed(job.python_peer(data))
         return report(seconds=seconds, answer=list(answer))
+    warnings.simplefilter("ignore", ox.OrdinationWarning)
     call = job.ours(data, who)
     first, answer = timed(call)
     seconds = float(np.median([timed(call)[0] for _ in range(REPEATS if first < 3 else 1)]))

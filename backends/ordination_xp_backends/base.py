@@ -13,6 +13,7 @@ from ordination_xp_backends.messages import Mendable
 Array: TypeAlias = Any
 History: TypeAlias = tuple[Array, ...]
 Judge: TypeAlias = Callable[[History], tuple[Array, Array]]
+Step: TypeAlias = Callable[[History, History], tuple[History, History]]
 State = TypeVar("State")
 
 
@@ -198,17 +199,19 @@ class Backend:
     def recur(
         self,
         count: int,
-        step: Callable[[State, History], tuple[State, History]],
-        state: State,
+        step: Step,
+        state: History,
         first: History,
         judge: Judge | None = None,
+        narrow: Callable[[Array], Step] | None = None,
     ) -> tuple[History, Array]:
         """Return `first` and up to `count` further entries, stacked; each step sees all so far.
 
         An entry's arrays are (batch, ...), and the history's (batch, entries, ...). `judge` makes
         a result of the history, which is returned too, and says for which of the batch it is good
-        enough. The recurrence then ends early, where asking costs no wait for a device. Where
-        shapes are static, entries yet to come are zeros.
+        enough. The recurrence then ends early, where asking costs no wait for a device. `narrow`
+        gives the step for some of the batch, by their positions, so that the others may leave the
+        history before its end. Where shapes are static, entries yet to come are zeros.
         """
         history = tuple(part[:, None, ...] for part in first)
         for _ in range(count):

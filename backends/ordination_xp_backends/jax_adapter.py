@@ -13,7 +13,7 @@ from jax.experimental.sparse import BCOO, JAXSparse
 from jax.scipy.linalg import eigh_tridiagonal
 
 from ordination_xp_backends import derivatives
-from ordination_xp_backends.base import Array, Backend, BackendError, History, Judge, State
+from ordination_xp_backends.base import Array, Backend, BackendError, History, Judge, State, Step
 from ordination_xp_backends.host import usable_cores
 from ordination_xp_backends.jax_compiling import compile_function
 from ordination_xp_backends.records import register_records
@@ -188,12 +188,13 @@ class JaxBackend(Backend):
     def recur(
         self,
         count: int,
-        step: Callable[[State, History], tuple[State, History]],
-        state: State,
+        step: Step,
+        state: History,
         first: History,
         judge: Judge | None = None,
+        narrow: Callable[[Array], Step] | None = None,
     ) -> tuple[History, Array]:
-        def body(carry: tuple[Array, State, History]) -> tuple[Array, State, History]:
+        def body(carry: tuple[Array, History, History]) -> tuple[Array, History, History]:
             done, state, history = carry
             state, entry = step(state, history)
             return (
@@ -214,7 +215,7 @@ class JaxBackend(Backend):
             probed = judge(tuple(part[:8] for part in history))[1].all()
             return jax.lax.cond(probed, lambda: judge(history)[1].all(), lambda: False)
 
-        def goes_on(carry: tuple[Array, State, History]) -> Array:
+        def goes_on(carry: tuple[Array, History, History]) -> Array:
             done, _, history = carry
             is_due = (done >= self.first_check) & (done % self.steps_a_check == 0)
             return (done < count) & ~jax.lax.cond(is_due, is_done, lambda _: False, history)

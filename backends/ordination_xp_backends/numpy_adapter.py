@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ordination_xp_backends.base import Array, Backend, BackendError, History, Judge, State
+from ordination_xp_backends.base import Array, Backend, BackendError, History, Judge, Step
 from ordination_xp_backends.host import SharedSetting, usable_cores
 
 _PAIRED_ROWS = 256
@@ -120,28 +120,44 @@ class NumpyBackend(Backend):
     def recur(
         self,
         count: int,
-        step: Callable[[State, History], tuple[State, History]],
-        state: State,
+        step: Step,
+        state: History,
         first: History,
         judge: Judge | None = None,
+        narrow: Callable[[Array], Step] | None = None,
     ) -> tuple[History, Array]:
-        buffers = [np.empty((count + 1, *part.shape), part.dtype).swapaxes(0, 1) for part in first]
+        def room(entries: Any) -> list[Array]:
+            return [np.empty((count + 1, *one.shape), one.dtype).swapaxes(0, 1) for one in entries]
+
         # Asking about two of the batch, and later about the slowest, costs little: for up to
         # four, the judge of a Lanczos iteration needs only one call to LAPACK.
-        entry, probes = first, np.arange(min(2, len(first[0])))
+        buffers, entry, left, results = room(first), first, np.arange(len(first[0])), None
+        probes, is_worth = left[: 4 if narrow else 2], np.any if narrow else np.all
         for done in range(count + 1):
             for buffer, part in zip(buffers, entry, strict=True):
                 buffer[:, done] = part
             history = tuple(buffer[:, : done + 1] for buffer in buffers)
-            if done == count:
-                break
             is_due = done >= self.first_check and done % self.steps_a_check == 0
-            if judge and is_due and judge(tuple(part[probes] for part in history))[1].all():
+            if judge and (
+                done == count
+                or (is_due and is_worth(judge(tuple(part[probes] for part in history))[1]))
+            ):
                 result, is_good = judge(history)
-                if not len(probes := np.flatnonzero(~is_good)[:4]):
-                    return history, result
-            state, entry = step(state, history)
-        return history, judge and judge(history)[0]
+                results = result if results is None else results
+                results[left], slow = result, np.flatnonzero(~is_good)
+                if done == count or not len(slow):
+                    break
+                probes = slow[:4]
+                if narrow:
+                    left, state = left[slow], tuple(part[slow] for part in state)
+                    step, probes = narrow(left), np.arange(len(probes))
+                    buffers = room(part[slow, 0] for part in history)
+                    for buffer, part in zip(buffers, history, strict=True):
+                        buffer[:, : done + 1] = part[slow]
+                    history = tuple(buffer[:, : done + 1] for buffer in buffers)
+            if done < count:
+                state, entry = step(state, history)
+        return history, results
 
     def tridiagonal(self, diagonals: Array, links: Array) -> Array:
         batch, size = diagonals.shape

@@ -1,12 +1,15 @@
 """The leading eigenvector of each of a batch of operators that share their large products."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 from ordination_xp.core.arrays import epsilon, power, sum_squares, unit_rows
 from ordination_xp.core.table import stacked_product
 from ordination_xp.core.tridiagonal import leading_eigenvector
 from ordination_xp_backends import Array, History, backend_of, namespace
 
+Apply = Callable[[Array], Array]
 #: The most steps in a cycle. The matrix to decompose then has the 32 rows that GPUs batch well.
 STEPS = 31
 #: The numbers of cycles to try in turn, before an iteration is given up.
@@ -14,7 +17,11 @@ EFFORTS = (1, 2, 4, 16, 128)
 
 
 def lanczos(
-    apply: Callable[[Array], Array], start: Array, cycles: Array, scale: Array = 0.0
+    apply: Apply,
+    start: Array,
+    cycles: Array,
+    scale: Array = 0.0,
+    for_some: Callable[[Array], Apply] | None = None,
 ) -> tuple[Array, Array]:
     """Return the largest eigenvalues and their vectors; NaN marks one that has not converged.
 
@@ -27,12 +34,14 @@ def lanczos(
         How often to run up to `STEPS` steps, each time from the best vector so far.
     scale : (batch,)
         An eigenvalue from before any centring or deflation, which sets the rounding error.
+    for_some
+        Gives `apply` for some of the batch, so that the rest need not wait for the slowest.
     """
     xp, backend = namespace(start), backend_of(start)
     tiny = epsilon(start)
     tolerance = max(1e-10, 50 * tiny)
 
-    def step(state: History, history: History) -> tuple[History, History]:
+    def step(state: History, history: History, apply: Apply = apply) -> tuple[History, History]:
         previous, vector, link = state
         image = apply(vector)
         diagonal = xp.vecdot(image, vector)[..., None]
@@ -47,13 +56,16 @@ def lanczos(
 
     def judge(history: History) -> tuple[Array, Array]:
         weights, residuals = _ritz_weights(history)
-        return weights, residuals <= tolerance / 2
+        return weights @ history[0], residuals <= tolerance / 2
+
+    def narrow(some: Array) -> Callable[..., Any]:
+        assert for_some is not None
+        return functools.partial(step, apply=for_some(some))
 
     def cycle(vector: Array) -> Array:
         zeros = xp.zeros_like(vector[:, 0, 0])
         state, first = (vector, vector, zeros[:, None, None]), (vector[:, 0, :], zeros, zeros)
-        history, weights = backend.recur(STEPS, step, state, first, judge)
-        return unit_rows(weights @ history[0])
+        return unit_rows(backend.recur(STEPS, step, state, first, judge, for_some and narrow)[1])
 
     vector = backend.loop(cycles, cycle, unit_rows(start))
     image = apply(vector)

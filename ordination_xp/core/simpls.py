@@ -101,6 +101,8 @@ class Cross(Record):
     formed: Operator | None = None
     #: Multiplies by X Xᵀ in one step, where there is neither training nor deflation.
     site_products: Callable[[Array], Array] | None = static(default=None)
+    #: Gives the same for some of the batch, by their positions.
+    of_some: Callable[[Array], "Cross"] | None = static(default=None)
 
     def deflate(self, rows: Array) -> Array:
         """Remove the earlier axes' loadings from predictor weights."""
@@ -136,7 +138,9 @@ class Cross(Record):
             # Never the guess alone, which might be exactly another singular vector.
             start = unit_rows(irregular((self.response.shape[1],), scale))
             start = start if guess is None else unit_rows(guess) + start / 32
-            value, vector = lanczos(self._square, batch * start, cycles, scale)
+            of_some = self.of_some
+            for_some = None if of_some is None else lambda some: of_some(some)._square
+            value, vector = lanczos(self._square, batch * start, cycles, scale, for_some)
             weights = self.deflate(self._to_predictor(vector))
             # Their length is the more precise value where no axis is left. NaN stays NaN.
             return sum_squares(weights[:, 0, :], -1) + 0 * value, weights

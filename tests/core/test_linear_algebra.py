@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import ordination_xp as ox
 from ordination_xp.core import truncated
 from ordination_xp.core.batched import whiten
+from ordination_xp.core.lanczos import lanczos
 from ordination_xp.core.projection import orthonormalise
 from ordination_xp.core.table import Table
 from ordination_xp.core.tridiagonal import leading_eigenvector
@@ -95,3 +96,18 @@ def test_convergence_is_checked(monkeypatch):
     monkeypatch.setattr(truncated, "MAX_STEPS", 2)
     with pytest.raises(ox.ConvergenceError, match="did not converge"):
         ox.ca(survey(sites=300, species=220)[0], n_axes=3)
+
+
+def test_those_that_have_converged_leave_a_lanczos_batch():
+    rng = np.random.default_rng(0)
+    spectra = rng.uniform(0, 1, (40, 1, 80))
+    spectra[:, 0, 7] = np.geomspace(1.5, 30, 40)[rng.permutation(40)]
+    sizes = []
+
+    def for_some(some):
+        return lambda rows: sizes.append(len(rows)) or rows * spectra[some]
+
+    values, vectors = lanczos(for_some(slice(None)), np.ones((40, 1, 80)), 1, 0.0, for_some)
+    assert_close(values, spectra[:, 0, 7])
+    assert_close(np.abs(vectors[:, 0]), np.eye(80)[[7] * 40], 1e-9)
+    assert np.mean(sizes) < 0.8 * 40

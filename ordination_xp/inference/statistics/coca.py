@@ -78,12 +78,16 @@ class AxisTest(Record):
         Rows that are also rescaled (batch, sites) give scores that are residualised anew.
         """
         xp, gram = namespace(forward), self.predictor_gram
-        scales = None if rescaling is None else rescaling[:, None, :]
-        predictor = Permuted(self.predictor, forward, backward, scales)
-        shortcut = None if gram is None else functools.partial(predictor.site_products, gram)
-        cross = Cross(predictor, self.response, site_products=shortcut)
+
+        def cross_of(some: Array) -> Cross:
+            scales = None if rescaling is None else rescaling[some, :][:, None, :]
+            predictor = Permuted(self.predictor, forward[some, :], backward[some, :], scales)
+            shortcut = None if gram is None else functools.partial(predictor.site_products, gram)
+            return Cross(predictor, self.response, site_products=shortcut)
+
+        cross = cross_of(slice(None)).replace(of_some=cross_of)
         value, weights = cross.leading(cycles, 0 * ones(forward.shape[0], self.total))
-        scores = predictor.T.premultiply(weights)
+        scores = cross.predictor.T.premultiply(weights)
         if rescaling is None:
             earlier = backend_of(forward).take_rows(self.earlier, forward).mT
             scores = xp.concat([scores, earlier], axis=1)
@@ -132,6 +136,11 @@ class CocaStatistics(Kernel):
             flipped = axis.ratios(unmoved, unmoved, restored, effort)
             ratios[i] = xp.where(has_moved, xp.maximum(ratios[i], flipped), ratios[i])
         return xp.stack(ratios, axis=1)
+
+    @property
+    def smallest_batch(self) -> int:
+        # The last steps serve only the slowest few of a batch, and cost the same for any batch.
+        return 384
 
     def cells(self) -> int:
         predictor, response = self.axes[0].predictor, self.axes[0].response
