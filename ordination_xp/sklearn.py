@@ -7,9 +7,11 @@ nothing else gets the scores and the prediction of the average site.
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
+from scipy.sparse import issparse
 
 import ordination_xp as ox
-from ordination_xp.errors import check_count, optional, unheard
+from ordination_xp.errors import check_count, optional, unheard, warn
 
 optional("sklearn", "ordination_xp.sklearn", "sklearn")
 
@@ -92,6 +94,15 @@ def _at_most(method: Any, *tables: Any, count: int, **options: Any) -> Any:
     return method(*tables, n_axes=1, **options)
 
 
+def _is_categorical(y: Any) -> bool:
+    return isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
+
+
+def _dense(y: Any) -> np.ndarray:
+    y = y.toarray() if issparse(y) else y
+    return check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+
+
 class CA(_Averaging):
     """Correspondence analysis, as a transformer."""
 
@@ -103,15 +114,24 @@ class CA(_Averaging):
 class CCA(_Averaging):
     """Canonical correspondence analysis, as a transformer.
 
-    y has the sites' variables. A single column that is not of floats is taken for classes.
+    y has the sites' variables. One that is flat and not of floats is taken for classes.
     """
 
     def __init__(self, n_components: int = 2, *, ridge: Any = 0) -> None:
         self.n_components, self.ridge = n_components, ridge
 
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit `n_components` axes, or as many as the data hold."""
+        values = np.asarray(y)
+        is_open = values.ndim == 1 and values.dtype.kind in "iu" and not _is_categorical(y)
+        if is_open and len(np.unique(values)) > 2:
+            warn("y has whole numbers, which are taken for classes. Give it as floats or as text.")
+        return super().fit(X, y)
+
     def _ordinate(self, table: Any, y: Any) -> tuple[Any, Any, np.ndarray]:
         env = y.reset_index(drop=True) if hasattr(y, "columns") else np.asarray(y)
-        env = env.astype(str) if env.ndim == 1 and env.dtype.kind != "f" else env
+        if env.ndim == 1 and (env.dtype.kind != "f" or _is_categorical(y)):
+            env = pd.DataFrame({"y": pd.Categorical(env)})
         fit = ox.cca(table, env, ridge=self.ridge)
         return fit, fit.species, np.asarray(fit.scores("species"))
 
@@ -120,7 +140,7 @@ class _Predicting(RegressorMixin, _Averaging):  # type: ignore[misc]
     """Its predictions are `intercept_` plus weighted averages of `coef_` (targets, species)."""
 
     def _targets(self, y: Any) -> np.ndarray:
-        targets = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+        targets = _dense(y)
         self._is_flat = targets.ndim == 1
         return targets.reshape(len(targets), -1)
 
@@ -176,7 +196,7 @@ class CoCA(_Predicting):
         check_is_fitted(self)
         if len(self.coef_) == 1:
             return super().score(X, y, sample_weight)
-        counts, known = np.asarray(y, float), self.intercept_ > 0
+        counts, known = _dense(y), self.intercept_ > 0
         totals = counts.sum(axis=1, keepdims=True)
         shares, weights = (
             counts / np.where(totals > 0, totals, 1),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import ordination_xp as ox
 from tests.support import assert_close
@@ -16,7 +17,7 @@ from ordination_xp.sklearn import CA, CCA, WAPLS, CoCA
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning", "ignore:y has whole")
 @pytest.mark.parametrize("estimator", [CA(), CCA(), CoCA(), WAPLS()], ids=repr)
 def test_scikit_learns_own_checks(estimator):
     excused = {"check_regressor_multioutput": "its y has negative abundances"}
@@ -59,3 +60,19 @@ def test_a_search_over_a_pipeline(dune, river):
     scores = search.fit(river.mayflies, river.caddisflies).cv_results_["mean_test_score"]
     assert np.isfinite(scores).all()
     assert search.best_params_["n_components"] < 30
+
+
+def test_whole_numbers_are_classes_with_a_warning_and_gaps_are_refused(aravo):
+    counts, snow = aravo.community, aravo.env["Snow"].astype(int)
+    with pytest.warns(ox.OrdinationWarning, match="taken for classes"):
+        classes = CCA(9).fit(counts, snow)
+    assert_close(classes.components_, CCA(9).fit(counts, snow.astype("category")).components_)
+    assert len(CCA().fit(counts, snow.astype(float)).components_) == 1
+    with pytest.raises(ox.InputError, match="missing"):
+        CCA().fit(counts, aravo.env["Form"].where(np.arange(75) > 5))
+
+
+def test_a_response_may_be_sparse(aravo):
+    x, y = np.hsplit(aravo.community.to_numpy() + np.eye(75, 82), 2)
+    thin = sparse.csr_array(y)
+    assert_close(CoCA().fit(x, thin).score(x, thin), CoCA().fit(x, y).score(x, y))

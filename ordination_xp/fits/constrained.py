@@ -10,6 +10,7 @@ from ordination_xp.core.decomposition import decompose
 from ordination_xp.core.projection import constrain
 from ordination_xp.core.relation import Relation, term_relation
 from ordination_xp.core.solution import Inertia, Solution
+from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import margins, profiles, shares
 from ordination_xp.errors import InputError, a_few, check_axes, check_choice
 from ordination_xp.fits.base import choose_alpha
@@ -96,12 +97,15 @@ class ConstrainedFit(DiagramFit):
 
     def residual(self, n_axes: int | None = None) -> DiagramFit:
         """Return the unconstrained ordination of what the model leaves unexplained."""
-        table = self.solution.residuals
+        table = self._residuals()
         rows, columns = (constrain(s.weights) for s in (self.solution.rows, self.solution.columns))
         columns = columns.replace(metric=self.solution.columns.metric)
         wanted = check_axes(n_axes, min(table.shape))
         axes = trim(decompose(table, n_axes=n_axes).first(wanted), n_axes, allow_none=True)
         return self._residual_fit(Solution(table, rows, columns, axes))
+
+    def _residuals(self) -> Table:
+        return self.solution.residuals
 
     def _residual_fit(self, solution: Solution) -> DiagramFit:
         total, residual = self.inertia.total, self.inertia.residual

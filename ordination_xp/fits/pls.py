@@ -94,6 +94,8 @@ def converged_components(
         )
         if np.isfinite(to_numpy(components.eigenvalues)).all():
             return components
+    if min(*predictor.shape, response.shape[1]) <= 1000:
+        return _components(roots, predictor, response, n_axes, detrend, None)
     raise ConvergenceError("SIMPLS did not converge: many axes are nearly equally strong.")
 
 

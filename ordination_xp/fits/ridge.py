@@ -5,11 +5,13 @@ from typing import Any, NoReturn
 from ordination_xp.core.arrays import power, sum_squares
 from ordination_xp.core.relation import Relation
 from ordination_xp.core.ridge import Penalised
+from ordination_xp.core.solution import Solution
 from ordination_xp.core.table import Table
 from ordination_xp.errors import InputError
 from ordination_xp.fits.constrained import LEVELS, ConstrainedFit
+from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.fits.double import DoubleConstrainedFit
-from ordination_xp_backends import Array, namespace, static
+from ordination_xp_backends import Array, is_array, namespace, static, to_numpy
 
 
 def _refuse(*_: Any, **__: Any) -> NoReturn:
@@ -20,7 +22,8 @@ class RidgeFit(ConstrainedFit):
     """A ridge CCA. Its eigenvalues are penalised, and its axes are not quite uncorrelated."""
 
     penalised: tuple[Penalised, ...]
-    is_tuned: bool = static()
+    #: For each side, whether cross-validation chose its penalty.
+    tuned: tuple[bool, ...] = static()
 
     @property
     def ridge(self) -> tuple[float, ...]:
@@ -61,12 +64,36 @@ class RidgeFit(ConstrainedFit):
             axes.rows.mT, self.solution.partial.times(axes.columns).mT
         )
 
+    def _new_column_scores(self, table: Any, variables: Array | None, alpha: float) -> Any:
+        scores = super()._new_column_scores(table, variables, alpha)
+        if self.solution.columns.basis is not None:
+            return scores
+        # The fit's own species are shrunken averages.
+        shrinkage = self.solution.axes.values * power(self._covariances, -1)
+        return scores * (shrinkage if is_array(scores) else to_numpy(shrinkage))
+
+    def _residuals(self) -> Table:
+        table = self.solution.partial
+        rows, *columns = (side.basis()[0] * (1 + side.penalty) ** -0.5 for side in self.penalised)
+        fitted = table.premultiply(rows.mT).mT
+        return table.minus(rows, columns[0] @ (columns[0].mT @ fitted) if columns else fitted)
+
+    def _residual_fit(self, solution: Solution) -> DiagramFit:
+        # This fit's own residual inertia includes the penalty.
+        inertia = self.inertia.replace(residual=solution.table.total_squares())
+        return ConstrainedFit._residual_fit(self.replace(inertia=inertia), solution)
+
+    def _penalties(self) -> str:
+        """Return them in words."""
+        return " and ".join(
+            f"{value:g} on the {noun}" + " (by five-fold cross-validation)" * is_tuned
+            for value, noun, is_tuned in zip(
+                self.ridge, ("variables", "traits"), self.tuned, strict=False
+            )
+        )
+
     def _details(self) -> list[str]:
-        penalties = " and ".join(f"{value:g}" for value in self.ridge)
-        return [
-            *super()._details(),
-            f"Ridge: {penalties}" + ", by cross-validation" * self.is_tuned,
-        ]
+        return [*super()._details(), f"Ridge: {self._penalties()}"]
 
 
 class DoubleRidgeFit(RidgeFit, DoubleConstrainedFit):

@@ -78,9 +78,11 @@ def bootstrap(
         layouts["species"] = Layout.of(species_design, fit.species, fit.trait_model.frame)  # type: ignore[attr-defined]
 
     host = fit.on_host()
-    kernel = _kernel(host, n_axes)
     length = sum(len(layout.plots) for layout in layouts.values())
-    own = kernel.parts(np.ones((1, 1, length), fit.place.dtype), 16)
+    kernel, once = _kernel(host, n_axes), np.ones((1, 1, length), fit.place.dtype)
+    if n_axes == len(kernel.reference) < kernel.most_axes:
+        kernel = kernel.with_next_axis(once)
+    own = kernel.parts(once, 16)
     size = count * sum(part.nbytes for part in own.values())
     check_memory(
         2 * size + 4 * count * length,

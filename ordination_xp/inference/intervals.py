@@ -52,7 +52,7 @@ class Bootstrap(Displayed):
         check_choice("kind", kind, self.kinds)
         values = self.parts["values"]
         if kind == "eigenvalues":
-            return np.ma.array(values**2)
+            return np.ma.array(values[:, : self.fit.n_axes] ** 2)
         if kind == "fourth_corner":
             cells = self.parts[kind][:, self._rows("env")][:, :, self._rows("traits")]
             return np.ma.array(cells, mask=self._absent("env") | self._absent("traits").mT)
@@ -92,11 +92,7 @@ class Bootstrap(Displayed):
         drawn = self.replicates(kind, scaling, alpha=alpha)
         reach = ndtri((1 + level) / 2) * np.array([-1, 1])
         if kind == "eigenvalues":
-            # Replicates overshoot the fit as the fit overshoots the truth. Roots are less skewed.
-            values = fit.eigenvalues[: drawn.shape[1], None]
-            bias = np.minimum(drawn.data.mean(axis=0)[:, None] - values, values)
-            errors = drawn.data.std(axis=0, ddof=1)[:, None] / (2 * np.sqrt(values))
-            ends = ((np.sqrt(values) + errors * reach).clip(0) ** 2 - bias).clip(0)
+            ends = _of_eigenvalues(fit.eigenvalues[: drawn.shape[1], None], drawn.data, reach)
             return pd.DataFrame(ends, axis_names(len(ends)), _ENDS) if self.fit.labelled else ends
         own = (
             fit.fourth_corner
@@ -106,6 +102,10 @@ class Bootstrap(Displayed):
         ends = (
             own.to_numpy()[..., None] + drawn.std(axis=0, ddof=1).filled(np.inf)[..., None] * reach
         )
+        if kind == "fourth_corner" or {"env": 0, "traits": 1}.get(kind) == choose_alpha(
+            scaling, alpha
+        ):
+            ends = ends.clip(-1, 1)  # these are correlations
         columns = pd.MultiIndex.from_product([own.columns, _ENDS])
         return (
             pd.DataFrame(ends.reshape(len(own), -1), own.index, columns)
@@ -146,3 +146,14 @@ class Bootstrap(Displayed):
             axis_names(len(ends)),
         )
         return {"Eigenvalues (95 % intervals, corrected for their upward bias)": table.head(8)}
+
+
+def _of_eigenvalues(values: np.ndarray, drawn: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    # Replicates overshoot the fit as the fit overshoots the truth. Roots are less skewed.
+    bias, spread = drawn.mean(axis=0)[:, None] - values, drawn.std(axis=0, ddof=1)[:, None]
+    roots = (np.sqrt(values) + reach * spread / (2 * np.sqrt(values))).clip(0)
+    ends = (roots**2 - np.minimum(bias, values)).clip(0)
+    # With a third of the sites missing, they run out of axes. Those are bounded by the one before.
+    for axis in np.flatnonzero(np.maximum.accumulate(bias < -spread - 1e-6 * values)):
+        ends[axis] = 0, max(ends[axis - 1, 1], values[axis, 0]) if axis else np.inf
+    return ends

@@ -43,15 +43,16 @@ def smallest_p_value(
     the standardised statistic, or else few draws could give no small adjusted p-value.
     """
     counts, scores = np.full(len(null) + 1, np.inf), np.zeros(len(null) + 1)
-    best = 0
+    best, rounding = 0, epsilon(observed) ** 0.5
     for row, column in enumerate(zip(observed, null.T, strict=True)):
         values = np.append(*column)
         reached = len(values) - np.searchsorted(np.sort(values), thresholds(values))
         score = (values - values.mean()) / (values.std() or 1)
-        is_better = (reached < counts) | ((reached == counts) & (score > scores))
+        # Of rows that differ by rounding alone, the first wins.
+        is_better = (reached < counts) | ((reached == counts) & (score > scores + rounding))
         counts, scores = np.where(is_better, reached, counts), np.where(is_better, score, scores)
         best = row if is_better[0] else best
-    needed = scores[0] - epsilon(observed) ** 0.5
+    needed = scores[0] - rounding
     reaches = (counts < counts[0]) | ((counts == counts[0]) & (scores >= needed))
     return best, estimate(reaches[1:].sum(), np.array(len(null)), exact=exact)
 

@@ -14,7 +14,7 @@ from ordination_xp.inference.cautions import never_moved
 from ordination_xp.inference.counting import Counter
 from ordination_xp.inference.hypotheses import arranged
 from ordination_xp.inference.regressions import Regressions
-from ordination_xp.inference.statistics.arranging import Arranger
+from ordination_xp.inference.statistics.arranging import Arranger, is_faint
 from ordination_xp.inference.statistics.nested import Candidates, Products
 from ordination_xp.inference.strata import Columns, Row
 from ordination_xp.tables.formula import Term
@@ -61,7 +61,7 @@ class Trials:
     def of(self, rows: list[Row]) -> tuple[np.ndarray, Callable[[], Nulls]]:
         """Return which rows the design never moves, and the function that runs them all."""
         plan = self.regressions.plan
-        if self.runner is not None:
+        if self.runner is not None and not is_faint(rows[0].relation):
             return never_moved(
                 [row.tested for row in rows], plan, self.draws
             ), lambda: self._shared(rows)

@@ -66,11 +66,8 @@ def penalised(
         own.append(
             Penalised.of(side, power(1 - is_level * shares, 0.5), value + 0 * side.weights[0])
         )
-    partial, is_tuned = (
-        remove_covariates(table, *sides),
-        any(isinstance(one, str) for one in penalties),
-    )
-    if is_tuned:
+    partial = remove_covariates(table, *sides)
+    if any(tuned := tuple(isinstance(one, str) for one in penalties)):
         own = _tuned(partial, own, penalties)
 
     axes, values, weights = penalised_axes(partial, own[0], own[1] if own[1:] else None)
@@ -102,7 +99,7 @@ def penalised(
         aliased=(),
         is_truncated=True,
         penalised=tuple(own),
-        is_tuned=is_tuned,
+        tuned=tuned,
     )
 
 

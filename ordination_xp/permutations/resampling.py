@@ -20,7 +20,8 @@ def resampled(layout: Layout, level: str, count: int, seed: int) -> tuple[np.nda
         "grid",
     ):
         raise InputError(
-            mend="Neighbours are not independent. Name stretches of them with `blocks=`."
+            mend=f"Neighbours are not independent. Name {FEWEST_TO_FLIP} or more stretches of them "
+            "with `blocks=`."
         )
     own = strata[np.unique(units, return_index=True)[1]]
     order, sizes = np.argsort(own, kind="stable"), np.bincount(own)

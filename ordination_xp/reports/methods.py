@@ -73,9 +73,7 @@ def paragraph(results: Results) -> tuple[str, list[str]]:
     if given.get("equal_site_weights"):
         sentences.append("Each site was divided by its total, so that all have the same weight.")
     if isinstance(fit := results.fit, RidgeFit):
-        penalties = listed(f"{value:g}" for value in fit.ridge)
-        tuned = ", tuned by five-fold cross-validation" * fit.is_tuned
-        sentences.append(f"The standardised predictors had a ridge penalty of {penalties}{tuned}.")
+        sentences.append(f"After standardising, the ridge penalty was {fit._penalties()}.")
     if given.get("detrend"):
         sentences.append(f"Later axes were detrended by polynomials of degree {given['detrend']}.")
     if steps and steps[-1][0] in ("pca", "rda"):

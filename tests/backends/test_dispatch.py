@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import ordination_xp as ox
+from ordination_xp.cli import check
 from ordination_xp_backends import dispatch
 from tests.support import assert_close, data, survey
 
@@ -120,3 +121,11 @@ def test_float32_on_a_hundred_thousand_sites():
     counts, env, traits = survey(sites=100_000, species=30)
     check_float32(ox.dc_ca, [counts, env, traits], 49)
     check_float32(ox.cca, [counts, env[:, 1:]], 49)
+
+
+def test_the_check_forgives_faint_axes_that_single_precision_drops(monkeypatch, capsys):
+    values = {"jax": [1, 0.5], "numpy": [1, 0.5, 1e-6]}
+    monkeypatch.setattr(check, "_jobs", lambda name: {"pcoa": lambda: np.array(values[name])})
+    assert check._agrees("jax", "float32")
+    values["numpy"][-1] = 0.1
+    assert not check._agrees("jax", "float32")

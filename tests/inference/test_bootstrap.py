@@ -158,3 +158,33 @@ def test_regions_are_those_of_the_replicates_and_reach_the_report(aravo, tmp_pat
     page = ox.report(fit, tmp_path / "report.html", tests=[result]).read_text("utf-8")
     for text in ("95% confidence regions", "99 bootstrap replicates of sites and species"):
         assert text in page
+
+
+def test_axes_that_the_replicates_lose_are_bounded_by_those_before(dune):
+    fit = ox.ca(dune.community)
+    low, high = ox.bootstrap(fit, 199, seed=1).interval().to_numpy().T
+    assert (low < fit.eigenvalues).all()
+    assert (low[10:] == 0).all()
+    assert (high[10:] >= fit.eigenvalues[10:]).all()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda **n: ox.ca(Y, **n),
+        lambda **n: ox.cca(Y, ENV, **n),
+        lambda **n: ox.dc_ca(Y, ENV, TRAITS, **n),
+        lambda **n: ox.coca(Y, OTHER, **n),
+        lambda **n: ox.coca(Y, OTHER, method="symmetric", **n),
+    ],
+)
+def test_the_last_axis_of_a_short_fit_is_compared_with_the_next(make):
+    short, whole = (ox.bootstrap(make(n_axes=n), 49, seed=1) for n in (2, 3))
+    assert_close(np.abs(short.parts["overlaps"]), np.abs(whole.parts["overlaps"]), 1e-7)
+    assert short.close_axes == whole.close_axes
+    assert_close(short.interval(), whole.interval()[:2])
+
+
+def test_no_correlation_exceeds_one(dune):
+    result = ox.bootstrap(ox.cca(dune.community, dune.env, "moisture + manure"), 199, seed=1)
+    assert result.interval("env", "species").abs().max(axis=None) == 1

@@ -142,3 +142,37 @@ def test_a_test_by_axis_stops_at_the_first_that_fails(aravo, river, count):
         assert np.isnan(test.p_value[last + 1 :]).all()
     with pytest.raises(ox.InputError, match="goes with"):
         ox.permutation_test(ox.cca(aravo.community, aravo.env), stop_at=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::ordination_xp.OrdinationWarning")
+@pytest.mark.parametrize(("dtype", "size", "tolerance"), [("f8", 1e6, 1e-8), ("f4", 3e3, 1e-3)])
+def test_what_a_dominant_term_leaves_keeps_its_digits(dtype, size, tolerance):
+    noise = np.random.default_rng(1).normal(size=(200, 150))
+    y = (noise + size * np.outer(ENV[:, 0], np.eye(150)[0])).astype(dtype)
+    fit, exact = ox.rda(y, ENV), y.astype(float) - y.mean(axis=0, dtype=float)
+
+    def fitted(columns, known):
+        known = np.linalg.qr(np.column_stack([np.ones(200), known]))[0]
+        columns = columns - known @ (known.T @ columns)
+        bases = (np.linalg.qr(np.column_stack([known, columns[o]]))[0][:, 2:] for o in ORDERS)
+        return np.array([np.linalg.svd(one.T @ exact)[1] ** 2 / 200 for one in bases])
+
+    basis = np.linalg.qr(ENV - ENV.mean(axis=0))[0]
+    axes = basis @ np.linalg.svd(basis.T @ exact)[0]
+    by_axis, by_term = (ox.permutation_test(fit, ORDERS, by=by).null for by in ("axis", "term"))
+    np.testing.assert_allclose(by_axis[:, 1], fitted(axes[:, 1:], axes[:, 0])[:, 0], tolerance)
+    np.testing.assert_allclose(by_term[:, 1], fitted(ENV[:, 1:2], ENV[:, 0])[:, 0], tolerance)
+    steps = ox.forward_selection(fit, 19, seed=1, alpha=1).steps
+    pairs = (np.linalg.qr(ENV[:, [0, k]] - ENV[:, [0, k]].mean(axis=0))[0] for k in (1, 2, 3))
+    gains = np.array([((pair[:, 1] @ exact) ** 2).sum() / 200 for pair in pairs])
+    assert np.abs(steps["inertia"].iloc[1] / gains - 1).min() < tolerance
+
+
+@pytest.mark.filterwarnings("ignore::ordination_xp.OrdinationWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_of_equivalent_terms_the_first_is_selected(seed):
+    rng = np.random.default_rng(seed)
+    sand = rng.uniform(0, 100, 60)
+    counts = rng.poisson(np.exp(0.005 * np.outer(sand, rng.normal(size=80))))
+    fit = ox.cca(counts, {"sand": sand, "clay": 100 - sand, "x": rng.normal(size=60)})
+    assert ox.forward_selection(fit, 99, seed=1).selected[0] == "sand"

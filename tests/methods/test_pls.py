@@ -181,3 +181,11 @@ def test_more_axes_than_the_data_hold(method):
 def test_unusable_requests(call, message):
     with pytest.raises(ox.InputError, match=message):
         call()
+
+
+def test_the_last_faint_axes_are_found_where_iteration_fails(aravo):
+    counts = aravo.community.to_numpy(float)
+    response = counts[np.arange(75) != 3][:, np.arange(82) != 5]
+    fit = ox.coca(response, counts[np.arange(75) != 3], n_axes=70)
+    assert (fit.eigenvalues > 0).sum() == 70
+    assert_close(fit.eigenvalues[:6], ox.coca(response, counts[np.arange(75) != 3]).eigenvalues)

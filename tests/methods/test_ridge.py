@@ -146,4 +146,32 @@ def test_a_fit_is_stored_and_reported(aravo, tmp_path):
     loaded = ox.load(tmp_path / "fit.ox")
     assert repr(loaded) == repr(fit)
     page = ox.report(loaded, tmp_path / "fit.html", tests=ox.cross_validate(fit, seed=1))
-    assert "tuned by five-fold cross-validation" in page.read_text("utf-8")
+    assert "by five-fold cross-validation" in page.read_text("utf-8")
+
+
+@pytest.mark.parametrize("n_axes", [None, 1])
+def test_the_residual_axes_are_those_of_the_table_less_the_penalised_fit(n_axes):
+    table, rows, columns = chi_square(Y)
+    for fit, other in (
+        (ox.cca(Y, ENV, ridge=2, n_axes=n_axes), np.eye(20)),
+        (ox.dc_ca(Y, ENV, TRAITS, ridge=(2, 1), n_axes=n_axes), hat(TRAITS, columns, 1)),
+    ):
+        values = np.linalg.svd(table - hat(ENV, rows, 2) @ table @ other, compute_uv=False) ** 2
+        assert_close(fit.residual().eigenvalues, values[:19])
+        assert_close(fit.residual().inertia.residual, values.sum())
+
+
+@pytest.mark.parametrize("scaling", ["sites", "species"])
+def test_new_rows_and_columns_fall_on_their_twins(scaling, dune):
+    for fit, y in (
+        (ox.cca(dune.community, dune.env, ridge=1), dune.community),
+        (ox.dc_ca(Y, ENV, TRAITS, ridge=1), Y),
+    ):
+        for kind in ("sites", "species"):
+            assert_close(fit.predict_scores(kind, y, scaling=scaling), fit.scores(kind, scaling))
+
+
+def test_it_says_which_side_was_tuned():
+    text = repr(ox.dc_ca(Y, ENV, TRAITS, ridge=(0.5, "cv")))
+    assert "0.5 on the variables and " in text
+    assert "on the traits (by five-fold cross-validation)" in text

@@ -23,7 +23,7 @@ class RidgeOffer(Offer[RidgeFit]):
         return "its penalty was tuned on these data. Give the ridge as a number chosen beforehand"
 
     def sides(self) -> dict[str, Array]:
-        return {} if self.fit.is_tuned else super().sides()
+        return {} if any(self.fit.tuned) else super().sides()
 
     def scheme(self, named: str | None, reweight: bool | None, saved: dict[str, Any]) -> str | None:
         if named == "robust":

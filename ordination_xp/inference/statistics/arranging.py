@@ -5,7 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ordination_xp.core.arrays import contiguous, identity, nonzero_columns, ones, take_columns
+from ordination_xp.core.arrays import (
+    contiguous,
+    epsilon,
+    identity,
+    nonzero_columns,
+    ones,
+    take_columns,
+)
 from ordination_xp.core.decomposition import shrink
 from ordination_xp.core.gram import Gram
 from ordination_xp.core.projection import remove
@@ -37,6 +44,7 @@ class Arranger:
     def __init__(self, measure: str, runs_on: Place | None = None) -> None:
         self.measure, self.runs_on = measure, runs_on
         self._forms: dict[Any, Columns | HalfGram] = {}
+        self._residuals: dict[Any, Table] = {}
 
     def statistics(
         self, relations: list[Relation], exchanges: list[Exchange], draws: int
@@ -47,7 +55,8 @@ class Arranger:
         """
         first, uses = relations[0], draws * sum(_width(one) for one in relations)
         exchange = exchanges[0] if exchanges else None
-        if self.measure == "first" and len(relations) > 1 and not self.is_narrow(first, exchange):
+        is_nested = self.measure == "first" and len(relations) > 1
+        if is_nested and not self.is_narrow(first, exchange) and not is_faint(relations[-1]):
             whole = first.replace(covariates=relations[-1].covariates)
             return AxisStatistics(
                 self.moving(whole, exchange, draws * _width(first)), len(relations)
@@ -78,12 +87,21 @@ class Arranger:
 
     def _regression(self, relation: Relation, exchange: Exchange | None, uses: int) -> Regression:
         if not self.is_narrow(relation, exchange):
-            return self.moving(relation, exchange, uses)
+            is_whole = self.measure in ("total", "first")
+            own = self._apart(relation) if is_whole and is_faint(relation) else relation
+            return self.moving(own, exchange, uses)
         covariates = nonzero_columns(relation.covariates)
         root_weights, others = covariates[:, :1], covariates[:, 1:]
         left = remove(relation.response.dense(), covariates)
         rows = contiguous(namespace(left).concat([others, left], axis=1) * root_weights)
         return MovingResponse(*_predictor_fields(relation, root_weights), rows, others.shape[1])
+
+    def _apart(self, relation: Relation) -> Relation:
+        """Take the covariates out of the response before it is squared, once for equal ones."""
+        key = relation.response, to_numpy(nonzero_columns(relation.covariates)).tobytes()
+        if key not in self._residuals:
+            self._residuals[key] = relation.response.without(nonzero_columns(relation.covariates))
+        return relation.replace(response=self._residuals[key])
 
     def moving(self, relation: Relation, exchange: Exchange | None, uses: int) -> MovingPredictors:
         """Arrange a relation whose predictors move; `uses` is how many will, in all."""
@@ -115,6 +133,15 @@ class Arranger:
             predictors = predictors - backend_of(means).take_rows(means, exchange.subjects)
             exchange = exchange.replace(values=means)
         return RebuiltPredictors(predictors, shared[1], None, None, shared[4], *moving, exchange)
+
+
+def is_faint(relation: Relation) -> bool:
+    """Say whether covariates leave so little that subtracting their squares would lose it."""
+    response, covariates = relation.response, nonzero_columns(relation.covariates)
+    if not isinstance(response, Table) or covariates.shape[1] < 2:
+        return False
+    share = float(response.explained(covariates.mT)) / (float(response.total_squares()) or 1)
+    return bool(1 - share < epsilon(covariates) ** 0.25)
 
 
 def _width(relation: Relation) -> int:

@@ -33,6 +33,20 @@ class Replicates(Kernel):
         """Return arrays (batch, ...) by name. A name that ends in "?" is 0 for what is absent."""
         raise NotImplementedError
 
+    @property
+    def most_axes(self) -> int:
+        """The most axes that the tables can have."""
+        raise NotImplementedError
+
+    def with_next_axis(self, once: Array) -> "Replicates":
+        """Follow one more axis than the fit has, since its last may be too close to that one."""
+        xp, known = namespace(once), self.reference
+        longer = self.replace(reference=xp.concat([known, known[:1]]), n_axes=len(known) + 1)
+        parts = longer.parts(once, 16)
+        kinds = "species_lc", "species", "response_species", "response_loadings"
+        scores = next(parts[kind] for kind in kinds if kind in parts)
+        return self.replace(reference=xp.concat([known, scores[0, -1:]]))
+
     def __call__(self, items: Array, cycles: Array) -> Array:
         xp = namespace(items)
         parts = self.parts(xp.astype(items, self.reference.dtype)[:, None, :], cycles).values()
@@ -53,6 +67,11 @@ class DiagramReplicates(Replicates):
     rows: Side
     columns: Side
     form: str = static()
+
+    @property
+    def most_axes(self) -> int:
+        bases = (side.basis for side in (self.rows, self.columns) if side.basis is not None)
+        return int(min(*self.table.shape, *(basis.shape[1] for basis in bases)))
 
     def _weighted(self, counts: Array) -> tuple[Table, Array, Array]:
         """Return the tables, and the root weights of their rows and their columns."""
@@ -171,6 +190,10 @@ class CocaReplicates(Replicates):
 
     pair: Pair
     is_symmetric: bool = static()
+
+    @property
+    def most_axes(self) -> int:
+        return int(min(self.pair.most_axes, self.pair.response.values.shape[1] - 1))
 
     @property
     def is_iterative(self) -> bool:
