@@ -11,7 +11,6 @@ pytest.importorskip("sklearn")
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, KFold, LeaveOneOut, cross_val_predict
 from sklearn.pipeline import make_pipeline
-from sklearn.utils.estimator_checks import check_estimator
 
 from ordination_xp.sklearn import CA, CCA, WAPLS, CoCA
 
@@ -20,6 +19,9 @@ from ordination_xp.sklearn import CA, CCA, WAPLS, CoCA
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning", "ignore:y has whole")
 @pytest.mark.parametrize("estimator", [CA(), CCA(), CoCA(), WAPLS()], ids=repr)
 def test_scikit_learns_own_checks(estimator):
+    # Imported here, since that of scikit-learn 1.6 fails beside SciPy 1.14.
+    from sklearn.utils.estimator_checks import check_estimator
+
     excused = {"check_regressor_multioutput": "its y has negative abundances"}
     excused = excused if isinstance(estimator, CoCA) else {}
     results = check_estimator(estimator, expected_failed_checks=excused, on_fail=None)
