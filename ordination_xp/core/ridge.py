@@ -49,6 +49,10 @@ class Penalised(Record):
         basis = orthonormalise(stacked)
         return basis[:n, :] / shrink, _undoing(basis, stacked)
 
+    def half_hat(self) -> Array:
+        """Return F, where F Fᵀ takes a response to its ridge fit."""
+        return self.basis()[0] * (1 + self.penalty) ** -0.5
+
     def in_folds(self, training: Array) -> tuple[Array, Array, Array]:
         """Decompose each fold's covariances once, for all penalties; `training` is (folds, 1, n).
 

@@ -50,7 +50,7 @@ class RidgeFit(ConstrainedFit):
             solution, groups = self.side(name)[0], (0,) * own.columns.shape[1]
             response = solution.partial
             for other in self.penalised[:i] + self.penalised[i + 1 :]:
-                response = Table.of(response.times(other.basis()[0] * (1 + other.penalty) ** -0.5))
+                response = Table.of(response.times(other.half_hat()))
             penalties = own.penalty * power(sum_squares(own.columns, 0), -1, floor=1e-12)
             relations[LEVELS[name]] = Relation(
                 response, own.columns, solution.rows.covariate_basis, groups, penalties
@@ -74,7 +74,7 @@ class RidgeFit(ConstrainedFit):
 
     def _residuals(self) -> Table:
         table = self.solution.partial
-        rows, *columns = (side.basis()[0] * (1 + side.penalty) ** -0.5 for side in self.penalised)
+        rows, *columns = (side.half_hat() for side in self.penalised)
         fitted = table.premultiply(rows.mT).mT
         return table.minus(rows, columns[0] @ (columns[0].mT @ fitted) if columns else fitted)
 

@@ -16,13 +16,10 @@ _EPSILON = float(np.finfo(np.float32).eps)
 _RECHECKED, _MOST_CELLS = 64, 1 << 25
 
 
-class Screened(Kernel):
+class Screening(Kernel):
     """NaN for a draw that single precision cannot settle, which the engine gives to `exact`."""
 
     exact: Statistics
-    rough: Statistics
-    needed: Array
-    margins: Array
 
     @property
     def fallback(self) -> Kernel:
@@ -31,6 +28,14 @@ class Screened(Kernel):
     @property
     def smallest_batch(self) -> int:
         return self.exact.smallest_batch
+
+
+class Screened(Screening):
+    """For a few statistics: a draw is unsettled if one is within its margin of the threshold."""
+
+    rough: Statistics
+    needed: Array
+    margins: Array
 
     def __call__(self, items: Array, cycles: Array) -> Array:
         xp = namespace(items)
@@ -41,14 +46,13 @@ class Screened(Kernel):
         return self.exact.cells() // 2
 
 
-class ScreenedColumns(Kernel):
-    """The same for a test of each species, where nearly every draw has a few that are close.
+class ScreenedColumns(Screening):
+    """For a test of each species, where nearly every draw has a few that are close.
 
     A species is computed again if it may tie with its own threshold, or may be the largest so far
     in the order of max-T. All arrays but `ranks` are in that order, and on the scale of roots.
     """
 
-    exact: Statistics
     rough: Columns
     #: (species, n), the columns of the response.
     columns: Array
@@ -57,14 +61,6 @@ class ScreenedColumns(Kernel):
     scale: Array
     needed: Array
     margins: Array
-
-    @property
-    def fallback(self) -> Kernel:
-        return self.exact
-
-    @property
-    def smallest_batch(self) -> int:
-        return self.exact.smallest_batch
 
     def __call__(self, items: Array, cycles: Array) -> Array:
         xp, backend, count = namespace(items), backend_of(items), self.order.shape[0]
