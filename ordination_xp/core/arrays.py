@@ -94,3 +94,8 @@ def nonzero_columns(basis: Array) -> Array:
     """Leave out the columns of zeros that stand for aliased variables."""
     kept = [i for i, squares in enumerate(to_numpy(sum_squares(basis, 0))) if squares]
     return basis if len(kept) == basis.shape[1] else take_columns(basis, kept or [0])
+
+
+def rows_without(rows: Array, basis: Array) -> Array:
+    """Remove from rows their parts along some orthonormal rows."""
+    return rows - (rows @ basis.mT) @ basis

@@ -1,6 +1,13 @@
 """CO-CA axes found one after another, each under constraints that the earlier ones set."""
 
-from ordination_xp.core.arrays import epsilon, negligible, power, sum_squares, unit_rows
+from ordination_xp.core.arrays import (
+    epsilon,
+    negligible,
+    power,
+    rows_without,
+    sum_squares,
+    unit_rows,
+)
 from ordination_xp.core.decomposition import signs
 from ordination_xp.core.simpls import Components, Cross
 from ordination_xp.core.table import Operator
@@ -27,17 +34,13 @@ class Deflated(Record):
     def premultiply(self, rows: Array) -> Array:
         """Return `rows @ table`."""
         if self.is_transposed:
-            return self.table.T.premultiply(_without(rows, self.used))
-        return _without(self.table.premultiply(rows), self.used)
-
-
-def _without(rows: Array, used: Array) -> Array:
-    return rows - (rows @ used.mT) @ used
+            return self.table.T.premultiply(rows_without(rows, self.used))
+        return rows_without(self.table.premultiply(rows), self.used)
 
 
 def _with(used: Array, row: Array) -> Array:
     """Add a row to orthonormal ones; it becomes zero if it is among them."""
-    row = _without(_without(row, used), used)
+    row = rows_without(rows_without(row, used), used)
     row = row * power(sum_squares(row, -1), -0.5, floor=epsilon(row) ** 1.2)[..., None]
     return namespace(row).concat([used, row], axis=1)
 

@@ -5,6 +5,7 @@ from ordination_xp.core.arrays import (
     identity,
     ones,
     power,
+    rows_without,
     sum_squares,
     unit_rows,
     upright,
@@ -121,11 +122,11 @@ class DiagramReplicates(Replicates):
         parts |= _of_variables("env", vectors[:, first, :] @ basis, env, self.rows, rows)
         if other is None:
             return parts | {"species": scores}
-        averages = _without(vectors[:, first, :] @ whole, known_species)
+        averages = rows_without(vectors[:, first, :] @ whole, known_species)
         parts["species"] = averages * power(singular[:, first, None] * columns, -1)
         parts["species_lc"] = scores
         parts |= _of_variables("traits", species[:, first, :], traits, self.columns, columns)
-        env, traits = _without(env, known_sites), _without(traits, known_species)
+        env, traits = rows_without(env, known_sites), rows_without(traits, known_species)
         return parts | {"fourth_corner": unit_rows(env) @ table.T.premultiply(unit_rows(traits)).mT}
 
     @property
@@ -164,14 +165,10 @@ def _shares(rows: Array) -> Array:
     return rows / namespace(rows).sum(rows, axis=-1, keepdims=True)
 
 
-def _without(rows: Array, basis: Array) -> Array:
-    return rows - (rows @ basis.mT) @ basis
-
-
 def _bases(side: Side, roots: Array) -> tuple[Array, Array, Array | None]:
     """Return, as rows, the standardised variables and the bases of covariates and predictors."""
     xp, known = namespace(roots), 1 + len(side.covariate_columns)
-    variables = _without(side.variables.mT * roots, roots)
+    variables = rows_without(side.variables.mT * roots, roots)
     variables = (
         variables * power(sum_squares(variables, -1), -0.5, epsilon(roots) ** 0.6)[..., None]
     )
