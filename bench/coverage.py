@@ -5,6 +5,7 @@ import itertools
 import multiprocessing
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import orthogonal_procrustes
 from threadpoolctl import threadpool_limits
 
@@ -20,7 +21,10 @@ SETTINGS = {
     "60 species, weak gradients": (60, 0.2, 2.0, 0.3),
     "100 species, size 2": (100, 0.8, 2.0, 0.5),
     "200 species, size 0.3, uneven effort": (200, 0.5, 0.3, 0.8),
+    "50 species, size 3, 40 sites": (50, 0.9, 3.0, 0.4),
+    "80 species, size 0.7, 60 sites": (80, 0.7, 0.7, 0.6),
 }
+FEWER_SITES = {"50 species, size 3, 40 sites": 40, "80 species, size 0.7, 60 sites": 60}
 FITS = {
     "CA": lambda y, env, traits, other: ox.ca(y, n_axes=3),
     "CCA": lambda y, env, traits, other: ox.cca(y, env, n_axes=3),
@@ -50,9 +54,8 @@ def draw_survey(rng, sites, communities, strength, size, spread):
 
 def covered(result, truth):
     """Return the shares covered, by kind, once the truth's scores are turned to the fit's."""
-    fit, ends = result.fit.on_host(), result.interval()[:2]
+    fit, ends = result.fit.on_host(), result.interval()[:3]
     found = {f"λ{k + 1}": low <= truth.eigenvalues[k] <= high for k, (low, high) in enumerate(ends)}
-    found["2 and 3 too close"] = (2, 3) in result.close_axes
 
     def scores(one, kind):
         return one.scores(kind, n_axes=2).loc[fit.scores(kind).index].to_numpy()
@@ -84,9 +87,16 @@ def cell(method, setting, surveys, seed):
             if is_double:
                 chosen = rng.integers(POOL, size=count)
             own = [part[chosen] for part in communities[0]] if is_double else communities[0]
-            fit = FITS[method](*draw_survey(rng, SITES, [own, communities[1]], *noise))
-            found.append(covered(ox.bootstrap(fit, 199, seed=number), truth))
-    return {name: 100 * np.mean([one[name] for one in found]) for name in found[0]}
+            fit = FITS[method](
+                *draw_survey(rng, FEWER_SITES.get(setting, SITES), [own, communities[1]], *noise)
+            )
+            result = ox.bootstrap(fit, 199, seed=number)
+            found.append(covered(result, truth) | {"warned": (2, 3) in result.close_axes})
+    table = pd.DataFrame(found).astype(float)
+    # What a user must fear is an interval that misses when the call has given no warning.
+    silent = (1 - table).mul(1 - table["warned"], axis=0).mean()
+    texts = {name: f"{100 * table[name].mean():.0f} ({100 * silent[name]:.0f})" for name in table}
+    return texts | {"warned": f"{100 * table['warned'].mean():.0f}"}
 
 
 def main():
@@ -94,14 +104,18 @@ def main():
     parser.add_argument("methods", nargs="*", default=list(FITS))
     parser.add_argument("--surveys", type=int, default=300)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--processes", type=int)
     options = parser.parse_args()
-    print("In each cell:", "; ".join(SETTINGS))
-    with multiprocessing.get_context("spawn").Pool() as pool:
+    print("Coverage in per cent, and in brackets the misses without a warning, in the settings:")
+    print("; ".join(SETTINGS))
+    with multiprocessing.get_context("spawn").Pool(options.processes) as pool:
         for method in options.methods:
             jobs = itertools.product([method], SETTINGS, [options.surveys], [options.seed])
             cells = pool.starmap(cell, jobs, 1)
-            texts = (f"{k} {' '.join(f'{one[k]:.0f}' for one in cells)}" for k in cells[0])
-            print(f"| {method} | {' | '.join(texts)} |", flush=True)
+            for kind in cells[0]:
+                print(
+                    f"| {method} | {kind} | {' | '.join(one[kind] for one in cells)} |", flush=True
+                )
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import zlib
 import numpy as np
 
 import ordination_xp as ox
-from bench import scenarios
+from bench import hard_studies, scenarios
 from bench.studies import GRID, Study, dbrda, rarefied
 
 LEVEL, EFFECT = 0.05, 0.3
@@ -67,13 +67,13 @@ TESTS = {
     "OMI": lambda s: s.linear(ox.omi),
 }
 NEEDLESS = ("equal", "independent")
-WARNINGS = {"depth": "deep", "masking": "mask"}
+WARNINGS = {"depth": "deep", "masking": "mask", "spread": "dispersion differs"}
 
 
 def rates(name, cell, effect, studies, seed=1):
     """Return the percentages of studies with a finding, a silent finding, and each warning."""
     rng = np.random.default_rng([seed, zlib.crc32(f"{name} {cell} {effect}".encode())])
-    seen = collections.Counter(found=0, silent=0, depth=0, masking=0)
+    seen = collections.Counter(found=0, silent=0, depth=0, masking=0, spread=0)
     for _ in range(studies):
         with warnings.catch_warnings(record=True, action="always") as caught:
             try:
@@ -103,13 +103,33 @@ def summary(name, results):
     levels = [null["found"] for null in quiet.values()]
     warned = [null for cell, (null, _) in results.items() if cell not in quiet]
     needless = max(
-        null["masking"] + null["depth"] * (cell.effort in NEEDLESS) for cell, null in quiet.items()
+        null["masking"] + (null["spread"] + null["depth"]) * (cell.effort in NEEDLESS)
+        for cell, null in quiet.items()
     )
     power = np.mean([effect["found"] for _, effect in results.values()])
     silent = f"{len(warned)}: {max(null['silent'] for null in warned):.1f}" if warned else ""
     return (
         f"| {name} | {min(levels):.1f}–{max(levels):.1f} | {worst} | {silent} "
         f"| {power:.0f} | {needless:.1f} |"
+    )
+
+
+def hard_row(task):
+    """Return the line of one of the hard studies: its level, its warnings and its power."""
+    name, studies, seed = task
+    cell, rng = hard_studies.cells()[name], np.random.default_rng([seed, zlib.crc32(name.encode())])
+
+    def study(effect):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            is_found = np.min(cell.run(rng, effect)) <= LEVEL
+        return is_found, any(not str(one.message).startswith("Dropped") for one in caught)
+
+    found, warned = np.array([study(0) for _ in range(studies)]).T
+    power = np.mean([study(cell.effect)[0] for _ in range(studies // 5)])
+    silent, needless = np.mean(found & ~warned), " (needless)" if cell.is_sound else ""
+    return (
+        f"| {name} | {100 * found.mean():.1f} | {100 * silent:.1f} "
+        f"| {100 * warned.mean():.1f}{needless} | {100 * power:.0f} |"
     )
 
 
@@ -149,16 +169,28 @@ def main():
     parser.add_argument("--studies", type=int, default=1000, help="in each cell, without an effect")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     parser.add_argument("--cells", action="store_true", help="show every cell as well")
+    parser.add_argument("--seed", type=int, default=1, help="of the hard studies")
     options = parser.parse_args()
+
+    def chosen(names):
+        return [name for name in names if any(part in name for part in options.names or [""])]
+
     if not options.names:
         headline(options.studies)
-    print(
-        "\n| test | false positives (%) | worst cell | cells that warn: most silent false "
-        "positives (%) | power (%) | most needless warnings (%) |\n|" + " --- |" * 6
-    )
     os.environ["OMP_NUM_THREADS"] = "1"
     with multiprocessing.get_context("spawn").Pool(options.processes) as pool:
-        for name in (name for name in TESTS if any(part in name for part in options.names or [""])):
+        print(
+            "\n| study | false positives (%) | those without a warning (%) | warnings (%) "
+            "| power (%) |\n|" + " --- |" * 5
+        )
+        hard = [(name, options.studies, options.seed) for name in chosen(hard_studies.cells())]
+        for line in pool.imap(hard_row, hard):
+            print(line, flush=True)
+        print(
+            "\n| test | false positives (%) | worst cell | cells that warn: most silent false "
+            "positives (%) | power (%) | most needless warnings (%) |\n|" + " --- |" * 6
+        )
+        for name in chosen(TESTS):
             tasks = [(name, cell, options.studies) for cell in GRID]
             results = dict(zip(GRID, pool.map(_one_cell, tasks, chunksize=1), strict=True))
             print(summary(name, results), flush=True)

@@ -86,8 +86,9 @@ def recorded(
     if not is_frame and getattr(result, "origin", 0) is not None:
         return result
     given = dict(zip(names, arguments, strict=False)) | keywords
-    if "seed" in names and getattr(result, "seed", None) is not None and not is_frame:
-        given["seed"] = result.seed
+    seed = result.attrs.get("seed") if is_frame else getattr(result, "seed", None)
+    if "seed" in names and seed is not None:
+        given["seed"] = seed
     before = {name: Origin.of(value) for name, value in given.items()}
     texts = [
         f"{name}=" * (place >= len(arguments)) + _text(name, value, before[name].call)

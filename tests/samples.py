@@ -6,6 +6,7 @@ It uses only what 0.1.0 has, so that the release can write its own samples.
 import gzip
 import pickle
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -50,7 +51,12 @@ def fits():
 
 
 def results():
-    made = fits()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The cross-validated fit")  # these tables are noise
+        return _results(fits())
+
+
+def _results(made):
     return made | {
         "test": ox.permutation_test(made["cca"], 19, by="margin", seed=1),
         "max_test": ox.permutation_test(made["dc_ca"], 19, seed=1),

@@ -33,6 +33,7 @@ app = typer.Typer(
 #: The options whose flag is not their name.
 _FLAGS = {
     "labels=False": "--no-labels",
+    "scale=False": "--no-scale",
     "labels=True": "--labels",
     "labels": "--label-column",
     ".set_index": "--label-column",

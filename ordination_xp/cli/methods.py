@@ -1,7 +1,7 @@
 """The commands of the methods: each reads its tables, and returns a fit."""
 
 import dataclasses
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 import pandas as pd
 
@@ -23,9 +23,9 @@ from ordination_xp.cli.options import (
     file_option,
     model_option,
 )
-from ordination_xp.cli.preparing import Preparing
+from ordination_xp.cli.preparing import Preparing, Transform
 from ordination_xp.cli.run import Run
-from ordination_xp.errors import InputError
+from ordination_xp.errors import InputError, check_choice, warn
 from ordination_xp.files.cells import as_text
 
 MAIN, RELATED = "Main methods", "Prediction and calibration"
@@ -167,18 +167,41 @@ def coca(
     detrend: Annotated[
         int | None, model_option("Detrend by polynomials of this degree; 2 removes an arch.", min=0)
     ] = None,
+    predictor_transform: Annotated[
+        str | None,
+        model_option(
+            "Another transform for the predictor than --transform, or none.", metavar="TRANSFORM"
+        ),
+    ] = None,
     env: SiteTable = None,
 ) -> ox.Fit:
     """Co-correspondence analysis: one community against another."""
     run.read_env(env)
-    tables = [run.abundances(path) for path in (community, predictor)]
+    of_predictor = run.preparing
+    if predictor_transform is not None:
+        check_choice("--predictor-transform", predictor_transform, ("none", *get_args(Transform)))
+        own: Any = None if predictor_transform == "none" else predictor_transform
+        of_predictor = dataclasses.replace(of_predictor, transform=own)
+    tables = run.abundances(community), run.abundances(predictor, preparing=of_predictor)
     return run.fit(
         *map(run.matched, tables), method=method, site_weights=site_weights, detrend=detrend
     )
 
 
 @command(ONE, Testing, Following)
-def pca(run: Run, table: Table, scale: Scale = True, env: SiteTable = None) -> ox.Fit:
+def pca(
+    run: Run,
+    table: Table,
+    scale: Annotated[
+        bool | None,
+        model_option(
+            "Standardise the columns, which is the default, or only centre them.",
+            "--scale/--no-scale",
+            show_default=False,
+        ),
+    ] = None,
+    env: SiteTable = None,
+) -> ox.Fit:
     """Principal component analysis."""
     run.read_env(env)
     return run.fit(run.abundances(table), scale=scale)
@@ -247,7 +270,13 @@ def _base(run: Run, path: str, kind: str) -> Any:
         return ox.hill_smith(*run.files.variables(path), **place)
     if kind == "ca":
         return ox.ca(run.abundances(path), n_axes=1, **place)
-    return ox.pca(run.abundances(path), scale=kind == "pca", n_axes=1, **place)
+    table = run.abundances(path)
+    if kind == "pca" and run.preparing.transform is not None:
+        warn(
+            "The table has been transformed, and standardising its columns undoes much of that.",
+            "Keep the transform with `base=centred-pca`.",
+        )
+    return ox.pca(table, scale=kind == "pca", n_axes=1, **place)
 
 
 @command(PAIRS, within="Ordinate what varies within groups of rows.")

@@ -36,7 +36,8 @@ Community = Annotated[
     typer.Argument(
         metavar="COMMUNITY",
         help="Sites × species: text, Excel, BIOM, .qza, mothur and more. FILE::SHEET picks a "
-        "sheet, and FILE::header=2 or FILE::transpose sets a reading option for one file.",
+        "sheet, and FILE::header=2, FILE::transpose or FILE::transform=log1p sets an option for "
+        "one file.",
     ),
 ]
 Table = Annotated[
@@ -99,8 +100,9 @@ class Testing:
         "overall one; may be repeated."
     )
     term: str | None = option("The factor of --by pairs, if there are several.")
-    scheme: Literal["robust", "weighted", "paper"] | None = option(
-        "robust holds when depth follows a predictor; it is CO-CA's default."
+    scheme: Literal["weighted", "robust", "combined", "paper"] | None = option(
+        "robust allows for groups that differ in spread, and in a CCA for uneven depth. combined "
+        "is CO-CA's default."
     )
     subjects: str | None = option("Repeated measures: the column of --env that names the subjects.")
     level: Literal["max", "sites", "species"] = option(

@@ -1,12 +1,14 @@
 """The options that filter and transform abundances."""
 
 import dataclasses
-from typing import Literal
+from pathlib import Path
+from typing import Any, Literal
 
 import pandas as pd
 
 import ordination_xp as ox
 from ordination_xp.cli.options import option
+from ordination_xp.errors import InputError
 
 Transform = Literal[
     "total",
@@ -20,6 +22,17 @@ Transform = Literal[
     "rclr",
     "downweight",
 ]
+#: What reads the value of each step that a file can have for itself.
+_KINDS = {
+    "min_depth": float,
+    "rarefy": int,
+    "aggregate": str,
+    "min_sites": int,
+    "min_prevalence": float,
+    "min_total": float,
+    "min_share": float,
+    "transform": str,
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +48,28 @@ class Preparing:
     min_total: float | None = option("Keep the species with at least this total.", min=0)
     min_share: float | None = option("Keep those with this mean share of a site.", min=0, max=1)
     transform: Transform | None = option("As ox.transform does; total takes shares.")
+
+    def for_file(self, path: str) -> tuple[str, "Preparing"]:
+        """Take the steps for one file alone off its path, as in FILE::transform=log1p.
+
+        The value "none" switches off a step that the options ask for.
+        """
+        if Path(path).exists():
+            return path, self
+        file, *suffixes = path.split("::")
+        others: list[str] = []
+        changes: dict[str, Any] = {}
+        for suffix in suffixes:
+            name, _, text = suffix.partition("=")
+            name = name.replace("-", "_")
+            if name not in _KINDS or not text:
+                others.append(suffix)
+                continue
+            try:
+                changes[name] = None if text == "none" else _KINDS[name](text)
+            except ValueError:
+                raise InputError(f"'{suffix}', after the file '{file}', needs a number.") from None
+        return "::".join([file, *others]), dataclasses.replace(self, **changes)
 
     def apply(self, table: pd.DataFrame, pseudocount: float | None) -> pd.DataFrame:
         """Take the steps that were asked for."""

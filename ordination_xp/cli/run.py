@@ -29,8 +29,8 @@ from ordination_xp.cli.preparing import Preparing
 from ordination_xp.errors import InputError, a_few, optional, warn
 from ordination_xp.files.writing import replacing
 from ordination_xp.inference.offers import offer_of
-from ordination_xp.permutations.plans import choose_seed
 from ordination_xp.reports.results import Record, Results
+from ordination_xp.seeds import choose_seed
 
 _NO_TEST = Testing(permutations=0)
 
@@ -66,14 +66,20 @@ class Run:
         return getattr(ox, self.name)(*tables, **given, **keywords)
 
     def abundances(
-        self, path: str, may_be_sparse: bool = True, *, used_later: bool = False
+        self,
+        path: str,
+        may_be_sparse: bool = True,
+        *,
+        used_later: bool = False,
+        preparing: Preparing | None = None,
     ) -> pd.DataFrame:
         """Read and prepare a community. `used_later` says that its method takes the pseudocount."""
+        path, preparing = (preparing or self.preparing).for_file(path)
         table, added = self.files.abundances(path, may_be_sparse), self.files.pseudocount
-        is_clr = self.preparing.transform == "clr"
+        is_clr = preparing.transform == "clr"
         if added and not (used_later or is_clr):
             warn("--pseudocount was not used: it is for clr, aitchison and --log-ratio.")
-        prepared = self.preparing.apply(table, added if is_clr else None)
+        prepared = preparing.apply(table, added if is_clr else None)
         self.left_out |= set(table.index) - set(prepared.index)
         return prepared
 
@@ -215,6 +221,7 @@ class Run:
                 "formula": None if is_all else following.envfit,
                 "scaling": self.output.scaling,
                 "missing": "drop",
+                "scheme": "weighted" if testing.scheme == "weighted" else None,
             }
             tests["envfit"] = ox.envfit(
                 fit, self.matched(env), testing.permutations, **options, **shared

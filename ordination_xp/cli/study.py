@@ -17,6 +17,14 @@ DISTANCES, TABLES = "Distances", "Preparing tables"
 Metric = Literal[
     "bray", "jaccard", "euclidean", "canberra", "horn", "hellinger", "chi_square", "aitchison"
 ]
+Repeats = Annotated[
+    int | None,
+    model_option(
+        "With --rarefy: draw this many times, after any filters, and take the root mean square of "
+        "the distances.",
+        min=1,
+    ),
+]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,21 +38,42 @@ class Between:
         ),
     ]
     metric: Annotated[Metric | None, model_option("Make distances from abundances.")] = None
+    repeats: Repeats = None
 
     def read(self, run: Run) -> tuple[pd.DataFrame, pd.DataFrame | None]:
         """Return the distances, and the community if there is one."""
         if self.metric is not None:
-            community = run.abundances(self.distances, used_later=self.metric == "aitchison")
-            added = {"pseudocount": run.files.pseudocount} if self.metric == "aitchison" else {}
-            place = {"backend": run.computing.backend, "dtype": run.computing.dtype}
-            options: Any = {k: v for k, v in (added | place).items() if v not in (None, "numpy")}
-            return ox.distances(community, self.metric, **options), community
+            return self._made(run, self.metric)
+        if self.repeats is not None:
+            raise InputError("--repeats rarefies abundances, so it needs --metric and --rarefy.")
         (table,) = run.files.variables(self.distances)
         if table.shape[0] != table.shape[1] or run.preparing != type(run.preparing)():
             raise InputError(
                 mend="For a table of abundances, name its distance: `metric=bray`, say."
             )
         return table, None
+
+    def _made(self, run: Run, metric: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+        options: dict[str, Any] = {"backend": run.computing.backend, "dtype": run.computing.dtype}
+        if metric == "aitchison":
+            options["pseudocount"] = run.files.pseudocount
+        path, preparing = run.preparing.for_file(self.distances)
+        if self.repeats is not None:
+            if preparing.rarefy is None or preparing.transform is not None:
+                raise InputError(
+                    "--repeats needs --rarefy, and takes no --transform: each draw goes straight "
+                    "into the distances."
+                )
+            options |= {"rarefy": preparing.rarefy, "repeats": self.repeats}
+            options["seed"] = preparing.rarefy_seed
+            preparing = dataclasses.replace(preparing, rarefy=None)
+        community = run.abundances(path, used_later=metric == "aitchison", preparing=preparing)
+        given = {name: value for name, value in options.items() if value not in (None, "numpy")}
+        between = ox.distances(community, metric, **given)
+        if len(between) < len(community):
+            run.left_out |= set(community.index) - set(between.index)
+            community = community.loc[between.index]
+        return between, community
 
 
 @command(ONE, Testing, Following)
@@ -100,7 +129,10 @@ def prepare(run: Run, community: Community) -> pd.DataFrame:
 
 @table_command(TABLES)
 def distances(
-    run: Run, community: Community, metric: Annotated[Metric, model_option("As in vegan.")] = "bray"
+    run: Run,
+    community: Community,
+    metric: Annotated[Metric, model_option("As in vegan.")] = "bray",
+    repeats: Repeats = None,
 ) -> pd.DataFrame:
     """Write the distance between each pair of sites."""
-    return Between(community, metric).read(run)[0]
+    return Between(community, metric, repeats).read(run)[0]

@@ -2,6 +2,7 @@
 
 from ordination_xp.core.arrays import negligible, power
 from ordination_xp.core.decomposition import signs
+from ordination_xp.core.projection import remove
 from ordination_xp_backends import Array, Record, backend_of, compiled, namespace
 
 
@@ -46,6 +47,33 @@ class Gram(Record):
         """Return M Mᵀ once M is regressed on an orthonormal basis that has the constant."""
         half = self.squares - basis @ (basis.mT @ self.squares)
         return ((half @ basis) @ basis.mT - half) / (2 * self.squares.shape[0])
+
+    def without(self, basis: Array) -> "ResidualGram":
+        """Stand for the residuals of M from an orthonormal basis that has the constant."""
+        return ResidualGram(self, basis)
+
+
+class ResidualGram(Record):
+    """Stands for the table E = M - B Bᵀ M, with the methods that a `Table` has for E Eᵀ."""
+
+    gram: Gram
+    basis: Array
+
+    def gram_times(self, columns: Array) -> Array:
+        """Return E Eᵀ columns."""
+        return remove(self.gram.gram_times(remove(columns, self.basis)), self.basis)
+
+    def row_squares(self) -> Array:
+        """Return the diagonal of E Eᵀ."""
+        xp, basis, squares = namespace(self.basis), self.basis, self.gram.squares
+        means = xp.mean(squares, axis=1)
+        diagonal = (means - xp.mean(means) / 2) / squares.shape[0]
+        images = self.gram.gram_times(basis)
+        return diagonal + xp.vecdot(basis @ (basis.mT @ images) - 2 * images, basis)
+
+    def whole(self) -> Array:
+        """Return E Eᵀ."""
+        return self.gram.residual(self.basis)
 
 
 @compiled

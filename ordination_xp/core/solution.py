@@ -122,8 +122,13 @@ class Solution(Record):
     def centroids(self, levels: tuple[int, ...], alpha: float) -> Array:
         """Return the weighted mean LC score of the rows at each level of the factors."""
         # A standardised indicator is negative exactly where the level is absent.
-        members = namespace(self.rows.weights).sign(take_columns(self.rows.variables, levels))
-        weights = power(members + 1, 0) * self.rows.weights[:, None]
+        signs = namespace(self.rows.weights).sign(take_columns(self.rows.variables, levels))
+        return self.group_means(power(signs + 1, 0), alpha)
+
+    @compiled
+    def group_means(self, members: Array, alpha: float) -> Array:
+        """Return the weighted mean LC score of each group, from indicators (rows, groups)."""
+        weights = members * self.rows.weights[:, None]
         totals = namespace(weights).sum(weights, axis=0)
         return (weights * power(totals, -1)).mT @ self.linear_combinations(alpha)
 

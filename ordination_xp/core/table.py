@@ -78,10 +78,14 @@ class Table(Record):
         change = xp.sum((low_rank - 2 * mixed) * self.right.mT, axis=-2, keepdims=mixed.ndim > 2)
         return power(squares * self.column_scale**2 + change, 1)
 
+    def row_squares(self) -> Array:
+        """Return each row's sum of squares."""
+        return self.T.column_squares()
+
     def total_squares(self) -> Array:
         """Return the sum of all squares: the inertia."""
         # Row by row: XLA then squares as it goes, and makes no second table.
-        return namespace(self.left).sum(self.T.column_squares())
+        return namespace(self.left).sum(self.row_squares())
 
     def explained(self, rows: Array) -> Array:
         """Return the sum of squares of `rows @ table`."""

@@ -85,6 +85,11 @@ class WaFit(CalibrationFit):
         return ("sites", "species")
 
     @property
+    def site_weights(self) -> Any:
+        """(sites,), summing to 1."""
+        return self._present(self.pair.site_weights, self.sites)
+
+    @property
     def optima(self) -> Any:
         """(species, variables): each species' abundance-weighted mean of each variable."""
         values = self.in_units(self.standardised_optima)

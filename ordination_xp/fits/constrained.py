@@ -16,11 +16,10 @@ from ordination_xp.errors import InputError, a_few, check_axes, check_choice
 from ordination_xp.fits.base import choose_alpha
 from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.fits.rank import trim
-from ordination_xp.tables.intake import take_in
+from ordination_xp.fits.residual import ResidualFit
 from ordination_xp.tables.labels import Names
-from ordination_xp.tables.matching import align
 from ordination_xp.tables.predictors import BY_TERM, Model
-from ordination_xp_backends import Array, is_traced, static, to_numpy
+from ordination_xp_backends import Array, is_traced, namespace, static, to_numpy
 
 #: The level of a test that shuffles each side.
 LEVELS = {"env": "sites", "traits": "species"}
@@ -109,7 +108,7 @@ class ConstrainedFit(DiagramFit):
 
     def _residual_fit(self, solution: Solution) -> DiagramFit:
         total, residual = self.inertia.total, self.inertia.residual
-        return DiagramFit(
+        return ResidualFit(
             method="residual",
             title=f"Residual axes of {self.title[0].lower()}{self.title[1:]}",
             labelled=self.labelled,
@@ -121,6 +120,7 @@ class ConstrainedFit(DiagramFit):
             solution=solution,
             recipe=None,
             encoding=None,
+            model_fit=self,
         )
 
     def canonical_weights(
@@ -232,9 +232,7 @@ class ConstrainedFit(DiagramFit):
         model = self.env_model if of_sites else self.trait_model
         known = None
         if variables is not None and model.blocks:
-            rows = take_in(table, "table")
-            variables = align(take_in(variables, side), rows if of_sites else rows.T, kind).data
-            known = model.encode_new(variables, covariates, self.place)[0]
+            known = model.encode_beside(table, variables, covariates, self.place, kind)
         return (self._new_row_scores if of_sites else self._new_column_scores)(table, known, alpha)
 
     @property
@@ -310,7 +308,12 @@ class ConstrainedFit(DiagramFit):
         alpha = alpha if kind.startswith("env") else 1 - alpha
         if kind.endswith("centroids"):
             levels = model.shown(levels_only=True)
-            return solution.centroids(levels, alpha), model.named(levels)
+            centroids = solution.centroids(levels, alpha)
+            cells, members = model.cell_members()
+            if cells:
+                of_cells = solution.group_means(self.place.floats(members), alpha)
+                centroids = namespace(centroids).concat([centroids, of_cells])
+            return centroids, model.named(levels) + cells
         return _shown(solution.arrows(alpha), model), model.named(model.shown())
 
     def _new_combinations(

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ordination_xp.core.arrays import power
 from ordination_xp.core.relation import Relation
+from ordination_xp.errors import warn
 from ordination_xp.fits.base import Fit
 from ordination_xp.tables.labels import Labels, Names, frame
 from ordination_xp.tables.predictors import Model
@@ -22,7 +24,7 @@ class Scores(Record):
     names: Labels = static()
     values: Array
     direction: int = static(default=0)
-    #: Of species: how much each counts, which decides whom a figure of many shows.
+    #: How much each row counts. Of species, that also decides whom a figure of many shows.
     weights: Array | None = None
 
 
@@ -37,6 +39,21 @@ class ScoredFit(Fit):
     def kinds(self) -> tuple[str, ...]:
         """The kinds of score that `scores` offers for this fit."""
         return tuple(table.kind for table in self.tables)
+
+    @property
+    def site_weights(self) -> Any:
+        """(sites,), summing to 1."""
+        if self.tested:
+            # The first covariate of a relation is the constant, times the root of each weight.
+            return self._present(self.tested[0].covariates[:, 0] ** 2, self.sites)
+        weights = self.tables[0].weights
+        if weights is None:
+            warn(
+                f"This {self.method} fit was stored by a release that did not keep the weights of "
+                "its sites, so they count equally here. Fit it again."
+            )
+            weights = self.place.floats(np.full(len(self.sites), 1 / len(self.sites)))
+        return self._present(weights, self.sites)
 
     def relations(self) -> dict[str, Relation]:
         """Return, by level, what a permutation test of the whole fit shuffles."""

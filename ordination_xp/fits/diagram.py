@@ -197,6 +197,11 @@ class DiagramFit(Fit):
         return False
 
     def _require_covariates(self, solution: Solution, variables: Array | None, noun: str) -> None:
+        if self.method == "residual":  # as 0.2.0 stored them, without the model that was removed
+            raise InputError(
+                f"To place new {noun}, these axes need the model of env that they were left by. "
+                "Take them from their fit again, with fit.residual()."
+            )
         if solution.rows.covariate_columns and variables is None:
             raise InputError(
                 f"The fit has covariates, so new {noun} need theirs: "
@@ -205,6 +210,17 @@ class DiagramFit(Fit):
 
     def _new_row_scores(self, table: Any, variables: Array | None, alpha: float) -> Any:
         self._require_covariates(self.solution, variables, "sites")
+        rows, names = self._new_rows(table)
+        return self._by_axis(self.solution.new_weighted_averages(rows, variables, alpha), names)
+
+    def _new_column_scores(self, table: Any, variables: Array | None, alpha: float) -> Any:
+        self._require_covariates(self.solution.T, variables, "species")
+        columns, names = self._new_columns(table)
+        scores = self.solution.T.new_weighted_averages(columns, variables, 1 - alpha)
+        return self._by_axis(scores, names)
+
+    def _new_rows(self, table: Any) -> tuple[Table, Names]:
+        """Return new rows, centred and scaled as the fit's own were, and their names."""
         recipe = self.recipe
         if self.encoding is not None:
             values, given = self.encoding.encode_new(table, None, self.place)
@@ -213,13 +229,10 @@ class DiagramFit(Fit):
             values, given = new_table(
                 table, self.species, self.place, "table", abundances=abundances
             )
-        rows = Table.of(values) if recipe is None else recipe.apply(values)
-        return self._by_axis(
-            self.solution.new_weighted_averages(rows, variables, alpha), given.rows
-        )
+        return Table.of(values) if recipe is None else recipe.apply(values), given.rows
 
-    def _new_column_scores(self, table: Any, variables: Array | None, alpha: float) -> Any:
-        self._require_covariates(self.solution.T, variables, "species")
+    def _new_columns(self, table: Any) -> tuple[Table, Names]:
+        """Do the same for new columns, which come back as rows."""
         values, given = new_table(
             table,
             self.sites,
@@ -231,5 +244,4 @@ class DiagramFit(Fit):
         columns = Table.of(values)
         if self.recipe is not None:
             columns = self.recipe.apply_to_columns(columns, self.solution.rows.weights)
-        scores = self.solution.T.new_weighted_averages(columns, variables, 1 - alpha)
-        return self._by_axis(scores, given.rows)
+        return columns, given.rows

@@ -23,6 +23,7 @@ from ordination_xp_backends import Array, like, namespace, static, to_numpy
 
 #: Up to this many sites, printing a fit decomposes its distances to report on them.
 _MOST_TO_REPORT = 1500
+_SAMPLED_SITES = 200
 
 
 class DbrdaFit(ConstrainedFit):
@@ -42,6 +43,8 @@ class DbrdaFit(ConstrainedFit):
     species_arrows: Array | None
     #: (species, sites), kept where a lone axis will be drawn beside a residual one.
     species_table: Any = None
+    #: The name of the metric, if the distances came from `distances` as a frame.
+    metric: str | None = static(default=None)
 
     @property
     def kinds(self) -> tuple[str, ...]:
@@ -61,6 +64,21 @@ class DbrdaFit(ConstrainedFit):
         values = self._spectrum(self._bases[:, :1])[0]
         return -namespace(values).sum(power(-values, 1))
 
+    def has_linear_centres(self) -> bool:
+        """Say whether a group's centre is its mean abundance, whatever its patchiness.
+
+        That is so for Euclid's distance and the χ² distance. Under the others, patchiness moves
+        the centre too. Distances of unknown origin pass, unless a sample of them is not Euclidean.
+        """
+        if self.metric is not None:
+            return self.metric in ("euclidean", "chi_square")
+        sample = np.arange(0, len(self.sites), len(self.sites) // _SAMPLED_SITES + 1)
+        gram = Gram(to_numpy(self.gram.take(self.place.indices(sample)).squares))
+        constant = np.full((len(sample), 1), len(sample) ** -0.5)
+        values = np.linalg.eigvalsh(gram.residual(constant))
+        # Distances that were written to a file with a few digits are slightly off.
+        return bool(values[0] > -1e-3 * values[-1])
+
     def species_correlations(self, community: Any) -> Any:
         """Return the correlations (species × axes) of abundances with the sites' LC scores."""
         values, given = new_table(
@@ -75,9 +93,13 @@ class DbrdaFit(ConstrainedFit):
         spreads, rows = power(values[:count], 0.5), constrain(self.solution.rows.weights)
         axes = Axes(vectors[:, :count], spreads, namespace(values).eye(count, **like(values)))
         solution = Solution(Table.of(axes.rows * spreads), rows, constrain(power(spreads, 0)), axes)
-        return self._residual_fit(solution).replace(
-            method="pcoa", species=Labels.of(axis_names(count), count)
-        )
+        # Distances know no table, so these axes cannot place new sites as a `ResidualFit` does.
+        fields: dict[str, Any] = vars(self._residual_fit(solution)) | {
+            "method": "pcoa",
+            "species": Labels.of(axis_names(count), count),
+        }
+        del fields["model_fit"]
+        return DiagramFit(**fields)
 
     def response(self, side: str) -> Any:
         """Return what a side's predictors have to explain."""

@@ -18,8 +18,10 @@ from ordination_xp.inference.statistics.replicates import (
 )
 from ordination_xp.keywords import public
 from ordination_xp.permutations.designs import Design, Layout
-from ordination_xp.permutations.plans import FEWEST_TO_FLIP, choose_seed
+from ordination_xp.permutations.plans import FEWEST_TO_FLIP
 from ordination_xp.permutations.resampling import resampled
+from ordination_xp.seeds import choose_seed
+from ordination_xp.tables.predictors import Model
 from ordination_xp_backends import is_traced
 
 _MOST_VALUES = 20
@@ -103,7 +105,7 @@ def bootstrap(
         name: part.reshape(count, *own[name].shape[1:])
         for name, part in zip(own, np.split(flat, ends, 1), strict=True)
     }
-    return Bootstrap(
+    result = Bootstrap(
         f"Bootstrap: {fit.title}",
         host.replace(labelled=fit.labelled),
         parts,
@@ -112,6 +114,8 @@ def bootstrap(
         seed,
         about(fit),
     )
+    _warn_of_close_axes(result)
+    return result
 
 
 def _kernel(fit: Any, n_axes: int) -> Replicates:
@@ -127,6 +131,28 @@ def _kernel(fit: Any, n_axes: int) -> Replicates:
         is_plain = np.allclose(recipe.totals / recipe.totals.sum(), solution.rows.weights, 1e-5, 0)
         form = "totals" if is_plain else "equal"
     reference = fit.scores("species_lc", n_axes=count).to_numpy().T
+    cells = _cells_of(fit, fit.env_model), _cells_of(fit, getattr(fit, "trait_model", Model()))
     return DiagramReplicates(
-        reference, n_axes, solution.table, solution.rows, solution.columns, form
+        reference, n_axes, solution.table, solution.rows, solution.columns, form, cells
     )
+
+
+def _cells_of(fit: Fit, model: Model) -> np.ndarray | None:
+    names, members = model.cell_members()
+    return members.astype(fit.place.dtype) if names else None
+
+
+def _warn_of_close_axes(result: Bootstrap) -> None:
+    """Warn when the last axis that has scores changes places with the next one.
+
+    Rotating the replicates allows for axes that mix with each other. It cannot allow for one that
+    mixes with an axis that was left out, and there the intervals are too narrow.
+    """
+    last = result.n_axes
+    if (last, last + 1) in result.close_axes:
+        warn(
+            f"Axes {last} and {last + 1} are too close to be told apart, so axis {last} may be "
+            "partly noise. The intervals of the scores and of the eigenvalues then cover the truth "
+            "less often than they claim.",
+            f"Interpret only the axes before it, as with `n_axes={last - 1}`." if last > 1 else "",
+        )

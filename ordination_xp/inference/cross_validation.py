@@ -10,7 +10,7 @@ from ordination_xp.core.arrays import positions
 from ordination_xp.core.ridge import FOLDS
 from ordination_xp.engine.jobs import Job, Kernel
 from ordination_xp.engine.runner import Execution, Runner, Running
-from ordination_xp.errors import InputError, check_axes, check_choice, check_count, warn
+from ordination_xp.errors import InputError, a_few, check_axes, check_choice, check_count, warn
 from ordination_xp.fits.base import About, Fit, about
 from ordination_xp.fits.constrained import ConstrainedFit
 from ordination_xp.fits.display import Displayed, plots
@@ -19,8 +19,9 @@ from ordination_xp.inference.offers import offer_of
 from ordination_xp.inference.offers.ridge import bilinear_errors
 from ordination_xp.inference.statistics.folds import FoldNumbers
 from ordination_xp.keywords import public
-from ordination_xp.permutations.plans import STREAMS, choose_seed
+from ordination_xp.permutations.plans import STREAMS
 from ordination_xp.permutations.shuffling import mix
+from ordination_xp.seeds import choose_seed
 from ordination_xp.tables.labels import Labels, frame, present
 from ordination_xp.tables.matching import column_for
 from ordination_xp_backends import (
@@ -32,6 +33,9 @@ from ordination_xp_backends import (
     static,
     to_numpy,
 )
+
+#: A fit, in per cent, that chance alone seldom gives to a model of a few predictors.
+_FAR_BELOW_ZERO = -20
 
 
 class CrossValidation(Displayed, Record):
@@ -213,6 +217,8 @@ def cross_validate(
     numbers = tuple(assigned.tolist())
     result = CrossValidation(fit.title, fit.labelled, fit.sites, columns, numbers, seed, *errors)
     result = result if traced else result.replace(about=about(fit), leave=leave)
+    if not traced:
+        _warn_of_failure(result)
     if not traced and 1 < kernel.n_axes == result.best_n_axes < held:
         warn(
             f"The best number of axes, {kernel.n_axes}, is the last one tried, so more may "
@@ -220,6 +226,31 @@ def cross_validate(
             f"Try `n_axes={min(2 * kernel.n_axes, held)}`.",
         )
     return result
+
+
+def _warn_of_failure(result: CrossValidation) -> None:
+    """Warn of predictions that are far worse than the mean, and name the sites at fault.
+
+    A model without any merit fits a few per cent below zero. Far below that, it is overfitted or
+    it extrapolates, and the best number of axes means little.
+    """
+    percent = to_numpy(result.fit_percent)
+    if percent.max() > _FAR_BELOW_ZERO:
+        return
+    errors = to_numpy(result.by_site)
+    excess = errors[result.best_n_axes] - errors[0]
+    culprits = result.sites.index[excess > excess.sum() / 3]
+    if len(culprits) and len(excess) >= 10:
+        cause = (
+            f"Much of the error is at the sites {a_few(culprits)}: look there for an extreme "
+            "value, or a level that no other site has."
+        )
+    else:
+        cause = "The model is probably overfitted: use fewer predictors."
+    warn(
+        f"The cross-validated fit is at best {percent.max():.0f} %, far below zero, so the model "
+        f"predicts much worse than the mean does. {cause}"
+    )
 
 
 def _deal(fit: Fit, leave: str, folds: int | None, groups: Any, seed: int | None) -> list[Any]:

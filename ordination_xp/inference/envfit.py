@@ -7,20 +7,24 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.core.arrays import sum_squares
+from ordination_xp.core.batched import largest_eigenvalues
 from ordination_xp.core.projection import extension
 from ordination_xp.core.relation import term_relation
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import shares, standardise
-from ordination_xp.errors import InputError, a_few, check_count, check_type, warn
+from ordination_xp.errors import InputError, a_few, check_choice, check_count, check_type
 from ordination_xp.fits.base import Fit
 from ordination_xp.fits.constrained import second_axis
 from ordination_xp.fits.display import Drawing
+from ordination_xp.inference.diagnostics.circularity import warn_of_variables_in_fit
+from ordination_xp.inference.diagnostics.depth import warn_of_noted_depth
 from ordination_xp.inference.hypotheses import Hypotheses, Request, arranged
 from ordination_xp.inference.offers.base import Offer
 from ordination_xp.inference.p_values import holm
 from ordination_xp.inference.permutation import Testing, carry_out
 from ordination_xp.inference.results import PermutationTest
 from ordination_xp.inference.statistics.arranging import Arranger
+from ordination_xp.inference.statistics.regression import SideBySide
 from ordination_xp.inference.strata import Row, Strata
 from ordination_xp.keywords import public
 from ordination_xp.methods.pipeline import side_of
@@ -85,12 +89,15 @@ def envfit(
     scaling: str = "sites",
     kind: str | None = None,
     missing: str = "raise",
+    scheme: str | None = None,
     **options: Unpack[Testing],
 ) -> EnvFit:
     """Fit each variable, on its own, to the site scores of any ordination, and test it.
 
-    A number's R² is that of its regression on the axes. A factor's is the share of the scores'
-    variance that lies between its levels, which depends on the scaling. Sites keep their weights.
+    A number's R² is that of its regression on the axes. For a term of several numbers, such as
+    `poly(x, 2)`, it is that of their best combination. A factor's R², and that of the cells of
+    `a:b`, is the share of the scores' variance that lies between its levels, which depends on the
+    scaling. Sites keep their weights.
 
     Parameters
     ----------
@@ -101,6 +108,8 @@ def envfit(
         Counted from 1. After a lone constrained axis comes the first residual one.
     scaling, kind : optional
         As in `fit.scores`; by default the first kind, which is the sites'.
+    scheme : {"weighted"}, optional
+        The only one. Naming it silences the warnings of depth and of spread.
     permutations, seed, design, ...
         As in `permutation_test`. `p_fwer` is adjusted for all the variables by Holm's method.
 
@@ -112,6 +121,7 @@ def envfit(
     Name: R2, dtype: float64
     """
     check_type(fit, Fit, "envfit", "ox.ca(community)")
+    check_choice("scheme", scheme, (None, "weighted"))
     host, kind = fit.on_host(), kind or fit.kinds[0]
     axes = tuple(check_count("An axis", axis) for axis in np.atleast_1d(axes).tolist())
     scores, beside = host.scores(kind, scaling), second_axis(host)
@@ -140,15 +150,12 @@ def envfit(
     )
     refuse_covariates(survey.sites, "envfit")
     model, kept = survey.sites.model, survey.sites.labels.kept
-    if used := [
-        t.name for t in model.terms() if t.name in [own.name for own in fit.env_model.terms()]
-    ]:
-        warn(f"The ordination was made to fit {a_few(used)}, so their p-values here are too small.")
+    warn_of_variables_in_fit(host, survey.sites)
 
-    weights = np.asarray(getattr(host, "site_weights", np.ones(len(kept))), fit.place.dtype)[kept]
+    weights = np.asarray(host.site_weights, fit.place.dtype)[kept]  # type: ignore[attr-defined]
     shell = fit.replace(sites=fit.sites.where(kept), env_model=model)
     offer = _Variables(shell, survey.sites, survey.tables[0], shares(weights))
-    test = carry_out(offer, Request(["sites"]), permutations, options)
+    test = carry_out(offer, Request(["sites"], scheme=scheme), permutations, options)
     fields = {field.name: getattr(test, field.name) for field in dataclasses.fields(test)}
     fields |= {"title": f"Variables on axes {a_few(axes)}: {fit.title}", "inertia": None}
     fields["fwer_estimates"] = holm(test.estimates)
@@ -172,39 +179,75 @@ class _Variables(Offer[Fit]):
         self.centred = self.side.root_weights * (scores - weights @ scores)
         self.variables = sites.variables + sites.model.offsets
 
+    def preview(self, plans: dict[str, Plan], request: Request) -> None:
+        if request.scheme is None:
+            variables = self.side.variables
+            terms = [variables[:, columns] for columns in self.model.terms().values()]
+            sites, method = self.fit.sites, self.fit.method
+            known, plan = variables[:, :0], plans["sites"]
+            self.follows_depth = warn_of_noted_depth(sites, known, terms, plan, method)
+
     def hypotheses(self, plan: Plan, request: Request) -> Hypotheses:
-        side, rows, fits = self.side, [], []
+        side, cells = self.side, self.model.cells()
         standardised = side.root_weights * standardise(self.scores, side.weights)[0]
         of_numbers = Table.of(extension(side.covariate_basis, standardised))
         of_factors = Table.of(self.centred / np.sqrt(sum_squares(self.centred)))
-        strata = None if plan.subjects is None else Strata(side, self.model, plan.subjects)
-        for columns in self.model.terms().values():
-            is_number = len(columns) == 1 and columns[0] not in self.model.shown(levels_only=True)
-            response = of_numbers if is_number else of_factors
+        strata = None
+        if plan.subjects is not None:
+            strata = Strata(side, self.model, plan.subjects, both_strata=request.both_strata)
+
+        rows, measures, r_squared = [], [], []
+        terms = self.model.terms().items()
+        for block, (term, columns) in zip(self.model.blocks, terms, strict=True):
+            is_factor = block.is_factor or term in cells
+            response = of_factors if is_factor else of_numbers
             relation = term_relation(response, side, (), columns)
-            fits.append(float(relation.fitted_squares()))
+            if is_factor or len(columns) == 1:
+                measures.append("total")
+                r_squared.append(float(relation.fitted_squares()))
+            else:
+                # With both sides orthonormal, this is the largest squared canonical correlation.
+                measures.append("first")
+                cross = response.cross(relation.predictors.mT)
+                r_squared.append(float(largest_eigenvalues(cross[None])[0]))
             row = Row(relation, tested=side.variables[:, columns])
             rows.append(row if strata is None else strata.row(response, columns, (), None))
-        table = arranged(
-            pd.Index([term.name for term in self.model.terms()]), rows, plan, Arranger("total")
-        )
-        is_constant = np.array([not float(row.relation.df) for row in rows])
-        return table.replace(
-            df=None,
-            residual_df=None,
-            residual=None,
-            untestable=table.untestable | is_constant,
-            extra={"R2": np.array(fits)} | table.extra,
-        )
+
+        names = pd.Index([term.name for term in self.model.terms()])
+        table = arranged(names, rows, plan, Arranger("total"))
+        if "first" in measures:
+            kernels = [
+                Arranger(measure).statistics(
+                    [row.relation], [row.exchange] if row.exchange else [], table.draws.count
+                )
+                for measure, row in zip(measures, rows, strict=True)
+            ]
+            table = table.replace(kernel=SideBySide(tuple(kernels)))
+        extra = {"R2": np.array(r_squared)} | table.extra
+        return table.replace(df=None, residual_df=None, residual=None, extra=extra)
 
     def places(self, axes: pd.Index) -> pd.DataFrame:
-        weighted = self.side.root_weights * self.side.variables
-        slopes = np.linalg.lstsq(self.centred, weighted)[0]
+        """Return the arrow of each number, and the centroid of each level and each cell."""
+        cells, parts = self.model.cells(), []
+        for block, start in self.model.located():
+            columns = slice(start, start + len(block.names))
+            names = list(cells.get(block.term, block.names))
+            if block.term in cells:
+                places = self._centroids(np.column_stack(list(cells[block.term].values())))
+            elif block.is_factor:
+                places = self._centroids(self.variables[:, columns] > 0.5)
+            else:
+                places = self._arrows(self.side.variables[:, columns])
+            is_level = block.is_factor or block.term in cells
+            part = pd.DataFrame(places.T, names, axes)
+            parts.append(part.assign(term=block.term.name, is_level=is_level))
+        return pd.concat(parts)
+
+    def _centroids(self, members: np.ndarray) -> np.ndarray:
+        weights = members * self.side.weights[:, None]
+        return np.asarray(self.scores.T @ weights / np.maximum(weights.sum(axis=0), 1e-30))
+
+    def _arrows(self, variables: np.ndarray) -> np.ndarray:
+        slopes = np.linalg.lstsq(self.centred, self.side.root_weights * variables)[0]
         lengths = np.linalg.norm(self.centred @ slopes, axis=0)
-        arrows = slopes * lengths / np.maximum(np.linalg.norm(slopes, axis=0), 1e-30)
-        members = (self.variables > 0.5) * self.side.weights[:, None]
-        centroids = self.scores.T @ members / np.maximum(members.sum(axis=0), 1e-30)
-        blocks = [block for block in self.model.blocks for _ in block.names]
-        is_level = np.array([block.is_factor for block in blocks])
-        places = pd.DataFrame(np.where(is_level, centroids, arrows).T, self.model.names, axes)
-        return places.assign(term=[block.term.name for block in blocks], is_level=is_level)
+        return np.asarray(slopes * lengths / np.maximum(np.linalg.norm(slopes, axis=0), 1e-30))

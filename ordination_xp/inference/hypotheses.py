@@ -7,9 +7,15 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.engine.jobs import Kernel
-from ordination_xp.inference.cautions import never_moved
+from ordination_xp.inference.diagnostics.arrangements import (
+    CONFOUNDED,
+    NEVER_MOVED,
+    SATURATED,
+    never_moved,
+)
+from ordination_xp.inference.later_axes import SecondTest
 from ordination_xp.inference.statistics.arranging import Arranger
-from ordination_xp.inference.strata import Row
+from ordination_xp.inference.strata import Row, draws_for
 from ordination_xp.permutations.plans import Permutations, Plan
 from ordination_xp.tables.formula import Term
 from ordination_xp_backends import Place
@@ -37,6 +43,11 @@ class Request:
     contrasts: dict[str, Contrast] | None = None
     #: Where the draws will be run, which decides the fastest form.
     runs_on: Place | None = None
+    stop_at: float | None = None
+    #: What may be drawn at each level.
+    plans: dict[str, Plan] = dataclasses.field(default_factory=dict)
+    #: False for a checkpoint of 0.2.0, which tested every term in one stratum of the subjects.
+    both_strata: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,9 +59,12 @@ class Hypotheses:
     df, residual_df, residual : for the F-ratio; None where there is none.
     inertia : what each row fits, where that is not its statistic.
     total, whole : the inertia of which the adjusted R², and each row's R², is a share.
+    share_of_freedom : the share of the degrees of freedom that the covariates leave.
     scale : makes the statistics comparable, where the rows are a family to be adjusted for.
     own : the rows that concern this level's own variables, where not all do.
-    untestable : the rows that get no p-value.
+    reasons : why a row gets no p-value, or ""; one text serves for all rows.
+    relations : by name, what the rows relate, for the diagnostics that follow the test.
+    second_test : what a CO-CA's later axes have to pass as well.
     columns : for each row, which of the kernel's statistics is its own. With two for each, the
         one with the larger p-value counts.
     extra : further columns of the table.
@@ -66,9 +80,12 @@ class Hypotheses:
     inertia: np.ndarray | None = None
     total: float | None = None
     whole: float | None = None
+    share_of_freedom: float = 1.0
     scale: np.ndarray | None = None
     own: np.ndarray | None = None
-    untestable: Any = False
+    reasons: Any = ""
+    relations: dict[str, Row] = dataclasses.field(default_factory=dict)
+    second_test: SecondTest | None = None
     #: Each row is tested given the ones before it, so p-values must not decrease.
     is_sequential: bool = False
     columns: np.ndarray | None = None
@@ -82,21 +99,29 @@ class Hypotheses:
 def arranged(names: pd.Index, rows: list[Row], plan: Plan, arranger: Arranger) -> Hypotheses:
     """Return the kernel, the draws and, where they have an error term, the F-ratios' parts."""
     exchanges = [row.exchange for row in rows if row.exchange is not None]
-    moves, flips = any(one.moves for one in exchanges), any(one.flips for one in exchanges)
-    draws = plan.of_subjects(moves=moves, flips=flips) if exchanges else plan.permutations()
+    draws = draws_for(rows, plan)
+    stays = never_moved([row.tested for row in rows], plan, draws)
     table = Hypotheses(
         names,
         arranger.statistics([row.relation for row in rows], exchanges, draws.count),
         draws,
-        untestable=never_moved([row.tested for row in rows], plan, draws),
+        reasons=np.array([_reason(*pair) for pair in zip(rows, stays, strict=True)], object),
+        relations=dict(zip(map(str, names), rows, strict=False)),
         extra={"permuted": np.array([row.manner for row in rows], object)} if exchanges else {},
     )
     if np.isnan(rows[0].residual):
         return table
-    df = np.array([round(float(row.relation.df)) for row in rows])
     return table.replace(
-        df=df,
+        df=np.array([round(float(row.relation.df)) for row in rows]),
         residual_df=np.array([row.residual_df for row in rows]),
         residual=np.array([row.residual for row in rows]),
-        untestable=table.untestable | ((df == 0) & bool(exchanges)),
     )
+
+
+def _reason(row: Row, is_never_moved: bool) -> str:
+    """Say why a row can have no p-value, or return ""."""
+    if row.is_confounded:
+        return CONFOUNDED
+    if not np.isnan(row.residual) and row.residual_df <= 0:
+        return SATURATED
+    return NEVER_MOVED if is_never_moved else ""

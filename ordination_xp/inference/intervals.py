@@ -67,7 +67,11 @@ class Bootstrap(Displayed):
         if not kind.startswith(("env", "trait")):
             return slice(None)
         model = getattr(self.fit, "env_model" if kind.startswith("env") else "trait_model")
-        return list(model.shown(levels_only=kind.endswith("centroids")))
+        if not kind.endswith("centroids"):
+            return list(model.shown())
+        # The cells of interactions follow the model's own columns.
+        cells = range(len(model.names), self.parts[kind].shape[-1])
+        return [*model.shown(levels_only=True), *cells]
 
     def _absent(self, kind: str) -> np.ndarray:
         flags = self.parts[f"{kind.removesuffix('_lc')}?"]
@@ -92,13 +96,18 @@ class Bootstrap(Displayed):
         drawn = self.replicates(kind, scaling, alpha=alpha)
         reach = ndtri((1 + level) / 2) * np.array([-1, 1])
         if kind == "eigenvalues":
-            ends = _of_eigenvalues(fit.eigenvalues[: drawn.shape[1], None], drawn.data, reach)
+            ends = _of_eigenvalues(fit.eigenvalues[: drawn.shape[1]], drawn.data, reach[1])
+            # Beyond the axes that have scores, the call does not warn of those that change
+            # places. Such axes may be all noise, so they get an upper bound alone.
+            late = [first for first, _ in self.close_axes if first > self.n_axes]
+            ends[min(late, default=len(ends) + 1) - 1 :, 0] = 0
             return pd.DataFrame(ends, axis_names(len(ends)), _ENDS) if self.fit.labelled else ends
         own = (
             fit.fourth_corner
             if kind == "fourth_corner"
             else fit.scores(kind, scaling, alpha=alpha, n_axes=self.n_axes)
         )
+        own = own.iloc[: drawn.shape[1]]  # 0.2.0 kept no replicates of the centroids of cells
         ends = (
             own.to_numpy()[..., None] + drawn.std(axis=0, ddof=1).filled(np.inf)[..., None] * reach
         )
@@ -148,12 +157,24 @@ class Bootstrap(Displayed):
         return {"Eigenvalues (95 % intervals, corrected for their upward bias)": table.head(8)}
 
 
-def _of_eigenvalues(values: np.ndarray, drawn: np.ndarray, reach: np.ndarray) -> np.ndarray:
+def _of_eigenvalues(values: np.ndarray, drawn: np.ndarray, z: float) -> np.ndarray:
+    """Return intervals (axes, 2) for eigenvalues (axes,), from replicates (replicates, axes)."""
     # Replicates overshoot the fit as the fit overshoots the truth. Roots are less skewed.
-    bias, spread = drawn.mean(axis=0)[:, None] - values, drawn.std(axis=0, ddof=1)[:, None]
-    roots = (np.sqrt(values) + reach * spread / (2 * np.sqrt(values))).clip(0)
-    ends = (roots**2 - np.minimum(bias, values)).clip(0)
+    bias, spread = drawn.mean(axis=0) - values, drawn.std(axis=0, ddof=1)
+    reach = z * spread / (2 * np.sqrt(values))
+    correction = np.minimum(bias, values)
+    low = (np.sqrt(values) - reach).clip(0) ** 2 - correction
+    high = (np.sqrt(values) + reach) ** 2 - correction
+    for axis in range(1, len(values)):
+        # A later eigenvalue is pushed down by the axis before it and up by those after it, so the
+        # replicates tell its bias less well, and it is more skewed. The shares of the bias that
+        # widen its interval were chosen by simulation (docs/uncertainty.md).
+        low[axis] -= max(bias[axis], 0) / 2
+        skewed = values[axis] * np.exp(min(z * spread[axis] / values[axis], 20))
+        skewed += abs(bias[axis]) / 4 - bias[axis]
+        high[axis] = max(high[axis], min(skewed, high[axis - 1]))
+    ends = np.column_stack([low, high]).clip(0)
     # With a third of the sites missing, they run out of axes. Those are bounded by the one before.
     for axis in np.flatnonzero(np.maximum.accumulate(bias < -spread - 1e-6 * values)):
-        ends[axis] = 0, max(ends[axis - 1, 1], values[axis, 0]) if axis else np.inf
+        ends[axis] = 0, max(ends[axis - 1, 1], values[axis]) if axis else np.inf
     return ends

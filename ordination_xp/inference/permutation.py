@@ -16,10 +16,12 @@ from ordination_xp.inference.hypotheses import Hypotheses, Request
 from ordination_xp.inference.offers import offer_of
 from ordination_xp.inference.offers.base import Offer
 from ordination_xp.inference.results import PermutationTest, ended, family, joined, max_test
+from ordination_xp.inference.review import Finished, warn_of_arrangements
 from ordination_xp.inference.tabulating import tabulate, title_of
 from ordination_xp.keywords import public, with_defaults
 from ordination_xp.permutations.designs import Design
-from ordination_xp.permutations.plans import Plan, choose_seed, digest, is_count, plans_for
+from ordination_xp.permutations.plans import Plan, digest, is_count, plans_for
+from ordination_xp.seeds import choose_seed
 from ordination_xp_backends import backend_of, to_numpy
 
 _MOST_CELLS_FOR_ONE_THREAD = 1 << 21
@@ -78,10 +80,12 @@ def permutation_test(
         One seed gives the same permutations on any backend, batch size and cluster.
     design, species_design : Design, optional
         Restrictions on the permutations of sites, and of species.
-    scheme : {"robust", "weighted", "paper"}, optional
-        "weighted" permutes, and lets each site keep its weight. "robust" flips signs, and holds
-        whatever the sites' depth follows: it is CO-CA's default, and an option for a CCA and its
-        terms. "paper" is CO-CA's published test, and its default with supplied permutations.
+    scheme : {"weighted", "robust", "combined", "paper"}, optional
+        "weighted" permutes, and lets each site keep its weight; naming it silences the warnings of
+        depth and of spread. "robust" flips signs, and allows sites to differ in their noise. It
+        tests a CO-CA, and a CCA, an RDA or a dbRDA as a whole, by terms or by pairs. "combined",
+        CO-CA's default, is "robust" for the first axis, and the larger p-value of both for the
+        later ones. "paper" is CO-CA's published test, and its default with supplied permutations.
     stop_after : int, optional
         Stop once this many permutations have reached each statistic (Besag & Clifford 1991).
     keep_null : bool, optional
@@ -118,10 +122,10 @@ def permutation_test(
         raise InputError(
             mend='`term=` names the factor whose pairs to test: it goes with `by="pairs"`.'
         )
-    check_choice("scheme", scheme, (None, "robust", "weighted", "paper"))
+    check_choice("scheme", scheme, (None, "weighted", "robust", "combined", "paper"))
     saved = None if (path := options.get("checkpoint")) is None else Checkpoint(path)
     scheme = offer.scheme(scheme, reweight, {} if saved is None else saved.header)
-    request = Request(levels, by, n_axes, scheme, term)
+    request = Request(levels, by, n_axes, scheme, term, stop_at=stop_at)
     if stop_at is None:
         return carry_out(offer, request, permutations, options, species_design)
     if by != "axis" or not isinstance(stop_at, float) or not 0 < stop_at < 1:
@@ -171,12 +175,16 @@ def carry_out(
     offer, request = offer.prepared(), dataclasses.replace(request, runs_on=counter.runs_on)
     fit, by = offer.fit, request.by
     plans = plans_for(fit, request.levels, permutations, seed, chosen.design, species_design)
+    has_subjects = any(plan.subjects is not None for plan in plans.values())
+    if saved is not None and saved.header and not saved.header.get("both_strata"):
+        request = dataclasses.replace(request, both_strata=False)
     with fit.scope():
         with _threads_for_set_up(fit, offer.abundances()):
-            parts = [
-                [(plan, part.hypotheses(plan, asked)) for plan in own.values()]
-                for part, asked, own in offer.parts(request, plans)
-            ]
+            offer.preview(plans, request)
+            parts = []
+            for part, asked, own in offer.parts(request, plans):
+                asked = dataclasses.replace(asked, plans=own)
+                parts.append([(plan, part.hypotheses(plan, asked)) for plan in own.values()])
         everything = [rows for part in parts for _, rows in part]
         if saved is not None:
             used = everything[0].scheme
@@ -192,31 +200,48 @@ def carry_out(
                 stop_after=chosen.stop_after,
                 keep_null=chosen.keep_null,
                 reweight=used == "weighted" and fit.method == "coca",
-                scheme=None if used in ("weighted", "paper") else "robust",
+                scheme=None if used in ("weighted", "paper") else request.scheme or "combined",
+                both_strata=(has_subjects and request.both_strata) or None,
             )
-        tests = [
-            _run(fit, by, part, counter, number * (by == "pairs"))
+        runs = [
+            _run(fit, by, part, counter, number if by == "pairs" else None)
             for number, part in enumerate(parts, 1)
         ]
+        tests = [_of_levels(fit, by, levels) for levels in runs]
         test = family(joined(tests)) if by == "pairs" else tests[0]
-        for level, plan in plans.items():
-            offer.review(getattr(test, level) or test, plan, counter)
+        with _threads_for_set_up(fit, offer.abundances()):
+            warn_of_arrangements([level for levels in runs for level in levels], test)
+            for finished in zip(*runs, strict=True):
+                offer.review(list(finished), request, counter)
     return test
 
 
 def _run(
-    fit: Fit, by: str | None, levels: list[tuple[Plan, Hypotheses]], counter: Counter, pair: int
-) -> PermutationTest:
-    """Test at one level, or at two. By term, each of those shows its own side's terms."""
-    tests, own = [], []
+    fit: Fit,
+    by: str | None,
+    levels: list[tuple[Plan, Hypotheses]],
+    counter: Counter,
+    pair: int | None,
+) -> list[Finished]:
+    """Run the test of each level: sites, species or both."""
+    finished = []
     for plan, rows in levels:
-        draws = dataclasses.replace(rows.draws, level=plan.level + f" of pair {pair}" * bool(pair))
-        tests.append(tabulate(fit, by, plan, rows, counter.run(rows.kernel, draws, rows.scale)))
-        own.append(tests[-1] if rows.own is None else tests[-1].select(rows.own))
-    if len(tests) == 1:
-        return tests[0]
-    combined = max_test(tests[0], tests[1], title_of("Max test", fit, by))
-    return dataclasses.replace(combined, sites=own[0], species=own[1])
+        name = plan.level if pair is None else f"{plan.level} of pair {pair}"
+        draws = dataclasses.replace(rows.draws, level=name)
+        test = tabulate(fit, by, plan, rows, counter.run(rows.kernel, draws, rows.scale))
+        if rows.second_test is not None:
+            test = rows.second_test(test, counter)
+        finished.append(Finished(plan, rows, test))
+    return finished
+
+
+def _of_levels(fit: Fit, by: str | None, levels: list[Finished]) -> PermutationTest:
+    """Return the test of one level, or the max test of two, each showing its own side's terms."""
+    if len(levels) == 1:
+        return levels[0].test
+    sites, species = levels
+    combined = max_test(sites.test, species.test, title_of("Max test", fit, by))
+    return dataclasses.replace(combined, sites=sites.own_rows, species=species.own_rows)
 
 
 def _checked_by(

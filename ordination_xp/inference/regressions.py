@@ -19,7 +19,7 @@ from ordination_xp.permutations.plans import Plan
 from ordination_xp.tables.formula import Term
 from ordination_xp.tables.labels import axis_names
 from ordination_xp.tables.predictors import BY_TERM
-from ordination_xp_backends import namespace, to_numpy
+from ordination_xp_backends import Array, namespace, to_numpy
 
 SIDES = {level: side for side, level in LEVELS.items()}
 
@@ -27,29 +27,49 @@ SIDES = {level: side for side, level in LEVELS.items()}
 class Regressions:
     """One side of a constrained fit, and the rows that a test of it can have under a plan."""
 
-    def __init__(self, fit: ConstrainedFit, plan: Plan) -> None:
+    def __init__(self, fit: ConstrainedFit, plan: Plan, request: Request | None = None) -> None:
         self.fit, self.plan = fit, plan
+        self.request = request or Request([plan.level])
         self.solution, self.model = fit.side(SIDES[plan.level])
         self.side, self.response = self.solution.rows, fit.response(SIDES[plan.level])
         self.whole = Relation(self.response, self.side.basis, self.side.covariate_basis)
-        subjects = plan.subjects
-        self.strata = None if subjects is None else Strata(self.side, self.model, subjects)
+        self.strata = self._strata_of(plan)
+
+    def _strata_of(self, plan: Plan | None) -> Strata | None:
+        if plan is None or plan.subjects is None:
+            return None
+        solution, model = self.fit.side(SIDES[plan.level])
+        return Strata(solution.rows, model, plan.subjects, both_strata=self.request.both_strata)
 
     def term(self, term: Term, known: Columns) -> Row:
-        """Test a term after some of the other predictors' columns."""
-        return self.contrast(
-            Contrast(SIDES[self.plan.level], self.model.terms()[term], known, term)
-        )
-
-    def contrast(self, contrast: Contrast) -> Row:
-        """Test some columns. Those of the other side are tested by the means they give here."""
-        side, columns, known, term = contrast
-        if side != SIDES[self.plan.level]:
-            basis = term_relation(None, self.solution.columns, known, columns).predictors
-            return self.overall(Table.of(self.solution.partial.times(basis)))
+        """Test a term, in one row, after some of the other predictors' columns."""
+        columns = self.model.terms()[term]
         if self.strata is not None:
             return self.strata.row(self.response, columns, known, term)
         return self._plain(term_relation(self.response, self.side, known, columns), columns)
+
+    def contrast(self, contrast: Contrast) -> dict[str, Row]:
+        """Test some columns: in one row, or as `Strata.rows` does in one for each stratum."""
+        side, columns, known, term = contrast
+        if side != SIDES[self.plan.level]:
+            return {name: self._of_means(basis) for name, basis in self._other(contrast).items()}
+        if self.strata is not None:
+            return self.strata.rows(self.response, columns, known, term)
+        return {"": self._plain(term_relation(self.response, self.side, known, columns), columns)}
+
+    def _other(self, contrast: Contrast) -> dict[str, Array]:
+        """Return a basis for each row that some columns of the other side have at their level."""
+        side, columns, known, term = contrast
+        strata = self._strata_of(self.request.plans.get(LEVELS[side]))
+        if strata is None or term not in strata.shares_between:
+            return {"": term_relation(None, self.solution.columns, known, columns).predictors}
+        rows = strata.rows(self.fit.response(side), columns, known, term)
+        return {name: row.relation.predictors for name, row in rows.items()}
+
+    def _of_means(self, basis: Array) -> Row:
+        """Test columns of the other side by the weighted means that they give on this side."""
+        row = self.overall(Table.of(self.solution.partial.times(basis)))
+        return dataclasses.replace(row, lacks_response=not to_numpy(basis).any())
 
     def overall(self, response: Table | None = None) -> Row:
         """Test all predictors together."""
@@ -61,23 +81,28 @@ class Regressions:
     def _plain(self, relation: Relation, columns: Columns) -> Row:
         return Row.of(relation, to_numpy(take_columns(self.side.variables, columns)))
 
-    def rows(self, request: Request) -> dict[tuple[str, str], Row]:
+    def rows(self) -> dict[tuple[str, str], Row]:
         """Return the rows of a test of the model, its axes or its terms, by side and name."""
-        own = SIDES[self.plan.level]
+        request, own = self.request, SIDES[self.plan.level]
         if request.by == "axis":
             count = check_axes(request.n_axes, count_axes(self.fit.singular_values, None))
             return {(own, name): row for name, row in self._axes(count).items()}
         if request.contrasts is not None:
-            return {(one.side, name): self.contrast(one) for name, one in request.contrasts.items()}
-        if request.by not in BY_TERM:
+            contrasts = list(request.contrasts.items())
+        elif request.by in BY_TERM:
+            contrasts = []
+            for side in (SIDES[level] for level in request.levels):
+                model = self.fit.side(side)[1]
+                columns = model.terms()
+                for term, known in model.preceding(request.by).items():
+                    contrasts.append((term.name, Contrast(side, columns[term], known, term)))
+        else:
             return {(own, "model"): self.overall()}
-        rows: dict[tuple[str, str], Row] = {}
-        for side in (SIDES[level] for level in request.levels):
-            model = self.fit.side(side)[1]
-            columns = model.terms()
-            for term, known in model.preceding(request.by).items():
-                rows[side, term.name] = self.contrast(Contrast(side, columns[term], known, term))
-        return rows
+        return {
+            (contrast.side, name + stratum): row
+            for name, contrast in contrasts
+            for stratum, row in self.contrast(contrast).items()
+        }
 
     def _axes(self, count: int) -> dict[str, Row]:
         """Test each axis with the earlier ones as covariates."""
@@ -105,7 +130,7 @@ class Regressions:
         other = fit.trait_model if of_sites else fit.env_model
         variables = take_columns(self.side.partial_variables(), self.model.shown())
         if self.strata is not None:
-            variables = fit.place.floats(self.strata.in_own_strata(self.model.shown()))
+            variables = fit.place.floats(self.strata.in_main_strata(self.model.shown()))
             variables = unit_rows(remove(variables, self.side.covariate_basis).mT).mT
         averaged = take_columns(self.solution.columns.partial_variables(), other.shown())
         means, groups = self.solution.table.times(averaged), tuple(range(variables.shape[1]))

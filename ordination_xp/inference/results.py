@@ -35,8 +35,9 @@ class PermutationTest(Displayed):
     sites, species : PermutationTest or None
         The two levels of a max test.
     scheme : str
-        "weighted", "paper", "weighted and paper" (the larger p-value of both), or "robust", whose
-        statistic is U: its `f` only describes the fit.
+        What was run: "weighted", "paper", "weighted and paper" (the larger p-value of both),
+        "robust", or "combined" (robust, and after CO-CA's first axis weighted too). The statistic
+        and the null of the last two are U, and their `f` only describes the fit.
     """
 
     title: str
@@ -63,6 +64,11 @@ class PermutationTest(Displayed):
     about: About | None = None
     #: How many rows there were, if these were selected.
     out_of: int | None = None
+
+    @property
+    def flips_signs(self) -> bool:
+        """Whether the null comes from flipping signs, and the statistic is U."""
+        return self.scheme in ("robust", "combined")
 
     @property
     def p_value(self) -> np.ndarray:
@@ -116,8 +122,9 @@ class PermutationTest(Displayed):
         adjusted = {} if self.fwer_estimates is None else self._adjusted()
         for name, values in ({"p": self.estimates} | adjusted).items():
             table |= dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))
-        if "permuted" in table:
-            table["permuted"] = table.pop("permuted")
+        for text in ("permuted", "reason"):
+            if text in table:
+                table[text] = table.pop(text)
         return pd.DataFrame(table, index=self.rows)
 
     def plot(self, *, ax: Any = None, row: Any = 0) -> Any:
@@ -132,19 +139,25 @@ class PermutationTest(Displayed):
         counts = [
             f"all {t.permutations + 1:,} arrangements of {t.level}"
             if t.exact
-            else f"{t.permutations:,} {'sign flips' if t.scheme == 'robust' else 'permutations'}"
+            else f"{t.permutations:,} {'sign flips' if t.flips_signs else 'permutations'}"
             f" of {t.level}"
             for t in levels
         ]
         if self.scheme not in (None, "weighted"):
             counts[-1] += f" (scheme: {self.scheme})"
         detail = ", ".join(counts) + ("" if self.seed is None else f"; seed {self.seed}")
-        return [self.title, detail[0].upper() + detail[1:]]
+        lines = [self.title, detail[0].upper() + detail[1:]]
+        if self.scheme == "combined":
+            lines.append(
+                "After the first axis, p is the larger of p_robust and of p_weighted, which has "
+                "n_weighted draws"
+            )
+        return lines
 
     def summary(self) -> dict[str, pd.DataFrame]:
         """Return the main tables, by caption."""
         table = self.to_frame()
-        if self.sites is not None or self.scheme == "robust":
+        if self.sites is not None or self.flips_signs:
             table = table.drop(columns=["df", "residual_df", "F"], errors="ignore")
         if self.fwer_estimates is None:
             return {"Tests (p_low to p_high: 95 % Monte Carlo interval)": table}
@@ -183,6 +196,9 @@ def max_test(sites: PermutationTest, species: PermutationTest, title: str) -> Pe
         null[: len(sites.null), by_sites] = sites.null[:, by_sites]
         null[: len(species.null), ~by_sites] = species.null[:, ~by_sites]
     extra = {name: values for name, values in sites.extra.items() if name != "adjusted_r2"}
+    if "reason" in species.extra:
+        own = sites.extra.get("reason", "")
+        extra["reason"] = np.where(own == "", species.extra["reason"], own)
     for test in (sites, species):
         extra |= {} if test.f is None else {f"F_{test.level}": test.f}
         extra[f"p_{test.level}"] = test.p_value
@@ -218,12 +234,19 @@ def joined(tests: list[PermutationTest]) -> PermutationTest:
     fields["null"] = rows_of([None if t.null is None else t.null[:count] for t in tests])
     for level in ("sites", "species") if first.sites is not None else ():
         fields[level] = joined([getattr(test, level) for test in tests])
+    extra = {name: rows_of([test.extra.get(name) for test in tests]) for name in first.extra}
+    if any("reason" in test.extra for test in tests):
+        blanks = (np.full(len(test.rows), "", object) for test in tests)
+        reasons = (
+            test.extra.get("reason", blank) for test, blank in zip(tests, blanks, strict=True)
+        )
+        extra["reason"] = np.concat(list(reasons))
     return dataclasses.replace(
         first,
         rows=first.rows.append([test.rows for test in tests[1:]]),
         permutations=max(test.permutations for test in tests),
         exact=all(test.exact for test in tests),
-        extra={name: rows_of([test.extra[name] for test in tests]) for name in first.extra},
+        extra=extra,
         **fields,
     )
 
@@ -236,6 +259,13 @@ def family(test: PermutationTest) -> PermutationTest:
     return dataclasses.replace(test, fwer_estimates=holm(test.estimates), **levels)
 
 
+def _untested(name: str, values: np.ndarray) -> np.ndarray:
+    """Return a column of the table for rows that were not tested."""
+    if name.startswith("p_"):
+        return np.full(len(values), np.nan)
+    return np.zeros_like(values) if name == "n_weighted" else values
+
+
 def ended(test: PermutationTest, count: int, whole: PermutationTest) -> PermutationTest:
     """Keep a test's first rows, and add the others of a whole table as not tested."""
     first, rest = test.select(np.arange(count)), whole.select(np.arange(count, len(whole.rows)))
@@ -245,9 +275,7 @@ def ended(test: PermutationTest, count: int, whole: PermutationTest) -> Permutat
         null=None
         if test.null is None
         else np.full((len(test.null), len(rest.rows)), np.nan, test.null.dtype),
-        extra={
-            key: np.nan * one if key.startswith("p_") else one for key, one in rest.extra.items()
-        },
+        extra={name: _untested(name, values) for name, values in rest.extra.items()},
         permutations=test.permutations,
         exact=test.exact,
     )

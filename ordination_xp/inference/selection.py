@@ -12,8 +12,15 @@ from ordination_xp.errors import InputError, InputTypeError, check_choice, check
 from ordination_xp.fits.constrained import LEVELS, ConstrainedFit
 from ordination_xp.fits.display import Displayed
 from ordination_xp.fits.ridge import RidgeFit
-from ordination_xp.inference.cautions import warn_of_depth, warn_of_untestable
 from ordination_xp.inference.counting import Counter
+from ordination_xp.inference.diagnostics.arrangements import (
+    NEVER_MOVED,
+    smallest_p_value_of,
+    warn_of_few_arrangements,
+    warn_of_no_p_value,
+)
+from ordination_xp.inference.diagnostics.depth import warn_of_depth
+from ordination_xp.inference.diagnostics.spread import TestedRow
 from ordination_xp.inference.hypotheses import arranged
 from ordination_xp.inference.offers import offer_of
 from ordination_xp.inference.p_values import estimate, smallest_p_value, thresholds
@@ -22,7 +29,8 @@ from ordination_xp.inference.statistics.arranging import Arranger
 from ordination_xp.inference.trials import Trials
 from ordination_xp.keywords import public
 from ordination_xp.permutations.designs import Design
-from ordination_xp.permutations.plans import choose_seed, plans_for
+from ordination_xp.permutations.plans import plans_for
+from ordination_xp.seeds import choose_seed
 from ordination_xp.tables.formula import Term
 
 _ESTIMATES = [name + end for name in ("p", "p_adjusted") for end in ("", "_low", "_high")]
@@ -89,7 +97,7 @@ def forward_selection(
         Stop at the first adjusted p-value above this.
     max_terms : int, optional
     scheme : {"weighted"}, optional
-        The only one. Naming it says that uneven depth needs no warning.
+        The only one. Naming it silences the warnings of depth and of spread.
     permutations, seed, design, species_design, **execution
         As in `permutation_test`.
 
@@ -117,15 +125,18 @@ def forward_selection(
 
     with fit.place.scope():
         own, floor = plans.pop(LEVELS[side]), np.zeros(3)
-        if scheme is None:
-            warn_of_depth(fit, plans.get("sites", own))
+        follows_depth = scheme is None and warn_of_depth(fit, plans.get("sites", own))
         for other in plans.values():
             rows = [Regressions(fit, other).overall()]
             overall = arranged(pd.Index(["model"]), rows, other, Arranger("total", counter.runs_on))
             floor = counter.run(overall.kernel, overall.draws).p[:, 0]
-        steps = _steps(Regressions(fit, own), counter, floor, alpha, limit)
+        regressions = Regressions(fit, own)
+        steps = _steps(regressions, counter, floor, alpha, limit)
+        selected = [term for term, step in steps.items() if step[-1]]
+        if scheme is None and not follows_depth:
+            p_values = {term: steps[term][_COLUMNS.index("p")] for term in selected}
+            offer_of(fit, "A test").warn_of_spread(_entries(regressions, p_values), counter)
 
-    selected = [term for term, step in steps.items() if step[-1]]
     conditions = [term.text for term in model.sources[-1][0].terms if term.is_covariate]
     parts = [term.text for term in selected] + [f"Condition({text})" for text in conditions]
     return Selection(
@@ -135,6 +146,17 @@ def forward_selection(
         seed,
         pd.DataFrame(list(steps.values()), index=[term.name for term in steps], columns=_COLUMNS),
     )
+
+
+def _entries(regressions: Regressions, p_values: dict[Term, float]) -> list[TestedRow]:
+    """Return the row by which each selected term entered."""
+    entries, columns = [], regressions.model.terms()
+    entered: tuple[int, ...] = ()
+    for term, p_value in p_values.items():
+        row = regressions.term(term, entered)
+        entries.append(TestedRow(term.name, row, regressions.plan, p_value))
+        entered += columns[term]
+    return entries
 
 
 def _steps(
@@ -151,7 +173,7 @@ def _steps(
             break
         untestable, run = trials.of([rows[term] for term in candidates])
         if fixed := list(itertools.compress(candidates, untestable)):
-            warn_of_untestable(pd.Index([term.name for term in fixed]), regressions.plan)
+            warn_of_no_p_value([term.name for term in fixed], NEVER_MOVED, regressions.plan)
             waiting = {t: own for t, own in waiting.items() if not any(map(t.contains, fixed))}
             continue
         observed, null, exact = run()
@@ -163,6 +185,8 @@ def _steps(
         own = estimate(reached, np.array(len(null)), exact=exact)
         steps[term] = [*sizes, *own, *floor, is_selected]
         if not is_selected:
+            smallest = {term.name: smallest_p_value_of(row, regressions.plan)}
+            warn_of_few_arrangements(smallest, regressions.plan.level, is_family=False)
             break
         entered += waiting.pop(term)
     return steps

@@ -4,11 +4,13 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from scipy.special import fdtrc
 
 from ordination_xp.core.arrays import epsilon, sum_squares
 from ordination_xp.core.projection import Side, extension, orthonormalise
 from ordination_xp.core.relation import Relation
 from ordination_xp.inference.statistics.regression import Exchange
+from ordination_xp.permutations.plans import Permutations, Plan
 from ordination_xp.tables.formula import Term
 from ordination_xp.tables.predictors import Model
 from ordination_xp_backends import place_of, to_numpy
@@ -26,6 +28,8 @@ class Row:
     ----------
     tested : (units, columns), as the data have them; a design that cannot move them has no test.
     exchange, manner : under repeated measures, what is drawn, and that in words.
+    changing_subjects : in a test within subjects, within how many of them the term changes.
+    lacks_response : whether the row is for a term of the other side, of which nothing is left.
     """
 
     relation: Relation
@@ -34,12 +38,21 @@ class Row:
     tested: np.ndarray | None = None
     exchange: Exchange | None = None
     manner: str = ""
+    changing_subjects: int | None = None
+    lacks_response: bool = False
 
     @staticmethod
     def of(relation: Relation, tested: np.ndarray | None = None) -> "Row":
         """Measure a relation against all that it leaves."""
         residual, freedom = map(float, relation.residual())
         return Row(relation, residual, round(freedom), tested)
+
+    @property
+    def is_confounded(self) -> bool:
+        """Whether the covariates and the other terms leave the row no degree of freedom."""
+        if self.lacks_response:
+            return True
+        return self.relation.groups != () and not float(self.relation.df)
 
     @property
     def f_ratio(self) -> float:
@@ -53,16 +66,32 @@ class Row:
         return dataclasses.replace(self, tested=None, exchange=exchange, manner=MIXED)
 
 
+def draws_for(rows: list[Row], plan: Plan) -> Permutations:
+    """Return what some rows need drawn: orders of the sites, or orders and signs of subjects."""
+    exchanges = [row.exchange for row in rows if row.exchange is not None]
+    if not exchanges:
+        return plan.permutations()
+    moves = any(exchange.moves for exchange in exchanges)
+    return plan.of_subjects(moves=moves, flips=any(exchange.flips for exchange in exchanges))
+
+
 class Strata:
     """The variables of one side, on the host, and which of them are constant within subjects.
 
     Columns here are times √weight. No matrix has a column for each subject: taking the subjects'
     means out of the other columns does the same.
+
+    A variable such as body mass differs mostly between subjects, and a little within them, so it
+    belongs to both strata. Its columns keep only the changes within subjects, and its subject means
+    become columns of their own, which `means_of` finds.
     """
 
-    def __init__(self, side: Side, model: Model, subjects: np.ndarray) -> None:
+    def __init__(
+        self, side: Side, model: Model, subjects: np.ndarray, *, both_strata: bool = True
+    ) -> None:
         self.side, self.subjects, self.place = side, subjects, place_of(side.weights)
         self.root = to_numpy(side.root_weights)
+        self.unweighted = to_numpy(side.variables).astype(float)
         self.variables = self.root * to_numpy(side.variables)
         self.root_totals = np.sqrt(self._sums(self.root**2))
         self.is_between = sum_squares(self._within(self.variables), 0) < epsilon(self.root) ** 0.9
@@ -72,37 +101,126 @@ class Strata:
             for term, columns in self.terms.items()
             if len(term.factors) == 1 and self.is_between[list(columns)].all()
         }
+        self.means_of: dict[int, int] = {}
+        #: The terms of both strata, each with the share of its variance that is between subjects.
+        self.shares_between: dict[Term, float] = {}
+        for term, columns in model.terms().items():
+            if both_strata and not self.is_between[list(columns)].all():
+                self._split_if_between(term, columns)
+
+    def _split_if_between(self, term: Term, columns: Columns) -> None:
+        """Give a term both strata if some contrast of it lies mostly between subjects."""
+        margins = [
+            column
+            for other, own in self.terms.items()
+            if term.contains(other) and other != term
+            for column in own
+        ]
+        # Sites count equally here, so that a term has the same rows under every scheme.
+        n, count = len(self.subjects), len(self.root_totals)
+        design = np.column_stack([np.ones(n), self.unweighted[:, [*margins, *columns]]])
+        lengths = np.maximum(np.linalg.norm(design, axis=0), 1e-30)
+        basis = orthonormalise((design / lengths).astype(self.root.dtype))[:, -len(columns) :]
+        basis = basis[:, basis.any(axis=0)]
+        if not basis.shape[1]:
+            return
+        means = self._sums(basis) / np.sqrt(np.bincount(self.subjects))[:, None]
+        shares = np.linalg.svdvals(means) ** 2
+        # With two visits each, noise alone puts half of a variable between subjects.
+        f_ratio = shares[0] / max(1 - shares[0], 1e-12) * (n - count) / (count - 1)
+        if shares[0] <= 0.5 + 1e-6 or fdtrc(count - 1, n - count, f_ratio) > 0.01 / len(shares):
+            return
+        self.shares_between[term] = float(shares.sum() / basis.shape[1])
+        for column in (one for one in columns if not self.is_between[one]):
+            whole = self.variables[:, [column]]
+            self.means_of[column] = self.variables.shape[1]
+            self.variables = np.hstack([self.variables, whole - self._within(whole)])
+            self.variables[:, [column]] = self._within(whole)
+            self.is_between = np.append(self.is_between, True)
+
+    def rows(
+        self, response: Any, tested: Columns, known: Columns, term: Term | None
+    ) -> dict[str, Row]:
+        """Return the row of a term in each of its strata, by what to add to the term's name.
+
+        The stratum that holds most of the term has the plain name.
+        """
+        if term not in self.shares_between:
+            return {"": self.row(response, tested, known, term)}
+        known = self._known(known, term)
+        changes = tuple(column for column in tested if column in self.means_of)
+        means = tuple(self.means_of.get(column, column) for column in tested)
+        between = self._between(response, means, known + changes)
+        within = self._within_subjects(response, tested, known, term)
+        if self.shares_between[term] > 0.5:
+            return {"": between, " (within subjects)": within}
+        return {" (between subjects)": between, "": within}
 
     def row(self, response: Any, tested: Columns, known: Columns, term: Term | None) -> Row:
         """Relate some columns to a response, given others; without a `term` they are the model."""
-        known = self.side.covariate_columns + known
-        if term is not None:
-            known += tuple(
-                column
-                for other, columns in self.terms.items()
-                if not (other.contains(term) or self.between_factors & set(other.factors))
-                for column in columns
-                if not self.is_between[column]
-            )
+        known, tested = self._known(known, term), self._with_means(tested)
         if self.is_between[list(tested)].all():
             return self._between(response, tested, known)
-        if term is None and self.is_between[list(tested)].any():
+        spans_both = term is None or term in self.shares_between
+        if spans_both and self.is_between[list(tested)].any():
             # Each stratum is fitted on its own, so the statistic is the sum of two valid ones.
             covariates = self.variables[:, sorted(set(known))]
             covariates = np.hstack([covariates, self._within(covariates)])
-            relation = self._relation(response, self.in_own_strata(tested), covariates)
+            relation = self._relation(response, self._in_own_strata(tested), covariates)
             return Row.of(relation).mixed(self.subjects)
+        return self._within_subjects(response, tested, known, term)
 
-        columns, covariates = map(self._within, self._columns(tested, known))
-        relation = self._relation(response, columns, covariates)
-        signs = Exchange(self.place.indices(self.subjects), moves=False, flips=True)
-        row = Row(relation, *self._left_within(relation), None, signs, "signs, within subjects")
-        return row if term is None else self._interaction(row, term, known)
+    def in_main_strata(self, chosen: Columns) -> np.ndarray:
+        """Return some columns, each in the stratum that holds most of it."""
+        mostly_between = {
+            column: self.means_of[column]
+            for term, share in self.shares_between.items()
+            for column in self.terms[term]
+            if share > 0.5 and column in self.means_of
+        }
+        return self._in_own_strata(tuple(mostly_between.get(one, one) for one in chosen))
 
-    def in_own_strata(self, chosen: Columns) -> np.ndarray:
+    def _in_own_strata(self, chosen: Columns) -> np.ndarray:
         """Return some columns, without the subjects' means where they vary within subjects."""
         columns = self.variables[:, list(chosen)]
         return np.where(self.is_between[list(chosen)], columns, self._within(columns))
+
+    def _with_means(self, columns: Columns) -> Columns:
+        return columns + tuple(self.means_of[one] for one in columns if one in self.means_of)
+
+    def _known(self, earlier: Columns, term: Term | None) -> Columns:
+        """Return all that a term is tested after, which includes what varies within subjects."""
+        known = self.side.covariate_columns + self._with_means(earlier)
+        if term is None:
+            return known
+        return known + tuple(
+            column
+            for other, columns in self.terms.items()
+            if not (other.contains(term) or self.between_factors & set(other.factors))
+            for column in columns
+            if not self.is_between[column]
+        )
+
+    def _within_subjects(
+        self, response: Any, tested: Columns, known: Columns, term: Term | None
+    ) -> Row:
+        """Flip the sign of each subject's changes. The error is what else changes within those."""
+        columns, covariates = map(self._within, self._columns(tested, known))
+        relation = self._relation(response, columns, covariates)
+        row = Row(
+            relation,
+            *self._left_within(relation),
+            exchange=Exchange(self.place.indices(self.subjects), moves=False, flips=True),
+            manner="signs, within subjects",
+            changing_subjects=self._count_changing(columns),
+        )
+        return row if term is None else self._interaction(row, term, known)
+
+    def _count_changing(self, changes: np.ndarray) -> int:
+        """Count the subjects that hold all but a thousandth of some changes within subjects."""
+        squares = np.bincount(self.subjects, sum_squares(changes / self.root, 1))
+        held = np.cumsum(np.sort(squares)[::-1])
+        return int(np.searchsorted(held, 0.999 * held[-1])) + 1
 
     def _between(self, response: Any, tested: Columns, known: Columns) -> Row:
         """Move the values among the subjects. The error is what else differs between those."""
@@ -148,6 +266,7 @@ class Strata:
             tested=self._by_subject(between, []),
             exchange=self._exchange(values, columns),
             manner="values, among subjects; columns rebuilt",
+            changing_subjects=None,
         )
 
     def _columns(self, tested: Columns, known: Columns) -> tuple[np.ndarray, np.ndarray]:

@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ordination_xp.fits.base import Fit, about
-from ordination_xp.inference.cautions import warn_of_few_subjects, warn_of_untestable
 from ordination_xp.inference.counting import Outcome
+from ordination_xp.inference.diagnostics.arrangements import NEVER_MOVED
 from ordination_xp.inference.hypotheses import Hypotheses
 from ordination_xp.inference.p_values import non_decreasing
 from ordination_xp.inference.results import PermutationTest
@@ -32,12 +31,11 @@ def tabulate(
         outcome.null if rows.columns is None or outcome.null is None else outcome.null[:, columns]
     )
     fwer = None if outcome.p_fwer is None else outcome.p_fwer[:, columns]
-    if (untestable := _untestable(rows, outcome)).any():
-        warn_of_untestable(rows.rows[untestable] if by != "species" else pd.Index(["model"]), plan)
-        estimates = np.where(untestable, np.nan, estimates)
-        fwer = None if fwer is None else np.where(untestable, np.nan, fwer)
+    reasons = _reasons(rows, outcome)
+    untestable = reasons != ""
+    estimates = np.where(untestable, np.nan, estimates)
+    fwer = None if fwer is None else np.where(untestable, np.nan, fwer)
 
-    warn_of_few_subjects(rows.draws)
     inertia: Any = statistic if rows.inertia is None else rows.inertia
     f, extra = None, {"U": statistic} if rows.scheme == "robust" else {}
     if rows.residual is not None and rows.df is None:
@@ -52,9 +50,14 @@ def tabulate(
         if rows.whole is not None:
             extra["R2"] = inertia / rows.whole
         if rows.total is not None:
-            before = statistic + rows.residual
-            adjusted = 1 - rows.residual / (before - outcome.null_mean)
-            extra["adjusted_r2"] = np.where(untestable, np.nan, adjusted * before / rows.total)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                adjusted = adjusted_inertia(
+                    statistic,
+                    statistic + rows.residual,
+                    outcome.null_mean,
+                    rows.share_of_freedom,
+                )
+            extra["adjusted_r2"] = np.where(untestable, np.nan, adjusted / rows.total)
     return PermutationTest(
         title=title_of("Permutation test", fit, by),
         level=plan.level,
@@ -71,16 +74,27 @@ def tabulate(
         seed=plan.seed if is_count(plan.wanted) else None,
         estimates=non_decreasing(estimates) if rows.is_sequential else estimates,
         fwer_estimates=fwer,
-        extra=extra | rows.extra,
+        extra=extra | rows.extra | ({"reason": reasons} if untestable.any() else {}),
         scheme=rows.scheme,
         about=about(fit),
     )
 
 
-def _untestable(rows: Hypotheses, outcome: Outcome) -> np.ndarray:
-    """Find the rows whose predictors never move: by the design, or else by what was drawn."""
-    is_constant = outcome.permutations > 20 and np.allclose(
-        outcome.null_mean, outcome.observed, 1e-9, 0
-    )
-    constant = np.full(len(rows.rows), is_constant and outcome.observed.any())
-    return constant | rows.untestable
+def adjusted_inertia(fitted: Any, before: Any, by_chance: Any, share_of_freedom: float) -> Any:
+    """Return what predictors fit, less what they would by chance (Peres-Neto et al. 2006).
+
+    `before` is the inertia that the covariates leave. Covariates also use up degrees of freedom,
+    and take the same share of any effect with them: pairs as blocks take half. Dividing by the
+    `share_of_freedom` that they leave restores it. With equal weights, the result is then
+    Ezekiel's adjusted R² of the whole model less that of the covariates, times the total.
+    """
+    return (1 - (before - fitted) / (before - by_chance)) * before / share_of_freedom
+
+
+def _reasons(rows: Hypotheses, outcome: Outcome) -> np.ndarray:
+    """Say for each row why it has no p-value, or "". The draws too can show that nothing moved."""
+    reasons = np.full(len(rows.rows), rows.reasons, dtype=object)
+    is_constant = np.allclose(outcome.null_mean, outcome.observed, 1e-9, 0)
+    if outcome.permutations > 20 and is_constant and outcome.observed.any():
+        reasons[reasons == ""] = NEVER_MOVED
+    return reasons

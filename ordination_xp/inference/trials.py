@@ -10,8 +10,8 @@ from ordination_xp.core.arrays import nonzero_columns, sum_squares, take_columns
 from ordination_xp.core.relation import term_relation
 from ordination_xp.engine.jobs import Job
 from ordination_xp.engine.runner import Runner
-from ordination_xp.inference.cautions import never_moved
 from ordination_xp.inference.counting import Counter
+from ordination_xp.inference.diagnostics.arrangements import NEVER_MOVED, never_moved
 from ordination_xp.inference.hypotheses import arranged
 from ordination_xp.inference.regressions import Regressions
 from ordination_xp.inference.statistics.arranging import Arranger, is_faint
@@ -72,7 +72,7 @@ class Trials:
             assert outcome.null is not None
             return outcome.observed, outcome.null, outcome.exact
 
-        return asked.untestable, run
+        return asked.reasons == NEVER_MOVED, run
 
     def _shared(self, rows: list[Row]) -> Nulls:
         candidates = Candidates(self.whole, self.regression.inner, [row.relation for row in rows])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.core.relation import term_relation
-from ordination_xp.errors import InputError, a_few, check_type
+from ordination_xp.errors import InputError, a_few, check_type, unheard
 from ordination_xp.fits.base import About, about
 from ordination_xp.fits.constrained import LEVELS, ConstrainedFit
 from ordination_xp.fits.display import Displayed, plots
@@ -17,9 +17,10 @@ from ordination_xp.inference.hypotheses import Contrast, Request
 from ordination_xp.inference.offers import offer_of
 from ordination_xp.inference.permutation import Testing, carry_out
 from ordination_xp.inference.results import PermutationTest
+from ordination_xp.inference.tabulating import adjusted_inertia
 from ordination_xp.keywords import public
 from ordination_xp.permutations.designs import Design
-from ordination_xp.permutations.plans import choose_seed
+from ordination_xp.seeds import choose_seed
 from ordination_xp.tables.formula import parse, quote
 from ordination_xp.tables.predictors import Model
 
@@ -147,8 +148,9 @@ def varpart(
             k: v for k, v in options.items() if k not in ("design", "checkpoint", "stop_after")
         }
         request = Request([LEVELS[side]], scheme="weighted", contrasts=contrasts)
-        null: Any = carry_out(offer, request, _FOR_CHANCE, how | {"keep_null": True}).null
-        adjusted = (1 - (before - fitted) / (before - null.mean(axis=0))) * before
+        with unheard():
+            null: Any = carry_out(offer, request, _FOR_CHANCE, how | {"keep_null": True}).null
+        adjusted = adjusted_inertia(fitted, before, null.mean(axis=0), freedom / (len(weights) - 1))
     table = pd.DataFrame(
         {
             "r2": _fractions(unions, fitted / total),

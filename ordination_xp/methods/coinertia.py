@@ -90,10 +90,11 @@ def coinertia(
 def _in_order_of(first: DiagramFit, second: DiagramFit) -> tuple[Table, Array]:
     """Return the second table, and its weights, with the rows in the first one's order."""
     positions = Input("second", np.arange(len(second.sites))[:, None], second.sites.index)
-    order = align(
-        positions, Input("first", np.empty((len(first.sites), 0)), first.sites.index), "rows"
-    )
-    order = first.place.indices(order.data[:, 0])
+    reference = Input("first", np.empty((len(first.sites), 0)), first.sites.index)
+    lacks_labels = first.sites.given is None or second.sites.given is None
+    if lacks_labels and np.array_equal(first.sites.kept, second.sites.kept):
+        positions = Input("second", positions.data)  # rows without labels go by position
+    order = first.place.indices(align(positions, reference, "rows").data[:, 0])
     backend, solution = first.place.backend, second.solution
     return solution.table.take(order), backend.take_rows(solution.rows.weights, order)
 

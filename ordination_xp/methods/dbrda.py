@@ -15,6 +15,7 @@ from ordination_xp.fits.distance import DbrdaFit, correlations_with
 from ordination_xp.fits.rank import count_axes
 from ordination_xp.keywords import Fitting, public
 from ordination_xp.methods.pipeline import review, side_of
+from ordination_xp.origins import Origin
 from ordination_xp.tables.intake import take_in
 from ordination_xp.tables.labels import Labels, axis_names
 from ordination_xp.tables.new_rows import new_table
@@ -105,4 +106,13 @@ def dbrda(
             negative_eigenvalues=-power(-values[first_negative:], 1),
             species_arrows=arrows,
             species_table=columns if count == 1 else None,
+            metric=_metric_of(distances),
         )
+
+
+def _metric_of(distances: Any) -> str | None:
+    """Return the metric that `distances` recorded on its result, unless that was edited since."""
+    for function, arguments in Origin.of(distances).steps:
+        if function == "distances":
+            return str(arguments.get("metric", "bray"))
+    return None

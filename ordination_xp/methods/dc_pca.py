@@ -14,6 +14,7 @@ from ordination_xp.methods.dc_ca import require_both_sides
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.intake import Input
 from ordination_xp.tables.survey import Survey, with_traits
+from ordination_xp.tables.transforms import warn_of_swamping
 from ordination_xp.tables.weights import given_weights
 from ordination_xp_backends import Array, to_numpy
 
@@ -88,6 +89,7 @@ def _logarithms(survey: Survey, pseudocount: float) -> Array:
     (values,), backend = survey.tables, survey.place.backend
     if backend.is_sparse(values):
         raise InputError("The logarithms of a sparse table are dense. Use dc_ca, which needs none.")
+    warn_of_swamping(values, pseudocount)
     shifted = values + pseudocount
     if not survey.traced and not float(backend.xp.min(shifted)) > 0:
         table = Input("table", values, survey.sites.labels.index, survey.species[0].labels.index)

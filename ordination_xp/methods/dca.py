@@ -81,7 +81,7 @@ def dca(
         inertia=map_leaves(floats, Inertia.undivided(residuals.table.total_squares())),
         singular_values=floats(np.sqrt(values)),
         tables=(
-            Scores("sites", survey.sites.labels, floats(sites)),
+            Scores("sites", survey.sites.labels, floats(sites), 0, floats(residuals.row_weights)),
             Scores(
                 "species",
                 survey.species[0].labels,

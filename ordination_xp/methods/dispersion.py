@@ -65,7 +65,14 @@ def dispersion(
     if given.shape[1] != 1:
         raise InputError(f"groups must be one column, not {given.shape[1]}.")
     column = given.data if given.is_frame else pd.DataFrame({"groups": given.data[:, 0]})
-    survey = prepare_distances(distances, Arguments("groups", column.astype("category")), **options)
+
+    def as_factor(groups: pd.DataFrame) -> Arguments:
+        factor = groups.astype("category")
+        if given.rows is None:  # groups without labels go by position
+            return Arguments("groups", {name: values.array for name, values in factor.items()})
+        return Arguments("groups", factor)
+
+    survey = prepare_distances(distances, as_factor(column), **options)
     counts = (
         pd.Series()
         if survey.traced
@@ -74,7 +81,7 @@ def dispersion(
     if len(alone := counts.index[counts == 1]) and (counts > 1).sum() > 1:
         warn(f"Dropped the groups {a_few(alone)}: a single site has no dispersion.")
         with unheard():
-            rest = Arguments("groups", column.mask(column.isin(alone)).astype("category"))
+            rest = as_factor(column.mask(column.isin(alone)))
             survey = prepare_distances(distances, rest, **options | {"missing": "drop"})
     elif len(alone):
         raise InputError("groups needs at least two groups of two or more sites.")

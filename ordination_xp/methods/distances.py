@@ -1,21 +1,26 @@
 """`distances` between the sites of a community."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 
 from ordination_xp.core.arrays import epsilon, positions, power, require_memory
 from ordination_xp.core.table import Table
 from ordination_xp.errors import InputError, a_few, check_choice, check_count
 from ordination_xp.keywords import Placing, public
+from ordination_xp.seeds import choose_seed
 from ordination_xp.tables.community import Community
+from ordination_xp.tables.filters import rarefactions
 from ordination_xp.tables.frames import frame_of
 from ordination_xp.tables.intake import take_in
 from ordination_xp.tables.numbers import occupied, warn_of_distances
 from ordination_xp.tables.transforms import transformed
 from ordination_xp_backends import (
     Array,
+    Place,
     backend_of,
     choose_place,
     is_traced,
@@ -43,6 +48,9 @@ def distances(
     metric: str = "bray",
     *,
     pseudocount: float | None = None,
+    rarefy: int | bool | None = None,
+    repeats: int = 1,
+    seed: int | None = None,
     memory: int | None = None,
     **options: Unpack[Placing],
 ) -> Any:
@@ -57,6 +65,14 @@ def distances(
         shares or rarefy first where those only reflect the effort.
     pseudocount : float, optional
         For "aitchison", as in `transform`.
+    rarefy : int or True, optional
+        First draw this many individuals from each site, as `ox.rarefy` does; True draws as many as
+        the shallowest site has. Sites with fewer are left out, with a warning.
+    repeats : int
+        How often to draw. The result is the root mean square of the draws' distances, which wastes
+        fewer counts than one draw does. 20 is usually enough.
+    seed : int, optional
+        For those draws. One is chosen if you give none, and kept in the frame's `attrs["seed"]`.
     memory : int, optional
         Bytes for the blocks of work, beside the result.
     backend, device, dtype
@@ -70,14 +86,42 @@ def distances(
     """
     check_choice("metric", metric, METRICS)
     place = choose_place([take_in(community, "community").sample()], **options)
-    given = Community.of(community, non_negative=metric != "euclidean")
+    if rarefy is None or rarefy is False:
+        if repeats != 1:
+            raise InputError(mend="`repeats=` says how often to rarefy, so it needs `rarefy=`.")
+        given = Community.of(community, non_negative=metric != "euclidean")
+        return _labelled(_between_sites(given, metric, pseudocount, memory, place), given)
+
+    depth = None if rarefy is True else check_count("rarefy", rarefy)
+    seed = choose_seed(seed)
+    draws = rarefactions(community, depth, np.random.default_rng(seed))
+    with place.scope():
+        # Tests add up squared distances, so it is the squares that are averaged. The mean of
+        # Euclidean distances' squares is also Euclidean again, which their plain mean need not be.
+        squares = 0.0
+        for given in itertools.islice(draws, check_count("repeats", repeats)):
+            squares = squares + _between_sites(given, metric, pseudocount, memory, place) ** 2
+        result = _labelled(power(squares / repeats, 0.5), given)
+    if isinstance(result, pd.DataFrame):
+        result.attrs["seed"] = seed
+    return result
+
+
+def _labelled(result: Array, given: Community) -> Any:
+    """Return distances as a frame with the sites' depths, if the sites have labels."""
+    if given.table.columns is None or is_traced(result):
+        return result
+    return given.counted().noted(frame_of(to_numpy(result), given.sites, given.sites))
+
+
+def _between_sites(
+    given: Community, metric: str, pseudocount: float | None, memory: int | None, place: Place
+) -> Array:
     table, count = given.table, given.table.shape[0]
     with place.scope():
-        task, beside = (
-            f"A matrix of the distances between {count:,} sites",
-            place.floats(np.zeros(1)),
-        )
-        require_memory(2.2 * count**2, beside, task, "Use fewer sites, or a cca, which needs none.")
+        task = f"A matrix of the distances between {count:,} sites"
+        advice = "Use fewer sites, or a cca, which needs none."
+        require_memory(2.2 * count**2, place.floats(np.zeros(1)), task, advice)
         if not is_traced(table.data):
             warn_of_distances(table)
             if metric != "euclidean" and not (has_any := occupied(table, 0)).all():
@@ -95,15 +139,10 @@ def distances(
         )
         values = table.data if is_placed else place.floats(table.data)
         budget = place.backend.memory_budget(place.device) if memory is None else memory
-        presence = (
-            place.floats(transformed(table, "presence", None).data)
-            if metric == "canberra"
-            else None
-        )
-        result = _pairwise(metric, values, presence, check_count("memory", int(budget)))
-    if given.table.rows is None or is_traced(result):
-        return result
-    return given.counted().noted(frame_of(to_numpy(result), given.sites, given.sites))
+        presence = None
+        if metric == "canberra":
+            presence = place.floats(transformed(table, "presence", None).data)
+        return _pairwise(metric, values, presence, check_count("memory", int(budget)))
 
 
 def _pairwise(metric: str, values: Any, presence: Any, memory: int) -> Array:

@@ -1,7 +1,7 @@
 """Between-group, within-group and discriminant analysis (Dolédec & Chessel 1987)."""
 
 import dataclasses
-from typing import Annotated, Any, Unpack
+from typing import Any, Unpack
 
 import pandas as pd
 
@@ -27,7 +27,7 @@ from ordination_xp_backends import Array, is_traced, to_numpy
 class OfTable(Placing, total=False):
     """The keywords of the `pca` that a table gets, where a method takes a fit or a table."""
 
-    scale: Annotated[bool, True]
+    scale: bool | None
     row_weights: Any
 
 

@@ -2,22 +2,29 @@
 
 from typing import Any, Unpack
 
+import numpy as np
+
 from ordination_xp.core.arrays import ones, power
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import Recipe, shares, standardise, weighted
+from ordination_xp.errors import warn
 from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.keywords import Placing, public
 from ordination_xp.methods.pipeline import Diagram, ordinate
+from ordination_xp.origins import Origin
 from ordination_xp.tables.survey import Survey, prepare
 from ordination_xp.tables.weights import given_weights
-from ordination_xp_backends import Array
+from ordination_xp_backends import Array, to_numpy
+
+#: In fewer rows or columns, a constant sum or length may be the nature of the variables.
+_FEWEST_TO_RECOGNISE = 5
 
 
 @public
 def pca(
     table: Any,
     *,
-    scale: bool = True,
+    scale: bool | None = None,
     row_weights: Any = None,
     n_axes: int | None = None,
     **options: Unpack[Placing],
@@ -27,8 +34,9 @@ def pca(
     Parameters
     ----------
     table : frame, array or sparse matrix (rows, columns)
-    scale : bool
-        Standardise the columns; otherwise only centre them.
+    scale : bool, optional
+        Standardise the columns, which is the default; with False, only centre them. Standardising
+        undoes much of a `transform`, so after one you are warned unless you name `scale`.
     row_weights : (rows,), optional
     n_axes, backend, device, dtype
         As in `ca`.
@@ -40,8 +48,33 @@ def pca(
     """
     survey = prepare({"table": table}, abundances=False, weights=[row_weights], **options)
     with survey.place.scope():
+        if scale is None:
+            scale = True
+            if not survey.traced and _was_transformed(table, survey.tables[0]):
+                warn(
+                    "This table has been transformed, and pca also standardises its columns. That "
+                    "undoes much of the transform, and gives the rarest species the same weight "
+                    "as the commonest.",
+                    "Keep the transform with `scale=False`, or confirm with `scale=True`.",
+                )
         diagram = centred(survey, survey.tables[0], weights_of_rows(survey, row_weights), scale)
         return ordinate(DiagramFit, "pca", "Principal component analysis", diagram, n_axes)
+
+
+def _was_transformed(table: Any, values: Any) -> bool:
+    """Say whether a table comes from `transform`, by its record or else by its values.
+
+    An array or a file has no record. But Hellinger's rows have length 1, and log-ratios sum to 0.
+    """
+    if any(function == "transform" for function, _ in Origin.of(table).steps):
+        return True
+    rows = Table.of(values)
+    if min(rows.shape) < _FEWEST_TO_RECOGNISE:
+        return False
+    lengths = np.sqrt(to_numpy(rows.row_squares()))
+    sums = to_numpy(rows.row_sums())
+    is_hellinger = np.allclose(lengths, 1, atol=1e-4) and (sums > 1.001).any()
+    return bool(is_hellinger or (np.abs(sums) < 1e-4 * lengths).all())
 
 
 def weights_of_rows(survey: Survey, row_weights: Any) -> Array:

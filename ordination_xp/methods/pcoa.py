@@ -45,7 +45,7 @@ def pcoa(
     """
     place = choose_place([distances] if is_array(distances) else [], **options)
     given = given_distances(distances)
-    rows = Margin(Labels.of(given.rows, given.shape[0]), Model(), None)
+    rows = Margin(Labels.of(given.rows, given.shape[0]).with_depths_of(distances), Model(), None)
     with place.scope():
         survey = Survey((), rows, (), place, given.rows is not None, is_traced(given.data))
         weights = weights_of_rows(survey, row_weights)
@@ -94,7 +94,7 @@ def dpcoa(
             inertia=Inertia(between + residual, between, 0 * between, residual),
             singular_values=axes.values,
             tables=(
-                Scores("sites", survey.sites.labels, sites @ axes.columns),
+                Scores("sites", survey.sites.labels, sites @ axes.columns, 0, site_weights),
                 Scores(
                     "species", survey.species[0].labels, species @ axes.columns, 0, species_weights
                 ),

@@ -139,6 +139,16 @@ def review(side: Side, model: Model, noun: str) -> tuple[str, ...]:
             f"There are as many predictors as {noun}, so nothing is constrained: they can fit "
             f"any pattern. Use fewer predictors.{also}"
         )
-    elif aliased:
-        warn(f"Left out {a_few(aliased)}: constant, or collinear with earlier terms (aliased).")
+    elif aliased and (unexpected := _without_last_cells(aliased, model)):
+        warn(f"Left out {a_few(unexpected)}: constant, or collinear with earlier terms (aliased).")
     return aliased
+
+
+def _without_last_cells(aliased: tuple[str, ...], model: Model) -> list[str]:
+    """Leave out the last cell of each interaction that has a column for every cell, as "a:b" has.
+
+    The cells add up to the constant, so that one is aliased as a factor's first level would be.
+    """
+    columns = set(model.names)
+    last = [list(cells)[-1] for cells in model.cells().values() if columns >= set(cells)]
+    return [name for name in aliased if name not in last]

@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import secrets
 from typing import Any
 
 import numpy as np
@@ -13,21 +12,13 @@ from ordination_xp.fits.base import Fit
 from ordination_xp.keywords import public
 from ordination_xp.permutations.designs import MAX_PERMUTATIONS, Design, Layout
 from ordination_xp.permutations.shuffling import Flipper, Shuffler, mix
+from ordination_xp.seeds import choose_seed
 from ordination_xp.tables.labels import Labels
 from ordination_xp_backends import is_array, to_numpy
 
 STREAMS = {"bootstrap": 9, "sites": 0, "species": 1, "folds": 2, "signs": 3}
 #: With fewer sites, plots or subjects than this, there are too few signs to flip.
 FEWEST_TO_FLIP = 10
-
-
-def choose_seed(seed: Any) -> int:
-    """Return the user's seed, or a new one to be recorded."""
-    if seed is None:
-        return secrets.randbits(32)
-    if isinstance(seed, np.random.Generator):
-        return int(seed.integers(1 << 32))
-    return check_count("seed", seed, least=0)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -77,7 +77,7 @@ def null_distribution(test: PermutationTest, *, ax: Axes | None = None, row: Any
         30 if len(nulls[0]) < 2000 else 80,
     )
     for one, j, null, colour in zip(levels, places, nulls, (BLUE, VERMILION), strict=False):
-        verb = "flipped" if one.scheme == "robust" else "permuted"
+        verb = "flipped" if one.flips_signs else "permuted"
         label = f"{one.level} {verb}, p = {one.p_value[j]:.2g}"
         ax.hist(null, bins.tolist(), color=colour, alpha=0.65, label=label, histtype="stepfilled")
     ax.axvline(observed, 0, 0.76, color=INK, lw=1.5, label=f"observed, {observed:.3g}")

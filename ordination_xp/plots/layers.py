@@ -90,7 +90,12 @@ class View:
                 ]
             elif self.residual is not None and kind in self.residual.kinds:
                 scores["y"] = self.residual.scores(kind, **self.scaling).iloc[:, 0]
-        return scores.set_axis(["x", "y"], axis=1).assign(**self._spread(kind))
+        # A bootstrap of 0.2.0 lacks the last rows, which are the centroids of cells.
+        spread = {
+            name: np.pad(values, (0, len(scores) - len(values)))
+            for name, values in self._spread(kind).items()
+        }
+        return scores.set_axis(["x", "y"], axis=1).assign(**spread)
 
     def _spread(self, kind: str) -> dict[str, np.ndarray]:
         """Return the standard errors of a bootstrap's x and y, and their correlation."""
@@ -180,14 +185,13 @@ class View:
             arrows = self.positions(role)
             if isinstance(fit, ConstrainedFit):
                 model: Model = fit.side(role)[1]
-                levels = model.named(model.shown(levels_only=True))
-                arrows = arrows[~arrows.index.isin([*levels, *fit.aliased])]
                 centroids = self.positions(f"{role.removesuffix('s')}_centroids")
+                arrows = arrows[~arrows.index.isin([*centroids.index, *fit.aliased])]
                 caption = "factor levels" if role == "env" else "trait levels"
                 factors = [
                     b.term.name for b in model.blocks if b.is_factor and not b.term.is_covariate
                 ]
-                if len(factors) == 1 and len(centroids):
+                if len(factors) == 1 and not model.cells():
                     caption = factors[0]
                     centroids["name"] = centroids.index.str.removeprefix(f"{caption}.")
                 layers.append(Layer(role, caption, centroids, is_centroid=True))

@@ -8,6 +8,7 @@ import numpy as np
 from ordination_xp.fits.base import Fit, is_about
 from ordination_xp.fits.coca import CocaFit
 from ordination_xp.fits.distance import DispersionFit
+from ordination_xp.inference.diagnostics.arrangements import NEVER_MOVED
 from ordination_xp.inference.envfit import EnvFit
 from ordination_xp.inference.intervals import Bootstrap
 from ordination_xp.inference.results import PermutationTest
@@ -163,8 +164,11 @@ def p_text(value: float) -> str:
 
 def _verdict(test: PermutationTest, claim: str) -> str:
     if np.isnan(p := test.p_value[0]):
-        return "The design never moves the predictors, so there is no p-value."
-    draws = f"{test.permutations:,} {'sign flips' if test.scheme == 'robust' else 'permutations'}"
+        reason = test.extra.get("reason", [NEVER_MOVED])[0]
+        if reason == NEVER_MOVED:
+            return "The design never moves the predictors, so there is no p-value."
+        return f"The model has no p-value: {reason}."
+    draws = f"{test.permutations:,} {'sign flips' if test.flips_signs else 'permutations'}"
     if test.sites is not None:
         draws += " of sites and of species; the larger p-value counts"
     evidence = "evidence" if p <= _LEVEL else "no clear evidence"

@@ -77,7 +77,7 @@ def paragraph(results: Results) -> tuple[str, list[str]]:
     if given.get("detrend"):
         sentences.append(f"Later axes were detrended by polynomials of degree {given['detrend']}.")
     if steps and steps[-1][0] in ("pca", "rda"):
-        is_scaled = given.get("scale", steps[-1][0] == "pca")
+        is_scaled = steps[-1][0] == "pca" if given.get("scale") is None else given["scale"]
         sentences.append(
             f"Columns were {'standardised' if is_scaled else 'centred, and not scaled'}."
         )
@@ -145,7 +145,14 @@ def _prepared(function: str, given: dict[str, Any]) -> str:
         return f"Abundances were transformed to {_NAMES[method]}{added}."
     if function == "distances":
         metric = given.get("metric", "bray")
-        return f"Sites were compared by {_NAMES.get(metric, metric.title())} distances{added}."
+        compared = f"Sites were compared by {_NAMES.get(metric, metric.title())} distances{added}."
+        if not given.get("rarefy"):
+            return compared
+        drawn = None if given["rarefy"] is True else given["rarefy"]
+        sentences = [_prepared("rarefy", {"depth": drawn, "seed": given["seed"]}), compared]
+        if given.get("repeats", 1) > 1:
+            sentences.append(f"We took their root mean square over {given['repeats']:,} draws.")
+        return " ".join(sentences)
     return ""
 
 
@@ -195,7 +202,7 @@ def _manner(test: PermutationTest, result: Any) -> str:
         "" if isinstance(test, EnvFit) else (test.about or [""])[0],
     )
     given, count = steps[-1][1] if steps else {}, f"{test.permutations:,}"
-    if test.scheme == "robust":
+    if test.flips_signs:
         how = f"A U-statistic (Székely & Rizzo 2014) was compared with {count} random flips of sign"
     elif method == "dbrda":
         how = f"This PERMANOVA (Anderson 2001) used {count} permutations"
@@ -209,6 +216,16 @@ def _manner(test: PermutationTest, result: Any) -> str:
         else f" (seed {test.seed})" * (test.seed is not None)
     )
     sentences = [how]
+    if test.scheme == "combined" and (draws := test.extra["n_weighted"].max()):
+        sentences.append(
+            "Each axis after the first was also tested by the inertia that it fits (ter Braak & "
+            f"Schaffers 2004), with up to {draws:,} draws, and the larger p-value counts"
+        )
+    if any(str(row).endswith(" subjects)") for row in test.rows):
+        sentences.append(
+            "A term that differs mostly between subjects, but changes within them too, was tested "
+            "both by its subject means and by those changes"
+        )
     if test.sites is not None:
         sentences.append(
             "We permuted sites and species, and took the larger p-value (ter Braak et al. 2012)"

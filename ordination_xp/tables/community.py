@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ordination_xp.tables.frames import Attached, depths_of, frame_of
+from ordination_xp.tables.frames import Depths, frame_of
 from ordination_xp.tables.intake import Input, take_in
 from ordination_xp.tables.numbers import as_numbers, check_cells
 from ordination_xp_backends import Array, Place, backend_of, is_traced, place_of
+
+#: The top of the Domin scale, which is the longest of the usual scales of cover.
+_HIGHEST_CLASS = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,7 +21,7 @@ class Community:
 
     table: Input
     home: Place | None
-    depths: np.ndarray | None
+    depths: Depths | None
 
     @staticmethod
     def of(table: Any, *, non_negative: bool = True) -> "Community":
@@ -28,7 +31,8 @@ class Community:
         if not is_traced(numbers.data):
             check_cells(numbers, non_negative=non_negative)
         is_moved = given.is_sparse and backend_of(given.data) is not backend_of(numbers.data)
-        return Community(numbers, place_of(given.data) if is_moved else None, depths_of(table))
+        home = place_of(given.data) if is_moved else None
+        return Community(numbers, home, Depths.noted_on(table))
 
     @property
     def sites(self) -> pd.Index:
@@ -43,7 +47,7 @@ class Community:
 
     def counted(self) -> "Community":
         """Note the totals of whole counts, which a test can no longer see once they are gone."""
-        if self.depths is not None or self.table.rows is None or is_traced(self.table.data):
+        if self.depths is not None or self.table.columns is None or is_traced(self.table.data):
             return self
         data = self.table.data
         cells = data.data if self.table.is_sparse else data
@@ -51,12 +55,20 @@ class Community:
             return self
         if cells.dtype.kind == "f" and (cells != np.rint(cells)).any():
             return self
-        return dataclasses.replace(self, depths=np.ravel(data.sum(axis=1, dtype=float)))
+        totals = np.ravel(data.sum(axis=1, dtype=float))
+        return dataclasses.replace(self, depths=Depths(totals, bool(cells.max() <= _HIGHEST_CLASS)))
+
+    def at_sites(self, positions: np.ndarray) -> "Community":
+        """Return some of the sites, with their depths."""
+        depths = self.depths
+        if depths is not None:
+            depths = dataclasses.replace(depths, totals=depths.totals[positions])
+        return Community(self.table.take(positions), self.home, depths)
 
     def noted(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Attach the depths to a frame with a row for each site."""
         if self.depths is not None:
-            frame.attrs["depths"] = Attached(zip(self.sites, self.depths.tolist(), strict=True))
+            self.depths.note_on(frame)
         return frame
 
     def give_back(self, table: Input) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ordination_xp.errors import InputError, TooLargeError, a_few, warn
+from ordination_xp.errors import InputError, TooLargeError, a_few, unheard, warn
 from ordination_xp.tables.expressions import Expression, column_values, polynomials
 from ordination_xp.tables.formula import Term, parse, quote
 from ordination_xp.tables.intake import Input, is_default_index, looks_like_labels
@@ -110,6 +110,26 @@ class Encoder:
             blocks.append(Block(term, tuple(names), is_factor and len(term.factors) == 1, is_trend))
             width += len(names)
         return np.concat(columns, axis=1), tuple(blocks)
+
+    def cells(self, term: Term, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+        """Say which rows are in each cell of an interaction of factors, such as "a.x:b.u".
+
+        Other terms have no cells, and empty cells are left out.
+        """
+        if len(term.factors) < 2:
+            return {}
+        frame = self.used(frame)
+        with unheard():  # the fit has already warned of odd levels
+            coded = [self._factor(factor, frame, frame) for factor in term.factors]
+        if not all(is_factor for _, _, is_factor in coded):
+            return {}
+        levels = np.column_stack([indicators.argmax(axis=1) for indicators, _, _ in coded])
+        filled, cell_of_row = np.unique(levels, axis=0, return_inverse=True)
+        cells = {}
+        for number, cell in enumerate(filled):
+            parts = (names[level] for (_, names, _), level in zip(coded, cell, strict=True))
+            cells[":".join(parts)] = cell_of_row == number
+        return cells
 
     def _factor(
         self, factor: str, frame: pd.DataFrame, training: pd.DataFrame

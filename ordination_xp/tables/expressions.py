@@ -13,7 +13,7 @@ import pandas as pd
 from ordination_xp.errors import InputError, a_few
 
 NAME = r"`[^`]+`|(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*"
-_TOKEN = re.compile(rf"""("[^"]*"|'[^']*'|\d[\w.]*)|({NAME})(\s*(?:\(|=(?!=)))?""")
+_TOKEN = re.compile(rf"""("[^"]*"|'[^']*'|\d[\w.]*)|({NAME})(\s*(?:\(|=(?!=)))?|\^""")
 _CONSTANTS = {"TRUE": True, "FALSE": False, "True": True, "False": False, "pi": np.pi}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -45,12 +45,17 @@ class Expression:
         self._names: dict[str, str] = {}
         self._columns: list[str] = []
         try:
-            self._tree = ast.parse(_TOKEN.sub(self._alias, text).replace("^", "**"), mode="eval")
+            self._tree = ast.parse(_TOKEN.sub(self._as_python, text), mode="eval")
         except (SyntaxError, RecursionError, ValueError, MemoryError):
             raise InputError(f"Cannot read '{text}' in the formula.") from None
 
-    def _alias(self, match: re.Match[str]) -> str:
-        """Replace a name, which may have dots or spaces or be a Python keyword, by a plain one."""
+    def _as_python(self, match: re.Match[str]) -> str:
+        """Spell one token as Python does. Numbers and quoted text stay as they are.
+
+        A name may have dots or spaces, or be a Python keyword, so it gets a plain alias.
+        """
+        if match[0] == "^":
+            return "**"
         if match[1]:
             return match[1]
         alias = f"_{len(self._names)}"

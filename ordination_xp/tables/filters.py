@@ -1,6 +1,7 @@
 """Leaving out species, sites and reads."""
 
 import dataclasses
+from collections.abc import Iterator
 from numbers import Real
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from ordination_xp.errors import InputError, a_few, check_count, warn
 from ordination_xp.keywords import public
 from ordination_xp.tables.community import Cells, Community
+from ordination_xp.tables.frames import Depths
 from ordination_xp_backends import backend_of, is_traced, to_numpy
 
 
@@ -30,7 +32,10 @@ def _kept(given: Community, is_kept: np.ndarray, axis: int) -> Any:
         raise InputError(
             f"None of the {len(is_kept)} {('sites', 'species')[axis]} passes the filter."
         )
-    return given.give_back(given.table.take(np.flatnonzero(is_kept), axis))
+    if axis == 0:
+        given = given.at_sites(np.flatnonzero(is_kept))
+        return given.give_back(given.table)
+    return given.give_back(given.table.take(np.flatnonzero(is_kept), 1))
 
 
 @public
@@ -95,11 +100,17 @@ def rarefy(community: Any, depth: int | None = None, *, seed: int) -> Any:
     >>> ox.rarefy([[10, 30], [5, 5]], seed=1).sum(axis=1)
     array([10, 10])
     """
+    rng = np.random.default_rng(check_count("seed", seed, least=0))
+    drawn = next(rarefactions(community, depth, rng))
+    return drawn.give_back(drawn.table)
+
+
+def rarefactions(
+    community: Any, depth: int | None, rng: np.random.Generator
+) -> Iterator[Community]:
+    """Yield one rarefied table after another, each without the sites that are too shallow."""
     given, cells = _readable(community)
-    rng, totals = (
-        np.random.default_rng(check_count("seed", seed, least=0)),
-        cells.totals(cells.values, 1),
-    )
+    totals = cells.totals(cells.values, 1)
     if (cells.values % 1).any() or not 0 < totals.max() < 1e9:
         raise InputError("rarefy draws from whole counts, with totals under a billion.")
     depth = int(totals[totals > 0].min()) if depth is None else check_count("depth", depth)
@@ -109,16 +120,28 @@ def rarefy(community: Any, depth: int | None = None, *, seed: int) -> Any:
         )
     if not is_deep.all():
         warn(f"Dropped sites with a total under {depth:,}: {a_few(given.sites[~is_deep])}.")
-    rows = np.split(cells.values, cells.table.indptr[1:-1]) if cells.is_sparse else cells.values
-    for site in np.flatnonzero(is_deep):
-        present = np.flatnonzero(row := rows[site])
+    # The depth is noted, so that a later filter of species does not seem to make it uneven again.
+    depths = Depths(np.full(len(totals), float(depth)))
+    deep_sites, data = np.flatnonzero(is_deep), given.table.data
+    while True:
+        drawn = _draw(cells, deep_sites, depth, rng)
+        if backend_of(data).name != "numpy":
+            drawn = Cells(data).place.floats(drawn)
+        elif data.dtype.kind in "iu":
+            drawn = drawn.astype(data.dtype)
+        table = dataclasses.replace(given.table, data=drawn)
+        yield Community(table, given.home, depths).at_sites(deep_sites)
+
+
+def _draw(cells: Cells, sites: np.ndarray, depth: int, rng: np.random.Generator) -> Any:
+    """Return a copy of a table in which some sites have `depth` of their individuals left."""
+    counts = cells.values.copy()
+    rows = np.split(counts, cells.table.indptr[1:-1]) if cells.is_sparse else counts
+    for site in sites:
+        row = rows[site]
+        present = np.flatnonzero(row)
         row[present] = rng.multivariate_hypergeometric(row[present].astype(np.int64), depth)
-    drawn, data = cells.shaped(cells.values), given.table.data
+    drawn = cells.shaped(counts)
     if cells.is_sparse:
         drawn.eliminate_zeros()
-    if backend_of(data).name != "numpy":
-        drawn = Cells(data).place.floats(drawn)
-    elif data.dtype.kind in "iu":
-        drawn = drawn.astype(data.dtype)
-    table = dataclasses.replace(given.table, data=drawn)
-    return _kept(Community(table, given.home, depths=None), is_deep, 0)
+    return drawn

@@ -16,6 +16,7 @@ Sum = list[tuple[str, ...]]
 _TOKEN = re.compile(rf"\s*(?:({NAME})(\s*\()?|(%in%|\*\*|\d+|[-+*/:^().]))")
 _SIDES = re.compile(r"""((?:`[^`]*`|"[^"]*"|'[^']*'|[^~`"'])*)~(.*)""", re.DOTALL)
 _STRENGTHS = {"+": 0, "-": 0, "*": 1, "/": 1, "%in%": 2, ":": 3, "^": 4, "**": 4}
+_QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 _BRACKETS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|[()]""")
 
 
@@ -52,7 +53,7 @@ def parse(formula: str, columns: list[str]) -> tuple[Term, ...]:
         raise InputTypeError(f'A formula is text such as "A1 + moisture", not {formula!r}.')
     if len(formula) > MAX_LENGTH:
         raise TooLargeError(f"The formula is longer than {MAX_LENGTH:,} characters.")
-    if re.search(r"\bError\(|\([^()`]*\|[^()`]*\)", re.sub("`.*?`", "", formula)):
+    if re.search(r"\bError\(|\([^()`]*\|[^()`]*\)", _QUOTED.sub("", formula)):
         raise InputError(
             "A formula has no random effects.", "Name them in the test, with `subjects=`."
         )

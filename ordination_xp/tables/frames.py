@@ -1,5 +1,6 @@
 """Frames of numbers, dense or sparse, and the taxonomy and depths that travel with them."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -31,12 +32,36 @@ class Taxonomy(Attached):
         return chosen
 
 
-def depths_of(table: Any) -> np.ndarray | None:
-    """Return how deeply a frame's sites were counted, if `transform` or `distances` noted it."""
-    noted = table.attrs.get("depths") if isinstance(table, pd.DataFrame) else None
-    if not isinstance(noted, Attached) or not all(site in noted for site in table.index):
-        return None
-    return np.array([noted[site] for site in table.index], float)
+@dataclasses.dataclass(frozen=True)
+class Depths:
+    """How deeply each site was counted, which a transformed table or a distance no longer shows.
+
+    Attributes
+    ----------
+    totals : (sites,), the number of individuals or reads.
+    may_be_classes : whether no cell was above 10, so that the numbers may be cover classes.
+    """
+
+    totals: np.ndarray
+    may_be_classes: bool = False
+
+    @staticmethod
+    def noted_on(table: Any) -> "Depths | None":
+        """Return the depths of a frame's sites, if `transform` or `distances` noted them."""
+        noted = table.attrs.get("depths") if isinstance(table, pd.DataFrame) else None
+        if not isinstance(noted, dict):
+            return None
+        # A frame that 0.2.0 made has the labels themselves as keys, and not their text.
+        totals = [noted.get(str(site), noted.get(site)) for site in table.index]
+        if None in totals:
+            return None
+        return Depths(np.array(totals, float), bool(table.attrs.get("may_be_classes")))
+
+    def note_on(self, frame: pd.DataFrame) -> None:
+        """Keep the depths in a frame's `attrs`, in a form that JSON, and so Parquet, can hold."""
+        sites = map(str, frame.index)
+        frame.attrs["depths"] = Attached(zip(sites, self.totals.tolist(), strict=True))
+        frame.attrs["may_be_classes"] = self.may_be_classes
 
 
 def lineage(ranks: Any) -> str:

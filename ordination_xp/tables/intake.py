@@ -90,6 +90,7 @@ def take_in(table: Any, name: str) -> Input:
     """Accept a frame, a series, a dense or sparse array, a dictionary of columns, or lists."""
     if isinstance(table, str | bytes | os.PathLike):
         raise InputTypeError(f"{name} must be a table; to read a file use ox.read_table(path).")
+    has_row_labels = True
     if parts := parts_of(table, name):
         values, rows, columns, taxonomy = parts
         if backend_of(values).is_sparse(values):
@@ -97,21 +98,45 @@ def take_in(table: Any, name: str) -> Input:
         table = frame_of(values, rows, columns, taxonomy)
     elif isinstance(table, pd.Series):
         table = table.to_frame(name if table.name is None else table.name)
-    elif isinstance(table, Mapping | pd.api.extensions.ExtensionArray | pd.Index | range):
-        table = pd.DataFrame(table if isinstance(table, Mapping) else {name: table})
+    elif isinstance(table, Mapping):
+        has_row_labels = any(isinstance(column, pd.Series | Mapping) for column in table.values())
+        table = _frame_of_columns(table, name)
+    elif isinstance(table, pd.api.extensions.ExtensionArray | pd.Index | range):
+        has_row_labels = False
+        table = pd.DataFrame({name: table})
     elif not isinstance(table, pd.DataFrame | list | tuple) and not is_array(table):
         table = other_frame(table, name)
-        if table.shape[1] > 1 and looks_like_labels(table.iloc[:, 0]):
+        has_row_labels = table.shape[1] > 1 and looks_like_labels(table.iloc[:, 0])
+        if has_row_labels:
             table = table.set_index(table.columns[0])
 
-    given = (
-        _from_frame(table, name) if isinstance(table, pd.DataFrame) else _from_array(table, name)
-    )
+    if not isinstance(table, pd.DataFrame):
+        given = _from_array(table, name)
+    elif has_row_labels:
+        given = _from_frame(table, name)
+    else:
+        given = _without_row_labels(table, name)
     if 0 in given.shape:
         raise InputError(
             f"{name} is empty: it has {given.shape[0]} rows, {given.shape[1]} columns."
         )
     return given
+
+
+def _frame_of_columns(columns: Mapping[Any, Any], name: str) -> pd.DataFrame:
+    try:
+        return pd.DataFrame(dict(columns))
+    except ValueError:
+        raise InputError(f"The columns of {name} must each have one value for every row.") from None
+
+
+def _without_row_labels(frame: pd.DataFrame, name: str) -> Input:
+    """Take in a frame that we made ourselves, whose row numbers are not the user's labels.
+
+    Such rows go by position. Taken as labels, the numbers 0, 1, ... would be matched to those of
+    a frame that has been sorted, and so to the wrong rows.
+    """
+    return dataclasses.replace(_from_frame(frame, name), rows=None)
 
 
 def _from_frame(frame: pd.DataFrame, name: str) -> Input:
@@ -138,7 +163,7 @@ def _from_array(table: Any, name: str) -> Input:
             raise InputError(f"The rows of {name} differ in length.") from None
         if table.dtype.kind not in "biufc" and table.ndim in (1, 2):
             columns = [name] if table.ndim == 1 and not table.dtype.names else None
-            return _from_frame(pd.DataFrame(table, columns=columns).infer_objects(), name)
+            return _without_row_labels(pd.DataFrame(table, columns=columns).infer_objects(), name)
     backend = backend_of(table)
     if table.ndim not in (1, 2):
         raise InputError(f"{name} must be a table with 2 dimensions, not {table.ndim}.")

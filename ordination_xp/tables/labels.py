@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from ordination_xp.tables.frames import Depths
 from ordination_xp_backends import Array, backend_of, namespace, place_of, to_numpy
 
 
@@ -20,17 +21,26 @@ class Labels:
     kept : which of the input's rows the fit holds, as a mask.
     depths : the total count of each of those rows, where the input was derived from counts.
     lineages : the taxonomy of species, where the input had one.
+    may_be_classes : whether those counts were so low that they may have been cover classes.
     """
 
     given: pd.Index | None
     kept: np.ndarray
     depths: np.ndarray | None = None
     lineages: Mapping[Any, str] | None = None
+    may_be_classes: bool = False
 
     @staticmethod
     def of(given: Any, count: int) -> "Labels":
         """Label rows of which none was dropped."""
         return Labels(None if given is None else pd.Index(given), np.ones(count, dtype=bool))
+
+    def with_depths_of(self, table: Any) -> "Labels":
+        """Add how deeply the sites were counted, if that is noted on the table that has them."""
+        depths = Depths.noted_on(table)
+        if depths is None:
+            return self
+        return dataclasses.replace(self, depths=depths.totals, may_be_classes=depths.may_be_classes)
 
     def where(self, mask: np.ndarray) -> "Labels":
         """Keep some of the rows that were kept."""

@@ -149,6 +149,28 @@ class Model:
             for offset in range(len(block.names))
         )
 
+    def cells(self) -> dict[Term, dict[str, np.ndarray]]:
+        """Return each predictor that is an interaction of factors, with the rows of its cells."""
+        encoder, frame, _ = self.sources[-1] if self.sources else (None, None, None)
+        if encoder is None or frame is None:
+            return {}
+        found = {
+            term: encoder.cells(term, frame) for term in encoder.terms if not term.is_covariate
+        }
+        return {term: cells for term, cells in found.items() if cells}
+
+    def cell_members(self) -> tuple[list[str], np.ndarray]:
+        """Return the names of all those cells, and their indicators (rows, cells)."""
+        cells = {name: rows for own in self.cells().values() for name, rows in own.items()}
+        return list(cells), np.array(list(cells.values()), dtype=float).T
+
+    def variables_of(self, term: Term) -> set[str]:
+        """Return the columns of the user's frames that one of the terms reads."""
+        for encoder, frame, _ in self.sources:
+            if frame is not None and term in encoder.terms:
+                return set(dataclasses.replace(encoder, terms=(term,)).used(frame).columns)
+        return set()
+
     def named(self, columns: tuple[int, ...]) -> list[str]:
         """Return the names of some columns."""
         names = self.names
@@ -187,6 +209,22 @@ class Model:
                 given = align(take_in(covariates, encoder.name), main, "rows")
             parts.append(_placed(_new_values(given, encoder, training), offsets, place))
         return namespace(parts[0]).concat(parts, axis=1), main
+
+    def encode_beside(
+        self, abundances: Any, variables: Any, covariates: Any, place: Place, noun: str
+    ) -> Array:
+        """Return the columns for the new "sites" or "species" of a table, in that table's order."""
+        table = take_in(abundances, "table")
+        reference = table if noun == "sites" else table.T
+
+        def in_order(given: Any, name: str) -> Any:
+            matched = align(take_in(given, name), reference, noun)
+            # Once both tables are in that order, neither may be matched again by its own labels.
+            return matched.data.reset_index(drop=True) if matched.is_frame else matched.data
+
+        if covariates is not None:
+            covariates = in_order(covariates, "covariates")
+        return self.encode_new(in_order(variables, "variables"), covariates, place)[0]
 
 
 def _new_values(table: Input, encoder: Encoder, training: pd.DataFrame | None) -> Array:

@@ -9,7 +9,6 @@ import numpy as np
 from ordination_xp.errors import InputError, a_few, check_choice, warn
 from ordination_xp.keywords import Fitting
 from ordination_xp.tables import predictors
-from ordination_xp.tables.frames import depths_of
 from ordination_xp.tables.intake import Input, take_in
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.matching import align_all
@@ -92,8 +91,8 @@ def prepare(
             arrays.append(place.floats(cut.data))
             labels = Labels(table.columns, kept, lineages=own.taxonomy)
             margins.append(_margin(labels, parts, place, traced))
-        depths = depths_of(next(iter(tables.values())))
-        site_margin = _margin(Labels(sites, rows, depths), env_parts, place, traced)
+        site_labels = Labels(sites, rows).with_depths_of(next(iter(tables.values())))
+        site_margin = _margin(site_labels, env_parts, place, traced)
     labelled = any(table.columns is not None for table in everything) and not traced
     return Survey(tuple(arrays), site_margin, tuple(margins), place, labelled, traced)
 
@@ -136,8 +135,8 @@ def prepare_distances(distances: Any, env: Arguments, **options: Unpack[Fitting]
         )[0]
     with place.scope():
         values = place.floats(given.take(np.flatnonzero(kept)).take(np.flatnonzero(kept), 1).data)
-        sites = _margin(Labels(labels, kept, depths_of(distances)), parts, place, traced)
-    is_labelled = given.rows is not None or any(table.is_frame for table in variables)
+        sites = _margin(Labels(labels, kept).with_depths_of(distances), parts, place, traced)
+    is_labelled = given.columns is not None or any(table.is_frame for table in variables)
     return Survey((values,), sites, (), place, is_labelled and not traced, traced)
 
 

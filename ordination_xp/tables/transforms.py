@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ordination_xp.errors import InputError, check_choice, check_memory
+from ordination_xp.errors import InputError, check_choice, check_memory, warn
 from ordination_xp.keywords import public
 from ordination_xp.tables.community import Cells, Community
 from ordination_xp.tables.intake import Input
-from ordination_xp_backends import Array, is_traced, load_backend, place_of, to_numpy
+from ordination_xp_backends import Array, is_traced, load_backend, namespace, place_of, to_numpy
 
 
 def _total(cells: Cells, values: Array) -> Array:
@@ -101,7 +101,12 @@ def transformed(table: Input, method: str, pseudocount: Any) -> Input:
         data = data.toarray()
     with place_of(data).scope():
         cells = Cells(data)
-        values = cells.values if pseudocount is None else cells.values + pseudocount
+        if method == "log1p":
+            _warn_of_logarithms_of_shares(cells)
+        values = cells.values
+        if pseudocount is not None:
+            warn_of_swamping(values, pseudocount)
+            values = values + pseudocount
         if method == "clr" and not is_traced(values) and not float(cells.xp.min(values)) > 0:
             cell = table.cell(*np.argwhere(to_numpy(values) == 0)[0])
             raise InputError(
@@ -109,3 +114,32 @@ def transformed(table: Input, method: str, pseudocount: Any) -> Input:
                 'Add to all cells with `pseudocount=1`, say, or leave zeros out with "rclr".',
             )
         return dataclasses.replace(table, data=cells.shaped(METHODS[method](cells, values)))
+
+
+def warn_of_swamping(values: Array, pseudocount: Any) -> None:
+    """Warn of a pseudocount that is larger than most abundances, as 1 is beside shares."""
+    if is_traced(values, pseudocount):
+        return
+    xp, is_present = namespace(values), values > 0
+    present = int(xp.count_nonzero(is_present))
+    smaller = int(xp.count_nonzero(is_present & (values < float(pseudocount))))
+    if smaller > 0.75 * present:
+        smallest = float(xp.min(xp.where(is_present, values, xp.inf)))
+        warn(
+            f"The pseudocount of {float(pseudocount):g} is larger than {smaller / present:.0%} of "
+            "the abundances above zero, so it hides their ratios.",
+            "Use the counts themselves, or about half the smallest abundance: "
+            f"`pseudocount={smallest / 2:.1g}`.",
+        )
+
+
+def _warn_of_logarithms_of_shares(cells: Cells) -> None:
+    """Warn where the 1 in log(y + 1) is such a pseudocount."""
+    if is_traced(cells.values):
+        return
+    totals = to_numpy(cells.totals(cells.values, 1))
+    if np.allclose(totals, 1, atol=1e-3):
+        warn(
+            "These abundances are shares, which log1p hardly changes: the pseudocount of 1 in "
+            'log(y + 1) swamps them. Transform the counts or percentages, or use "hellinger".'
+        )

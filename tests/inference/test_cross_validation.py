@@ -51,7 +51,7 @@ def test_leave_one_out_on_every_backend(on):
 
 
 @given(st.integers(0, 10_000), st.sampled_from([8, 40]), st.sampled_from([9, 45]))
-@pytest.mark.filterwarnings("ignore:The best number of axes")
+@pytest.mark.filterwarnings("ignore:The best number of axes", "ignore:The cross-validated fit")
 def test_leave_one_out_with_species_that_occur_once(seed, responses, predictors):
     response, predictor = (
         survey(seed, species=responses)[0],

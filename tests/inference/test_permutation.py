@@ -153,9 +153,9 @@ def test_a_small_balanced_design_with_ties_and_predictors_inside_the_covariates(
     everything = squares(
         plain_fits(table, rows, treatment, [block], map(list, itertools.permutations(range(4))))
     )
-    test = ox.permutation_test(
-        ox.cca(counts, treatment, covariates=block, dtype=dtype, backend=backend)
-    )
+    fit = ox.cca(counts, treatment, covariates=block, dtype=dtype, backend=backend)
+    with pytest.warns(ox.OrdinationWarning, match="cannot be under 0.33"):
+        test = ox.permutation_test(fit)
     assert (everything < 1e-20).sum() == 8
     assert_close(np.sort([*test.null[:, 0], *test.statistic]), np.sort(everything), 1e-5)
     assert (test.exact, test.permutations) == (True, 23)

@@ -113,7 +113,7 @@ def test_blocks_are_no_relation_and_their_signs_or_their_sites_flip(size):
     fit = ox.coca(rng.poisson(shared) + 0.0, rng.poisson(shared) + 0.0, n_axes=2)
     assert ox.permutation_test(fit, 99, seed=1).p_value[0] == 0.01
     test = ox.permutation_test(fit, 99, design=ox.Design(blocks=blocks), seed=1)
-    assert (test.scheme, test.p_value[0] > 0.05) == ("robust", True)
+    assert (test.scheme, test.p_value[0] > 0.05) == ("combined", True)
 
 
 def test_a_shared_effort_that_only_permuting_can_test_is_pointed_out():
@@ -130,7 +130,7 @@ def test_where_signs_cannot_flip_the_larger_p_value_counts():
     assert_close(test.p_value, np.maximum(both[0].p_value, both[1].p_value))
 
 
-@pytest.mark.parametrize("scheme", ["robust", "weighted", "paper"])
+@pytest.mark.parametrize("scheme", ["combined", "robust", "weighted", "paper"])
 def test_a_checkpoint_resumes_under_the_scheme_that_wrote_it(scheme, tmp_path):
     fit, path = ox.coca(Y, X, n_axes=2), tmp_path / "run"
     first = ox.permutation_test(fit, 9, scheme=scheme, checkpoint=path)
@@ -142,7 +142,8 @@ def test_a_checkpoint_resumes_under_the_scheme_that_wrote_it(scheme, tmp_path):
 @pytest.mark.parametrize(
     ("fit", "options", "message"),
     [
-        (ox.rda(Y, ENV), {}, "not a rda"),
+        (ox.omi(Y, ENV), {}, "not one of omi"),
+        (ox.cca(Y, ENV, ridge=1), {}, "without ridge"),
         (ox.cca(Y, ENV), {"by": "axis"}, "whole or by its terms"),
         (ox.cca(Y[:8, Y[:8].any(axis=0)], ENV[:8, 0]), {}, "at least 10"),
         (ox.cca(Y, ENV), {"design": ox.Design(within="series")}, "independent sites"),

@@ -64,7 +64,8 @@ def test_the_null_values_with_missed_visits_are_those_of_plain_refits():
         [gain(one * time, subjects, time) for one in treated],
     ]
     fit = ox.cca(community, env, "treatment * time")
-    test = ox.permutation_test(fit, 99, by="type2", design=DESIGN, seed=1)
+    with pytest.warns(ox.OrdinationWarning, match="with 10 arrangements"):
+        test = ox.permutation_test(fit, 99, by="type2", design=DESIGN, seed=1)
     for null, values in zip(test.null.T, possible, strict=True):
         assert np.abs(null[:, None] - values).min(axis=1).max() < 1e-10
         assert len(set(null.round(9))) > 5

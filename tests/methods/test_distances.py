@@ -122,7 +122,7 @@ def test_permanova_warns_of_unequal_groups_that_differ_in_spread():
     ox.permanova(pdist(points), groups, permutations=9)
     points[:12] *= 2
     ox.permanova(pdist(points[:24]), groups[:24], permutations=9)
-    with pytest.warns(ox.OrdinationWarning, match="'g' differ in size, and in dispersion"):
+    with pytest.warns(ox.OrdinationWarning, match="dispersion differs with the predictors"):
         ox.permanova(pdist(points), groups, permutations=9)
 
 

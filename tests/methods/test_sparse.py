@@ -37,7 +37,7 @@ def results(y, x, **where):
     ]
 
 
-@pytest.mark.filterwarnings("ignore:The best number of axes")
+@pytest.mark.filterwarnings("ignore:The best number of axes", "ignore:The sites' dispersion")
 def test_sparse_equals_dense(backend):
     sparse = results(scipy.sparse.csr_array(Y), scipy.sparse.csr_array(X), backend=backend)
     for actual, expected in zip(sparse, results(Y, X), strict=True):

@@ -169,13 +169,15 @@ def test_constant_and_collinear_predictors_are_left_out(dune, backend):
     expected = ox.cca(dune.community, env, "A1 + moisture + use")
     assert fit.aliased == ("flat", "both", "kind.same")
     assert_close(fit.scores("sites_lc"), expected.scores("sites_lc"))
-    table, wanted = (
-        ox.permutation_test(one, 99, by="term", seed=1).to_frame() for one in (fit, expected)
-    )
+    with pytest.warns(ox.OrdinationWarning, match="no p-value for 'flat', 'both', 'kind'"):
+        table = ox.permutation_test(fit, 99, by="term", seed=1).to_frame()
+    wanted = ox.permutation_test(expected, 99, by="term", seed=1).to_frame()
     assert list(table["df"]) == [1, 1, 0, 0, 0, 2]
-    assert list(table.loc[["flat", "both", "kind"], "p"]) == [1, 1, 1]
-    assert_close(table.loc[wanted.index], wanted)
-    assert list(ox.permutation_test(fit, 9, by="margin").df) == [0, 0, 0, 0, 0, 2]
+    assert list(table.index[table["p"].isna()]) == ["flat", "both", "kind"]
+    assert table["reason"].str.contains("confounded").equals(table["p"].isna())
+    assert_close(table.loc[wanted.index, wanted.columns], wanted)
+    with pytest.warns(ox.OrdinationWarning, match="no p-value for 'A1'"):
+        assert list(ox.permutation_test(fit, 9, by="margin").df) == [0, 0, 0, 0, 0, 2]
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-8), ("float32", 1e-4)])

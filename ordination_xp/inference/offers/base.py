@@ -11,8 +11,9 @@ from ordination_xp.core.arrays import power
 from ordination_xp.errors import InputError, InputTypeError, check_choice
 from ordination_xp.fits.base import Fit
 from ordination_xp.inference.counting import Counter
+from ordination_xp.inference.diagnostics.spread import TestedRow, warn_of_unequal_spread
 from ordination_xp.inference.hypotheses import Hypotheses, Request, arranged
-from ordination_xp.inference.results import PermutationTest
+from ordination_xp.inference.review import Finished, relations_in
 from ordination_xp.inference.statistics.arranging import Arranger
 from ordination_xp.inference.statistics.folds import FoldKernel
 from ordination_xp.inference.strata import Row
@@ -31,6 +32,13 @@ class Offer(Generic[F]):
 
     def __init__(self, fit: F) -> None:
         self.fit = fit
+        #: Whether `preview` found a depth that explains any unequal spread, and has said so.
+        self.follows_depth = False
+
+    @property
+    def has_robust_scheme(self) -> bool:
+        """Whether the fit can be tested by flipping signs."""
+        return False
 
     def sides(self) -> dict[str, Array]:
         """Return the weights of what can be permuted: the "sites", and perhaps the "species"."""
@@ -42,13 +50,13 @@ class Offer(Generic[F]):
 
     def scheme(self, named: str | None, reweight: bool | None, saved: dict[str, Any]) -> str | None:
         """Return the scheme that was asked for, or else a checkpoint's; None is the default."""
-        if reweight is not None or named == "paper":
+        if reweight is not None or named in ("paper", "combined"):
+            option = f'scheme="{named or "paper"}"'
+            raise InputError(mend=f"reweight and `{option}` are options of the CO-CA test alone.")
+        if named == "robust" and not self.has_robust_scheme:
             raise InputError(
-                mend='reweight and `scheme="paper"` are options of the CO-CA test alone.'
-            )
-        if named == "robust" and self.fit.method != "cca":
-            raise InputError(
-                mend=f'`scheme="robust"` tests a CO-CA or a CCA, not a {self.fit.method}.'
+                mend='`scheme="robust"` tests a fit of coca, cca, rda, dbrda or between, and not '
+                f"one of {self.fit.method}."
             )
         return named or saved.get("scheme")
 
@@ -72,8 +80,22 @@ class Offer(Generic[F]):
         rows = [row if plan.subjects is None else row.mixed(plan.subjects)]
         return arranged(pd.Index(["model"]), rows, plan, Arranger("total", request.runs_on))
 
-    def review(self, test: PermutationTest, plan: Plan, counter: Counter) -> None:
-        """Warn of whatever makes a finished test mislead."""
+    def preview(self, plans: dict[str, Plan], request: Request) -> None:
+        """Warn, before a long run, of whatever the data alone show to be wrong with it."""
+
+    def review(self, finished: list[Finished], request: Request, counter: Counter) -> None:
+        """Warn of whatever makes the finished tests of one level mislead."""
+        if request.scheme is None and not self.follows_depth:
+            self.warn_of_spread(relations_in(finished), counter)
+
+    def warn_of_spread(self, rows: list[TestedRow], counter: Counter) -> None:
+        """Warn of the rows whose sites differ in spread, and say what to do about that."""
+        keep = 'this test, without the warning, with `scheme="weighted"`.'
+        if self.has_robust_scheme:
+            hint = f'Test the model or its terms with `scheme="robust"`; or keep {keep}'
+        else:
+            hint = f"No other scheme is offered here, so read the result with care. Keep {keep}"
+        warn_of_unequal_spread([one for one in rows if one.plan.level == "sites"], counter, hint)
 
     def folds(self, numbers: Array, n_axes: int | None) -> tuple[FoldKernel, int]:
         """Return the kernel that refits each fold, and how many axes the data hold."""

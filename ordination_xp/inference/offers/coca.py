@@ -1,5 +1,6 @@
-"""What a CO-CA offers: a test of its axes under three schemes, and cross-validation."""
+"""What a CO-CA offers: a test of its axes under four schemes, and cross-validation."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -14,13 +15,20 @@ from ordination_xp.errors import InputError, check_axes
 from ordination_xp.fits.coca import CocaFit
 from ordination_xp.fits.pls import PlsFit
 from ordination_xp.fits.rank import count_axes
-from ordination_xp.inference.cautions import warn_of_shared_depth
+from ordination_xp.inference.diagnostics.depth import warn_of_shared_depth
 from ordination_xp.inference.hypotheses import Hypotheses, Request
+from ordination_xp.inference.later_axes import SecondTest, count_of_second_test
 from ordination_xp.inference.offers.base import Offer
 from ordination_xp.inference.offers.predictive import PlsOffer
-from ordination_xp.inference.statistics.coca import LEAST_RESIDUAL, SideBySide, coca_statistics
+from ordination_xp.inference.statistics.coca import (
+    LEAST_RESIDUAL,
+    CocaStatistics,
+    FlippedAxis,
+    coca_statistics,
+)
 from ordination_xp.inference.statistics.folds import FoldKernel
 from ordination_xp.inference.statistics.noise import variances, weighted_profiles
+from ordination_xp.inference.statistics.regression import SideBySide
 from ordination_xp.inference.statistics.robust import RobustStatistics, robust_statistics
 from ordination_xp.permutations.plans import Plan, is_count
 from ordination_xp.tables.labels import axis_names
@@ -61,16 +69,19 @@ class CocaOffer(Offer[CocaFit]):
         count = check_axes(
             request.n_axes, 1 if fit.pair.detrend else count_axes(fit.singular_values, None)
         )
-        scheme = request.scheme or ("robust" if is_count(plan.wanted) else "paper")
-        if scheme == "robust" and not is_count(plan.wanted):
+        scheme = request.scheme or ("combined" if is_count(plan.wanted) else "paper")
+        flips_signs = scheme in ("combined", "robust")
+        if flips_signs and not is_count(plan.wanted):
             raise InputError(
-                mend='`scheme="robust"` flips signs, so give it a number of draws, not a matrix.'
+                mend=f'`scheme="{scheme}"` flips signs, so give it a number of draws, not a matrix.'
             )
-        if scheme != "robust" and plan.subjects is not None:
+        if not flips_signs and plan.subjects is not None:
             raise InputError(
-                mend='With `subjects=`, CO-CA flips their signs: use `scheme="robust"`.'
+                mend="With `subjects=`, CO-CA flips their signs: use the default, or "
+                '`scheme="robust"`.'
             )
-        moving, inertias, totals = coca_statistics(fit.pair, count, reweight=scheme == "weighted")
+        reweight = scheme in ("combined", "weighted")
+        moving, inertias, totals = coca_statistics(fit.pair, count, reweight=reweight)
         table = functools.partial(
             Hypotheses,
             pd.Index(axis_names(count)),
@@ -78,15 +89,32 @@ class CocaOffer(Offer[CocaFit]):
             inertia=np.array(inertias),
             is_sequential=True,
         )
-        if scheme != "robust":
+        if not flips_signs:
             return table(moving, plan.permutations(), scheme)
         if (units := plan.independent_units) is None:
             warn_of_shared_depth(self.abundances(), plan)
-            both = SideBySide((coca_statistics(fit.pair, count, reweight=True)[0], moving))
+            other = coca_statistics(fit.pair, count, reweight=not reweight)[0]
+            both = SideBySide((moving, other) if reweight else (other, moving))
             columns = np.arange(2 * count).reshape(2, count)
             return table(both, plan.permutations(), "weighted and paper", columns=columns)
-        kernel = _robust(fit, count, plan, units)
-        return table(kernel, plan.flips(int(units.max()) + 1), scheme)
+        robust = table(_robust(fit, count, plan, units), plan.flips(int(units.max()) + 1), "robust")
+        if scheme == "robust" or count == 1:
+            return robust
+        return robust.replace(second_test=_second_test(fit, moving, plan, units, request.stop_at))
+
+
+def _second_test(
+    fit: CocaFit, weighted: CocaStatistics, plan: Plan, units: np.ndarray, stop_at: float | None
+) -> SecondTest:
+    """Prepare the weighted test of each axis after the first."""
+    plan = dataclasses.replace(plan, wanted=count_of_second_test(plan.wanted, len(fit.sites)))
+    later = weighted.axes[1:]
+    if plan.subjects is None:
+        moving = tuple(weighted.replace(axes=(axis,), has_first_axis=False) for axis in later)
+        return SecondTest(moving, plan.permutations(), stop_at)
+    # Visits cannot change places, so only the signs of whole subjects are drawn.
+    flipping = tuple(FlippedAxis(axis, fit.place.indices(units)) for axis in later)
+    return SecondTest(flipping, plan.flips(int(units.max()) + 1), stop_at)
 
 
 def _robust(fit: CocaFit, count: int, plan: Plan, units: np.ndarray) -> RobustStatistics:

@@ -16,13 +16,15 @@ from ordination_xp.core.weighting import shares
 from ordination_xp.errors import InputError, a_few, check_axes, warn
 from ordination_xp.fits.constrained import LEVELS, ConstrainedFit
 from ordination_xp.fits.pls import Pair
-from ordination_xp.inference.cautions import never_moved, warn_of_depth
 from ordination_xp.inference.counting import Counter
+from ordination_xp.inference.diagnostics.arrangements import CONFOUNDED, NEVER_MOVED, never_moved
+from ordination_xp.inference.diagnostics.depth import warn_of_depth
 from ordination_xp.inference.hypotheses import Hypotheses, Request, arranged
 from ordination_xp.inference.offers.base import Offer, Part
 from ordination_xp.inference.pairs import pairs_of
 from ordination_xp.inference.regressions import Regressions
 from ordination_xp.inference.results import PermutationTest
+from ordination_xp.inference.review import Finished
 from ordination_xp.inference.statistics.arranging import Arranger
 from ordination_xp.inference.statistics.folds import CommunityErrors, FoldKernel
 from ordination_xp.inference.statistics.noise import variances, weighted_profiles
@@ -38,6 +40,10 @@ _MEASURES = {"axis": "first", "species": "columns", "fourth_corner": "cells"}
 
 class ConstrainedOffer(Offer[ConstrainedFit]):
     """A CCA, an RDA, a dc-CA, or a method built on one of them."""
+
+    @property
+    def has_robust_scheme(self) -> bool:
+        return self.fit.method in ("cca", "rda", "dbrda", "between")
 
     def sides(self) -> dict[str, Array]:
         if self.fit.method in ("cwm_rda", "snc_rda"):
@@ -61,22 +67,22 @@ class ConstrainedOffer(Offer[ConstrainedFit]):
     def abundances(self) -> list[Any]:
         return [self.fit.solution.table.values] * self.fit.is_correspondence
 
+    def preview(self, plans: dict[str, Plan], request: Request) -> None:
+        # The robust scheme allows for a CCA's uneven depth. But a transform or a distance gives
+        # shallow sites another mean, and no scheme allows for that.
+        is_allowed_for = request.scheme == "robust" and self.fit.is_correspondence
+        if "sites" in plans and request.scheme != "weighted" and not is_allowed_for:
+            self.follows_depth = warn_of_depth(self.fit, plans["sites"])
+
     def parts(self, request: Request, plans: dict[str, Plan]) -> Iterator[Part]:
         if request.by != "pairs":
             yield self, request, plans
             return
-        if request.scheme is None:
-            warn_of_depth(self.fit, next(iter(plans.values())))
         for fit, contrasts, own in pairs_of(self.fit, request.term, plans):
-            scheme = request.scheme or "weighted"
-            yield (
-                type(self)(fit),
-                dataclasses.replace(request, scheme=scheme, contrasts=contrasts),
-                own,
-            )
+            yield type(self)(fit), dataclasses.replace(request, contrasts=contrasts), own
 
     def hypotheses(self, plan: Plan, request: Request) -> Hypotheses:
-        fit, regressions, by = self.fit, Regressions(self.fit, plan), request.by
+        fit, regressions, by = self.fit, Regressions(self.fit, plan, request), request.by
         is_saturated = round(float(regressions.side.residual_df)) <= 0
         if is_saturated and by != "pairs":
             raise InputError(
@@ -84,28 +90,34 @@ class ConstrainedOffer(Offer[ConstrainedFit]):
                 "fits perfectly and there is nothing to test. Use fewer predictors."
             )
         if request.scheme == "robust" and by not in (None, "pairs", *BY_TERM):
-            raise InputError(mend='`scheme="robust"` tests a CCA as a whole or by its terms.')
-        if request.scheme is None:
-            warn_of_depth(fit, plan)
+            raise InputError(mend='`scheme="robust"` tests a model as a whole or by its terms.')
         arranger = Arranger(_MEASURES.get(by or "", "total"), request.runs_on)
         if by == "fourth_corner":
             return _fourth_corner(regressions, arranger)
-        rows = regressions.rows(request)
+        rows = regressions.rows()
         table = arranged(pd.Index([name for _, name in rows]), list(rows.values()), plan, arranger)
         if request.scheme == "robust":
-            return _robust(regressions, request, table, list(rows.values()))
+            return _robust(regressions, table, list(rows.values()))
         if by == "species":
             return _by_species(fit, table, rows["env", "model"])
         if by == "axis":
             return table.replace(df=np.ones(len(rows), int), is_sequential=True)
         if request.contrasts is not None:
-            return table.replace(untestable=table.untestable | is_saturated)
+            return table
         if by is None:
             other = fit.inertia.traits if plan.level == "sites" else fit.inertia.env
-            return table.replace(total=float(fit.inertia.total if other is None else other))
+            count = regressions.side.weights.shape[0]
+            return table.replace(
+                total=float(fit.inertia.total if other is None else other),
+                share_of_freedom=1 - float(regressions.side.n_covariates) / (count - 1),
+            )
         return table.replace(own=np.array([LEVELS[side] == plan.level for side, _ in rows]))
 
-    def review(self, test: PermutationTest, plan: Plan, counter: Counter) -> None:
+    def review(self, finished: list[Finished], request: Request, counter: Counter) -> None:
+        super().review(finished, request, counter)
+        self.warn_of_masking(finished[0].own_rows, finished[0].plan, counter)
+
+    def warn_of_masking(self, test: PermutationTest, plan: Plan, counter: Counter) -> None:
         """Warn of terms that fail in their place, and pass a short trial after the later ones."""
         suspects = test.rows[:-1][test.p_interval[:-1, 0] > 0.05] if test.by == "term" else []
         if not len(suspects) or test.scheme == "robust":
@@ -147,17 +159,20 @@ def _fourth_corner(regressions: Regressions, arranger: Arranger) -> Hypotheses:
     """Test each pair of a variable and a trait, as one family."""
     (row, pairs, columns), plan = regressions.fourth_corner(), regressions.plan
     fit: Any = regressions.fit
-    one = arranged(pairs, [row], plan, arranger)
-    stays = never_moved(
-        [None] if row.tested is None else list(row.tested.T[:, :, None]), plan, one.draws
-    )
+    one = arranged(pd.Index(["model"]), [row], plan, arranger)
+    count = row.relation.predictors.shape[1]
+    tested = [None if row.tested is None else row.tested[:, [j]] for j in range(count)]
+    stays = never_moved(tested, plan, one.draws)
+    by_variable = np.where(stays, NEVER_MOVED, "").astype(object)
+    by_variable[~to_numpy(row.relation.predictors).any(axis=0)] = CONFOUNDED
     return Hypotheses(
         pairs,
         one.kernel,
         one.draws,
         scale=np.ones(len(pairs)),
         columns=columns,
-        untestable=np.repeat(stays, len(columns) // len(stays))[columns],
+        reasons=np.repeat(by_variable, len(columns) // count)[columns],
+        relations={"model": row},
         extra={"r": fit.on_host().fourth_corner.to_numpy().ravel()},
     )
 
@@ -177,14 +192,14 @@ def _by_species(fit: ConstrainedFit, table: Hypotheses, row: Row) -> Hypotheses:
         residual_df=each(table.residual_df) if row.exchange is None else None,
         residual=np.maximum(totals - fitted, 0),
         scale=scale,
-        untestable=each(table.untestable),
+        reasons=each(table.reasons),
         extra={"r2": fitted * scale} | {name: each(values) for name, values in table.extra.items()},
     )
 
 
-def _robust(plain: Regressions, request: Request, table: Hypotheses, rows: list[Row]) -> Hypotheses:
-    """Test the same rows with the sites weighted by their precision, and by flipping signs."""
-    fit, plan, side = plain.fit, plain.plan, plain.side
+def _robust(plain: Regressions, table: Hypotheses, rows: list[Row]) -> Hypotheses:
+    """Test the same rows by flipping signs."""
+    plan = plain.plan
     units = plan.independent_units
     if not is_count(plan.wanted):
         raise InputError(
@@ -195,19 +210,10 @@ def _robust(plain: Regressions, request: Request, table: Hypotheses, rows: list[
             mend=f'`scheme="robust"` needs at least {FEWEST_TO_FLIP} independent sites, or as '
             "many `subjects=`. Put any blocks in Condition(), and not in the design."
         )
-    noise = variances(fit.solution.table.values)
-    weights = shares(1 / noise)
-    solution = fit.solution.replace(
-        table=weighted_profiles(fit.solution.table.values, noise, weights),
-        rows=constrain(weights, side.variables, side.covariate_columns, side.predictor_columns),
-    )
-    relations = [
-        row.relation
-        for row in Regressions(fit.replace(solution=solution), plan).rows(request).values()
-    ]
-    if (most := max(round(float(sum_squares(one.covariates))) for one in relations)) > len(
-        units
-    ) / 3:
+    tested = _weighted_by_precision(plain) if plain.fit.is_correspondence else rows
+    relations = [row.relation for row in tested]
+    most = max(round(float(sum_squares(one.covariates))) for one in relations)
+    if most > len(units) / 3:
         raise InputError(
             mend='`scheme="robust"` needs three sites for each covariate or other term, and this '
             f"model has {most} columns of those, with the constant, for {len(units)} sites."
@@ -217,9 +223,23 @@ def _robust(plain: Regressions, request: Request, table: Hypotheses, rows: list[
         for one in relations
     ]
     return table.replace(
-        kernel=robust_statistics(pairs, units),
+        kernel=robust_statistics(pairs, units, is_skewed=not plain.fit.is_correspondence),
         draws=plan.flips(int(units.max()) + 1),
         scheme="robust",
         inertia=np.array([float(row.relation.fitted_squares()) for row in rows]),
         extra={name: np.full(len(rows), "subjects' signs", object) for name in table.extra},
+    )
+
+
+def _weighted_by_precision(plain: Regressions) -> list[Row]:
+    """Return the rows of a CCA's test with each site weighted by 1 / variance, not by its total."""
+    fit, side = plain.fit, plain.side
+    noise = variances(fit.solution.table.values)
+    weights = shares(1 / noise)
+    solution = fit.solution.replace(
+        table=weighted_profiles(fit.solution.table.values, noise, weights),
+        rows=constrain(weights, side.variables, side.covariate_columns, side.predictor_columns),
+    )
+    return list(
+        Regressions(fit.replace(solution=solution), plain.plan, plain.request).rows().values()
     )

@@ -7,8 +7,8 @@ from ordination_xp.core.ridge import Penalised
 from ordination_xp.errors import InputError, check_axes
 from ordination_xp.fits.constrained import ConstrainedFit
 from ordination_xp.fits.ridge import RidgeFit
-from ordination_xp.inference.cautions import warn_of_depth
-from ordination_xp.inference.hypotheses import Hypotheses, Request
+from ordination_xp.inference.diagnostics.depth import warn_of_depth
+from ordination_xp.inference.hypotheses import Request
 from ordination_xp.inference.offers.base import Offer
 from ordination_xp.inference.statistics.bilinear import BilinearErrors
 from ordination_xp.permutations.plans import Plan
@@ -33,10 +33,9 @@ class RidgeOffer(Offer[RidgeFit]):
     def abundances(self) -> list[Any]:
         return [self.fit.solution.table.values]
 
-    def hypotheses(self, plan: Plan, request: Request) -> Hypotheses:
-        if request.scheme is None:
-            warn_of_depth(self.fit, plan)
-        return super().hypotheses(plan, request)
+    def preview(self, plans: dict[str, Plan], request: Request) -> None:
+        if request.scheme is None and "sites" in plans:
+            self.follows_depth = warn_of_depth(self.fit, plans["sites"])
 
 
 def bilinear_errors(fit: ConstrainedFit, folds: list[Any], n_axes: int | None) -> BilinearErrors:

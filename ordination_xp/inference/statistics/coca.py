@@ -10,6 +10,7 @@ from ordination_xp.core.simpls import Cross, is_small
 from ordination_xp.core.table import Dense, Operator, Table
 from ordination_xp.engine.jobs import Kernel
 from ordination_xp.fits.pls import Pair, converged_components
+from ordination_xp.permutations.shuffling import signs_of
 from ordination_xp_backends import Array, Record, backend_of, namespace, static
 
 #: The share of the inertia that counts as left when an axis fits exactly.
@@ -70,6 +71,13 @@ class AxisTest(Record):
     known: Array
     total: Array
 
+    def restoration(self) -> Array:
+        """Return the factors (sites,) for rows that are flipped in place.
+
+        Removing the earlier axes shrank each row by its leverage, and will do so again.
+        """
+        return power(1 - sum_squares(self.known, -1), -1, floor=LEAST_RESIDUAL)
+
     def ratios(
         self, forward: Array, backward: Array, rescaling: Array | None, cycles: Array | None
     ) -> Array:
@@ -111,6 +119,8 @@ class CocaStatistics(Kernel):
 
     axes: tuple[AxisTest, ...]
     root_weights: Array | None
+    #: Whether `axes` begins with the first axis of the fit, and not with a later one.
+    has_first_axis: bool = static(default=True)
 
     @property
     def is_iterative(self) -> bool:
@@ -130,10 +140,9 @@ class CocaStatistics(Kernel):
         unmoved = positions(items.shape[1], items) + 0 * items
         signs = 1 - 2 * xp.astype((forward + unmoved) % 2, rescaling.dtype)
         has_moved = xp.any(forward != unmoved, axis=1)
-        for i, axis in enumerate(self.axes[1:], 1):
-            # Removing the earlier axes shrank each row by its leverage, and will do so again.
-            restored = signs * power(1 - sum_squares(axis.known, -1), -1, floor=LEAST_RESIDUAL)
-            flipped = axis.ratios(unmoved, unmoved, restored, effort)
+        for i in range(int(self.has_first_axis), len(self.axes)):
+            axis = self.axes[i]
+            flipped = axis.ratios(unmoved, unmoved, signs * axis.restoration(), effort)
             ratios[i] = xp.where(has_moved, xp.maximum(ratios[i], flipped), ratios[i])
         return xp.stack(ratios, axis=1)
 
@@ -150,20 +159,28 @@ class CocaStatistics(Kernel):
         return 3 * min(predictor.shape[1], response.shape[1]) * widths
 
 
-class SideBySide(Kernel):
-    """The statistics of both schemes, for the same permutations."""
+class FlippedAxis(Kernel):
+    """The statistic of one later axis when whole subjects change sign, and no row moves."""
 
-    schemes: tuple[CocaStatistics, CocaStatistics]
+    axis: AxisTest
+    #: (sites,), the subject of each.
+    subjects: Array
 
     @property
     def is_iterative(self) -> bool:
-        return self.schemes[0].is_iterative
+        return not is_small(self.axis.predictor, self.axis.response)
 
     def __call__(self, items: Array, cycles: Array) -> Array:
-        return namespace(items).concat([one(items, cycles) for one in self.schemes], axis=1)
+        xp = namespace(items)
+        signs = xp.take(signs_of(items, self.axis.known), self.subjects, axis=1)
+        has_flipped = xp.any(signs != signs[:, :1], axis=1)[:, None]
+        scales = xp.where(has_flipped, signs * self.axis.restoration(), signs)
+        unmoved = xp.broadcast_to(positions(signs.shape[1], items), signs.shape)
+        effort = cycles if self.is_iterative else None
+        return self.axis.ratios(unmoved, unmoved, scales, effort)[:, None]
 
     def cells(self) -> int:
-        return self.schemes[0].cells()
+        return CocaStatistics((self.axis,), None).cells()
 
 
 def coca_statistics(

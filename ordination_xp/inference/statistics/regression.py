@@ -222,7 +222,7 @@ class Statistics(Kernel):
         whitener = contiguous(self._whiten(regression, orders, overlap, eye))
         half = whitener @ squares
         if self.measure == "first":
-            return largest_eigenvalues(half @ whitener.mT)[:, None]
+            return self._first_eigenvalue(half @ whitener.mT)
         flat = batch, size * size
         return xp.vecdot(xp.reshape(half, flat), xp.reshape(whitener, flat))[:, None]
 
@@ -238,11 +238,20 @@ class Statistics(Kernel):
         is_whole = xp.all(xp.any(values != 0, axis=2), axis=1, keepdims=True)
         return values * xp.where(is_whole, xp.ones_like(floor[:, :1]), xp.nan)[:, :, None]
 
+    def _first_eigenvalue(self, matrices: Array) -> Array:
+        if not self.is_rough:
+            return largest_eigenvalues(matrices)[:, None]
+        # LAPACK refuses a whole batch for one NaN, so an unsettled draw goes through it as zeros.
+        xp = namespace(matrices)
+        is_settled = xp.all(xp.isfinite(matrices), axis=(1, 2))
+        values = largest_eigenvalues(xp.where(is_settled[:, None, None], matrices, 0.0))
+        return xp.where(is_settled, values, xp.nan)[:, None]
+
     def _of_fit(self, fit: Array) -> Array:
         xp, (batch, size, columns) = namespace(fit), fit.shape
         if self.measure == "first":
             fit = contiguous(fit)
-            return largest_eigenvalues(fit @ fit.mT if size <= columns else fit.mT @ fit)[:, None]
+            return self._first_eigenvalue(fit @ fit.mT if size <= columns else fit.mT @ fit)
         if self.measure == "total":
             return sum_squares(fit, (1, 2))[:, None]
         return sum_squares(fit, 1) if self.measure == "columns" else xp.reshape(fit**2, (batch, -1))
@@ -256,3 +265,19 @@ class Statistics(Kernel):
 
     def cells(self) -> int:
         return max(regression.cells() for regression in self.regressions)
+
+
+class SideBySide(Kernel):
+    """The statistics of several kernels, for the same draws."""
+
+    kernels: tuple[Kernel, ...]
+
+    @property
+    def is_iterative(self) -> bool:
+        return any(kernel.is_iterative for kernel in self.kernels)
+
+    def __call__(self, items: Array, cycles: Array) -> Array:
+        return namespace(items).concat([kernel(items, cycles) for kernel in self.kernels], axis=1)
+
+    def cells(self) -> int:
+        return max(kernel.cells() for kernel in self.kernels)

@@ -68,6 +68,8 @@ class DiagramReplicates(Replicates):
     rows: Side
     columns: Side
     form: str = static()
+    #: For each side, the indicators (rows, cells) of its interactions of factors, if it has any.
+    cells_of_sides: tuple[Array | None, Array | None] = (None, None)
 
     @property
     def most_axes(self) -> int:
@@ -119,13 +121,17 @@ class DiagramReplicates(Replicates):
         scores = species[:, first, :] * power(columns, -1)
         if basis is None:
             return parts | {"species": scores}
-        parts |= _of_variables("env", vectors[:, first, :] @ basis, env, self.rows, rows)
+        site_cells, species_cells = self.cells_of_sides
+        sites = vectors[:, first, :] @ basis
+        parts |= _of_variables("env", sites, env, self.rows, site_cells, rows)
         if other is None:
             return parts | {"species": scores}
         averages = rows_without(vectors[:, first, :] @ whole, known_species)
         parts["species"] = averages * power(singular[:, first, None] * columns, -1)
         parts["species_lc"] = scores
-        parts |= _of_variables("traits", species[:, first, :], traits, self.columns, columns)
+        parts |= _of_variables(
+            "traits", species[:, first, :], traits, self.columns, species_cells, columns
+        )
         env, traits = rows_without(env, known_sites), rows_without(traits, known_species)
         return parts | {"fourth_corner": unit_rows(env) @ table.T.premultiply(unit_rows(traits)).mT}
 
@@ -148,10 +154,13 @@ def _written_out(table: Table) -> Array:
 
 
 def _of_variables(
-    name: str, axes: Array, variables: Array, side: Side, roots: Array
+    name: str, axes: Array, variables: Array, side: Side, cells: Array | None, roots: Array
 ) -> dict[str, Array]:
-    """Return the arrows of a side's variables, and the centroids of those that are levels."""
-    members = power(side.variables.mT, 0) * roots
+    """Return the arrows of a side's variables, and the centroids of its levels and cells."""
+    members = power(side.variables.mT, 0)
+    if cells is not None:
+        members = namespace(members).concat([members, cells.mT])
+    members = members * roots
     shares, centroids = sum_squares(members, -1), f"{name.removesuffix('s')}_centroids"
     return {
         name: axes @ variables.mT,

@@ -6,11 +6,13 @@ Nothing moves: the null comes from flipping the signs of the sites, or of whole 
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from ordination_xp.core.arrays import epsilon, positions, power, sum_squares
 from ordination_xp.core.decomposition import gram_of
+from ordination_xp.core.gram import Gram, ResidualGram
 from ordination_xp.core.table import Table
 from ordination_xp.engine.jobs import Kernel
 from ordination_xp.permutations.shuffling import signs_of
@@ -27,16 +29,16 @@ class Similarities(Record):
     The offsets C keep it free of them when the pairs within each unit are left out.
     """
 
-    table: Table
+    table: Table | ResidualGram
     covariates: Array
     offsets: Array
 
     @staticmethod
-    def of(table: Table, covariates: Array, units: np.ndarray) -> "Similarities":
+    def of(table: Table | Gram, covariates: Array, units: np.ndarray) -> "Similarities":
         """Centre the similarities of a table's rows over the pairs from different units."""
         place, free = place_of(covariates), table.without(covariates)
         if units.max() + 1 == len(units):
-            own = free.T.column_squares()[:, None] * covariates
+            own = free.row_squares()[:, None] * covariates
         else:
             plain, numbers = Similarities(free, covariates, 0 * covariates), place.indices(units)
             parts = [
@@ -51,23 +53,29 @@ class Similarities(Record):
         """Return the rows at some positions; one past the last gives zeros."""
         xp, known, offsets = namespace(chosen), self.covariates, self.offsets
         picks = xp.astype(chosen[:, None] == positions(known.shape[0], known), known.dtype)
-        products = self.table.T.premultiply(self.table.premultiply(picks))
+        products = self.table.gram_times(picks.mT).mT
         return products - (picks @ known) @ offsets.mT - (picks @ offsets) @ known.mT
 
     def whole(self) -> Array:
         """Return all rows."""
         half = self.covariates @ self.offsets.mT
-        return gram_of(self.table) - half - half.mT
+        gram = gram_of(self.table) if isinstance(self.table, Table) else self.table.whole()
+        return gram - half - half.mT
 
     def diagonal(self) -> Array:
         """Return each row's similarity to itself."""
         offsets = namespace(self.offsets).vecdot(self.covariates, self.offsets)
-        return self.table.T.column_squares() - 2 * offsets
+        return self.table.row_squares() - 2 * offsets
 
     def between(self, left: Array, right: Array) -> Array:
         """Return the trace of left · similarities · rightᵀ, for rows (batch, k, n)."""
-        xp, first = namespace(left), self.table.premultiply(left)
-        total = xp.vecdot(first, first if right is left else self.table.premultiply(right))
+        xp = namespace(left)
+        if isinstance(self.table, Table):
+            first = self.table.premultiply(left)
+            total = xp.vecdot(first, first if right is left else self.table.premultiply(right))
+        else:
+            images = self.table.gram_times(xp.reshape(left, (-1, left.shape[-1])).mT)
+            total = xp.vecdot(xp.reshape(images.mT, left.shape), right)
         for one, other in ((left, right), (right, left)):
             total = total - xp.vecdot(one @ self.covariates, other @ self.offsets)
         return xp.sum(total, axis=1)
@@ -180,7 +188,7 @@ class Factored(Record):
     def cells(self) -> int:
         """Return how many numbers one row of signs needs."""
         width = self.columns.shape[0] + 2 * self.narrow.offsets.shape[1]
-        return int(3 * width * sum(self.wide.table.shape))
+        return int(3 * width * (self.columns.shape[1] + _width(self.wide.table)))
 
 
 class RobustStatistics(Kernel):
@@ -209,25 +217,42 @@ class RobustStatistics(Kernel):
         return max(total.cells() for total in self.sums)
 
 
+def _width(table: Any) -> int:
+    """Count a table's columns. Distances between n sites stand for a table of up to n."""
+    if isinstance(table, Table):
+        return table.shape[1]
+    return int((table.gram if isinstance(table, ResidualGram) else table).squares.shape[0])
+
+
 def robust_statistics(
-    relations: list[tuple[Table, Table, Array]], units: np.ndarray
+    relations: list[tuple[Any, Table, Array]], units: np.ndarray, *, is_skewed: bool = False
 ) -> RobustStatistics:
-    """Prepare a test of pairs of tables, each given its covariates; all rows are times √weight."""
+    """Prepare a test of pairs of tables, each given its covariates; all rows are times √weight.
+
+    The first of a pair may be a `Gram`, which stands for a table by its distances. With
+    `is_skewed`, the second is an orthonormal basis of predictors, and a few abundant species may
+    dominate the first. Flipping assumes symmetry, and in a small group their skewness does not
+    average out. So signs are inflated further where the predictors have more than average leverage.
+    """
     n, count = len(units), int(units.max()) + 1
     sums: list[Pairs | Held | Factored] = []
     inflations = []
     for first, second, covariates in relations:
-        place, tables = place_of(covariates), sorted((first, second), key=lambda t: t.shape[1])
+        place, tables = place_of(covariates), sorted((first, second), key=_width)
         narrow, wide = (Similarities.of(table, covariates, units) for table in tables)
         pairs = Pairs(narrow, wide, place.indices(units))
-        factored_cost = (tables[0].shape[1] + 2 * covariates.shape[1]) * tables[1].shape[1]
+        factored_cost = (tables[0].shape[1] + 2 * covariates.shape[1]) * _width(tables[1])
         if len(relations) * n**2 <= _MOST_HELD:
             sums.append(Held.of(pairs, count))
-        elif count == n and factored_cost < 4 * n:
+        # Forming the rows of a `Gram` anew would cost n³ for each batch.
+        elif count == n and (factored_cost < 4 * n or isinstance(first, Gram)):
             diagonal = narrow.diagonal() * wide.diagonal()
-            sums.append(Factored(wide, narrow, narrow.table.dense().mT, diagonal))
+            sums.append(Factored(wide, narrow, tables[0].without(covariates).dense().mT, diagonal))
         else:
             sums.append(pairs)
         leverages = np.bincount(units, to_numpy(sum_squares(covariates, 1)))
+        if is_skewed:
+            own = np.bincount(units, to_numpy(second.row_squares()))
+            leverages = leverages + 2 * np.maximum(own - own.mean(), 0)
         inflations.append(power(place.floats(np.maximum(1 - leverages, 0.25)), -0.5))
     return RobustStatistics(tuple(sums), tuple(inflations))
