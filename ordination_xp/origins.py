@@ -119,7 +119,11 @@ def _plain(value: Any, name: str = "") -> Any:
         value = _options(value)
     if isinstance(value, Mapping) and (not name or len(value) <= 8):
         return {str(key): _plain(item, str(key)) for key, item in value.items()}
-    return value if _is_short(value) else str(getattr(value, "name", None) or name)
+    if _is_short(value):
+        return value
+    # Only a series has a name. The attribute of a frame would be its column called "name".
+    has_name = isinstance(value, pd.Series | pd.Index) and value.name is not None
+    return str(value.name) if has_name else name
 
 
 def _is_short(value: Any) -> bool:

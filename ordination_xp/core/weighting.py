@@ -88,15 +88,18 @@ class Recipe(Record):
 
     def apply_to_columns(self, columns: Table, row_weights: Array) -> Table:
         """Transform supplementary columns, which are given as rows."""
-        if self.new_columns == "ratios":
+        if self.totals is not None:
             columns = columns.scaled(columns=power(self.totals, -1))
         means = columns.times(row_weights[:, None])
         centred = columns.minus(means, ones((columns.shape[1], 1), means))
         if self.new_columns == "ratios":
             return centred.scaled(power(means[:, 0], -1))
+        if self.row_effects is not None:
+            centred = centred.minus(ones(means.shape, means), self.row_effects[:, None])
         centred = centred.settled()
         if self.new_columns == "centred":
-            return centred
+            # A non-symmetric CA multiplies all its profiles by one number.
+            return centred if self.totals is None else centred.scaled(self.factor[:1])
         variances = centred.scaled(columns=power(row_weights, 0.5)).T.column_squares()
         return centred.scaled(power(variances, -0.5))
 

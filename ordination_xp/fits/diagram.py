@@ -161,6 +161,11 @@ class DiagramFit(Fit):
     ) -> Any:
         """Return the scores of new "sites" (as rows) or new "species" (as columns) of a table."""
         check_choice("kind", kind, _ROW_KINDS + _COLUMN_KINDS)
+        if kind in _COLUMN_KINDS and self.recipe is not None and self.recipe.blocks is not None:
+            raise InputError(
+                "A fuzzy analysis cannot place a new category, since that would change the shares "
+                "of the others. For a numeric variable, use supplementary_columns."
+            )
         place = self._new_row_scores if kind in _ROW_KINDS else self._new_column_scores
         return place(table, None, choose_alpha(scaling, alpha))
 
@@ -222,6 +227,11 @@ class DiagramFit(Fit):
     def _new_rows(self, table: Any) -> tuple[Table, Names]:
         """Return new rows, centred and scaled as the fit's own were, and their names."""
         recipe = self.recipe
+        if self.method == "decentred_ca":
+            raise InputError(
+                "A decentred CA cannot place new sites, which have no reference weight. Fit it "
+                "again with them."
+            )
         if self.encoding is not None:
             values, given = self.encoding.encode_new(table, None, self.place)
         else:
@@ -233,15 +243,13 @@ class DiagramFit(Fit):
 
     def _new_columns(self, table: Any) -> tuple[Table, Names]:
         """Do the same for new columns, which come back as rows."""
+        recipe, weights = self.recipe, self.solution.rows.weights
+        if self.method == "decentred_ca":
+            # Its species are contingency ratios, with the reference weights for the site totals.
+            recipe = Recipe(weights, weights, weights, new_columns="ratios")
+        abundances = recipe is not None and recipe.new_columns == "ratios"
         values, given = new_table(
-            table,
-            self.sites,
-            self.place,
-            "table",
-            abundances=self.is_correspondence,
-            transposed=True,
+            table, self.sites, self.place, "table", abundances=abundances, transposed=True
         )
         columns = Table.of(values)
-        if self.recipe is not None:
-            columns = self.recipe.apply_to_columns(columns, self.solution.rows.weights)
-        return columns, given.rows
+        return columns if recipe is None else recipe.apply_to_columns(columns, weights), given.rows

@@ -30,6 +30,7 @@ from ordination_xp_backends import (
 KEPT_BY_DEFAULT = 1_000_000
 #: Single precision repays its trial from so many draws, of so many rows.
 _FEWEST_TO_SCREEN, _FEWEST_ROWS_TO_SCREEN = 500, 100
+_WIDEST_RANGE = 1e15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -208,6 +209,9 @@ class Counter:
         exact = runner.job.kernel
         is_long = draws.count >= _FEWEST_TO_SCREEN and draws.length >= _FEWEST_ROWS_TO_SCREEN
         if not (is_long and isinstance(exact, Statistics) and self.place.dtype == "float64"):
+            return exact
+        # Single precision would overflow, or lose digits, on a table in very large or small units.
+        if not 1 / _WIDEST_RANGE < np.abs(needed).max() < _WIDEST_RANGE:
             return exact
         place = dataclasses.replace(place_of(next(leaves(exact))), dtype="float64")
         with place.scope():

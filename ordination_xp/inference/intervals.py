@@ -175,6 +175,7 @@ def _of_eigenvalues(values: np.ndarray, drawn: np.ndarray, z: float) -> np.ndarr
         high[axis] = max(high[axis], min(skewed, high[axis - 1]))
     ends = np.column_stack([low, high]).clip(0)
     # With a third of the sites missing, they run out of axes. Those are bounded by the one before.
-    for axis in np.flatnonzero(np.maximum.accumulate(bias < -spread - 1e-6 * values)):
+    is_lost = bias < -spread - 1e-6 * values
+    for axis in np.flatnonzero(np.maximum.accumulate(is_lost)).tolist():
         ends[axis] = 0, max(ends[axis - 1, 1], values[axis]) if axis else np.inf
     return ends

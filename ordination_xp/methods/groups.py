@@ -159,7 +159,9 @@ def as_fit(base: Any, **options: Unpack[OfTable]) -> DiagramFit:
 
 
 def _grouped(fit: DiagramFit, groups: Any, *, as_covariates: bool) -> Diagram:
-    name = getattr(groups, "name", None) or "group"
+    name = "group"
+    if isinstance(groups, pd.Series | pd.Index) and groups.name:
+        name = groups.name
     levels = pd.Categorical(column_for(groups, fit.sites, None, "groups"))
     if not 1 < len(levels.categories) < len(levels):
         raise InputError(

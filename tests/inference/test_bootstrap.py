@@ -14,6 +14,8 @@ from ordination_xp.permutations.designs import Layout
 from ordination_xp.permutations.resampling import resampled
 from tests.support import assert_close, survey
 
+# These tables have one real axis. The warning of that has a test in tests/test_ordinary.py.
+pytestmark = pytest.mark.filterwarnings("ignore:Axes . and . are too close")
 Y, ENV, TRAITS = survey(sites=40, species=20, traits=3)
 OTHER = survey(1, sites=40, species=12)[0] + Y[:, :12]
 #: Each takes the rows and the columns to use.

@@ -149,3 +149,62 @@ def test_selection_leaves_out_the_interactions_of_a_term_that_never_moves():
 def test_a_random_effect_points_to_subjects(term):
     with pytest.raises(ox.InputError, match="subjects="):
         ox.cca(*visits(), f"time + {term}")
+
+
+def weighed(**settings):
+    return scenarios.weighed_at_each_visit(np.random.default_rng(0), **settings)
+
+
+def test_a_variable_of_both_strata_has_the_rows_of_its_means_and_of_its_changes():
+    community, env = weighed(effect=0.3)
+    means = env.groupby("subject")["mass"].transform("mean")
+    parts = env.assign(mean=means, change=env["mass"] - means)
+    whole, split = (
+        ox.permutation_test(ox.rda(community, parts, f), 99, by="type2", design=DESIGN, seed=1)
+        for f in ("mass", "mean + change")
+    )
+    assert list(whole.rows) == ["mass", "mass (within subjects)"]
+    assert whole.to_frame().set_axis(split.rows).round(9).equals(split.to_frame().round(9))
+    assert list(whole.residual_df) == [22, 71]
+
+
+def test_a_level_that_only_some_subjects_have_is_tested_between_them():
+    community, env = visits(subjects=24)
+    status = env["time"].where(env["treatment"] == "a", "control")
+    fit = ox.cca(community, env.assign(status=status), "status")
+    test = ox.permutation_test(fit, 19, by="type2", design=DESIGN, seed=1)
+    assert list(test.rows) == ["status (between subjects)", "status"]
+
+
+def test_noise_at_two_visits_stays_in_one_row():
+    community, env = weighed(visits=2, within=100)
+    test = ox.permutation_test(
+        ox.cca(community, env, "mass"), 19, by="type2", design=DESIGN, seed=1
+    )
+    assert list(test.rows) == ["mass"]
+
+
+def test_every_kind_of_test_finds_an_effect_that_lies_between_subjects():
+    community, env = weighed(effect=0.6)
+    fit, traits = ox.cca(community, env, "mass"), ox.cca(community, env, "mass").scores("species")
+    double = ox.dc_ca(community, env, traits, env_formula="mass")
+    options = {"design": DESIGN, "seed": 1}
+    for test in (
+        ox.permutation_test(fit, 99, **options),
+        ox.permutation_test(fit, 99, by="axis", **options),
+        ox.permutation_test(fit, 99, by="type2", scheme="robust", **options),
+        ox.permutation_test(double, 99, by="type2", **options),
+        ox.permutation_test(double, 99, by="fourth_corner", **options),
+        ox.envfit(ox.ca(community), env, 99, formula="mass", **options),
+    ):
+        assert test.p_value[0] <= 0.02
+    assert ox.forward_selection(fit, 99, **options).selected == ("mass",)
+
+
+def test_both_strata_on_every_backend(on):
+    community, env = weighed(subjects=8, visits=3)
+    tests = [
+        ox.permutation_test(ox.cca(table, env, "mass"), 9, by="type2", design=DESIGN, seed=1)
+        for table in (on(community), community)
+    ]
+    assert_close(tests[0].null, tests[1].null, on.tolerance)
