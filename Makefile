@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test test-slow test-cupy test-torch test-lowest lint wheel bench simulations figures
+.PHONY: demo test test-slow test-cupy test-torch test-lowest lint wheel bench agreement simulations figures
 
 demo: .venv/.base
 	$(BIN)/ordination-xp demo
@@ -43,7 +43,10 @@ wheel: .venv/.dev
 bench: .venv/.bench
 	$(BIN)/python -m bench.speed $(ARGS)
 
-simulations: .venv/.base
+agreement: .venv/.base
+	$(BIN)/python -m bench.agreement $(ARGS)
+
+simulations: .venv/.dev
 	$(BIN)/python -m bench.validity
 	$(BIN)/python -m bench.table1
 	$(BIN)/python -m bench.coverage

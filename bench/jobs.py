@@ -96,7 +96,7 @@ class MicrobiomeJob(Job):
             return lambda: ox.permanova(distances, env, "diet", PERMUTATIONS).f
         if self.kind == "axes_of_coca":
             fit = ox.coca(community, data["predictor"], backend=backend)
-            return lambda: ox.permutation_test(fit, PERMUTATIONS).f[:0]
+            return lambda: ox.permutation_test(fit, PERMUTATIONS, scheme="robust").f[:0]
         formula = {"subject": "subject", "selection": " + ".join(NUMBERS)}.get(self.kind, MODEL)
         fit = ox.cca(community, env, formula, backend=backend)
         if self.kind == "selection":
