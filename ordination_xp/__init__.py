@@ -49,8 +49,8 @@ from ordination_xp.permutations.plans import draw_permutations
 from ordination_xp.reports.page import report
 from ordination_xp.storage import old_paths as _old_paths  # noqa: F401
 from ordination_xp.storage.archive import load, save
+from ordination_xp.tables.aggregation import aggregate
 from ordination_xp.tables.filters import filter_sites, filter_species, rarefy
-from ordination_xp.tables.lineages import aggregate
 from ordination_xp.tables.transforms import transform
 from ordination_xp.version import VERSION
 from ordination_xp_backends import BackendError

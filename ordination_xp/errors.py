@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable, Iterator
 from numbers import Integral
 from typing import Any
 
+from ordination_xp_backends import BackendError
 from ordination_xp_backends.messages import Mendable
 
 #: The warnings of the calls that are running, for their results to keep.
@@ -30,6 +31,18 @@ class MissingFileError(InputError, FileNotFoundError):
 
 class TooLargeError(InputError):
     """A request needs more memory than there is, or passes a stated limit."""
+
+
+class OutOfMemoryError(TooLargeError, MemoryError):
+    """Memory ran out during work that had seemed to fit."""
+
+
+class WriteError(InputError, OSError):
+    """A file could not be written. Whatever stood in its place is as it was."""
+
+
+class WorkersKilledError(BackendError):
+    """The workers of a cluster kept dying on the same batch."""
 
 
 class ConvergenceError(Mendable, ValueError):

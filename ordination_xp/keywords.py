@@ -8,7 +8,7 @@ import typing
 from collections.abc import Callable
 from typing import Annotated, Any, TypedDict, TypeVar, Unpack
 
-from ordination_xp.errors import InputTypeError, a_few
+from ordination_xp.errors import InputTypeError, OutOfMemoryError, a_few
 from ordination_xp.origins import recorded
 
 C = TypeVar("C", bound=Callable[..., Any])
@@ -82,9 +82,18 @@ def public(function: C) -> C:
             hint = f"Did you mean '{nearest[0]}'?" if nearest else f"It has {a_few(names, 30)}."
             own = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
             raise InputTypeError(f"{own}() has no keyword '{name}'. {hint * bool(names)}")
-        if is_recorded:
-            return recorded(function, names, arguments, keywords)
-        return function(*arguments, **keywords)
+        try:
+            if is_recorded:
+                return recorded(function, names, arguments, keywords)
+            return function(*arguments, **keywords)
+        except OutOfMemoryError:
+            raise
+        except MemoryError as error:
+            raise OutOfMemoryError(
+                f"{function.__name__} ran out of memory. {error}",
+                'Use a smaller or a sparse table, fewer axes or `dtype="float32"`, or raise any '
+                "limit of the job, such as ulimit -v.",
+            ) from error
 
     call.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     return typing.cast(C, call)

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -10,22 +11,53 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+#: A thread takes this much address space before it has computed anything: for its stack, its own
+#: heap of the allocator, and a buffer of the linear algebra library.
+_ADDRESSES_OF_A_THREAD = 192 << 20
+
 
 def free_memory() -> int:
-    """Return the bytes that can still be allocated."""
-    free, limit = int(psutil.virtual_memory().available), _memory_limit()
-    return free if limit is None else min(free, limit - int(psutil.Process().memory_info().rss))
+    """Return the bytes that can still be allocated, within every limit on the process."""
+    free = int(psutil.virtual_memory().available)
+    if (limit := _memory_limit()) is not None:
+        free = min(free, limit - int(psutil.Process().memory_info().rss))
+    if (addresses := _free_addresses()) is not None:
+        # OpenBLAS ends the process when it cannot get a buffer, so room is kept for those.
+        free = min(free, addresses - min(addresses // 2, usable_cores() * _ADDRESSES_OF_A_THREAD))
+    return max(free, 0)
+
+
+def _free_addresses() -> int | None:
+    """Return what `ulimit -v` and `ulimit -d` leave, which count memory that is only reserved."""
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    left = []
+    for kind, field in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            left.append(limit - getattr(psutil.Process().memory_info(), field, 0))
+    return min(left, default=None)
 
 
 @functools.cache
 def _memory_limit() -> int | None:
     """Return the limit of a container or batch job, which sees the whole node's memory as free."""
+    limits = []
     with contextlib.suppress(OSError, ValueError):
-        group = Path(Path("/proc/self/cgroup").read_text().strip().rpartition("::/")[2])
-        files = (Path("/sys/fs/cgroup", folder, "memory.max") for folder in (group, *group.parents))
-        limits = [file.read_text().strip() for file in files if file.exists()]
-        return min((int(limit) for limit in limits if limit != "max"), default=None)
-    return None
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            # Version 2 of control groups names no controller; version 1 has a tree for each.
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            group = Path(path.lstrip("/"))
+            for folder in (group, *group.parents):
+                file = Path("/sys/fs/cgroup", controllers, folder, name)
+                if file.exists() and (text := file.read_text().strip()) != "max":
+                    limits.append(int(text))
+    return min(limits, default=None)
 
 
 def keep_freed_memory() -> None:
@@ -38,10 +70,15 @@ def keep_freed_memory() -> None:
 
 
 def usable_cores() -> int:
-    """Count the cores that this process may use, within `OMP_NUM_THREADS` if that is set."""
+    """Count the cores that this process may use, within `OMP_NUM_THREADS` and `ulimit -v`."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     wanted = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(cores or 1, int(wanted) if wanted.isdigit() else 1 << 30))
+    limits = [cores or 1]
+    if wanted.isdigit():
+        limits.append(int(wanted))
+    if (addresses := _free_addresses()) is not None:
+        limits.append(addresses // (2 * _ADDRESSES_OF_A_THREAD))
+    return max(1, min(limits))
 
 
 class SharedSetting:

@@ -42,6 +42,8 @@ _FLAGS = {
     "missing_values": "--missing-value",
     "sheet": "FILE::SHEET",
     'sheet="header"': "FILE::header",
+    'sheet="metadata"': "FILE::metadata",
+    "transpose=False": "--no-transpose",
     '.astype("category")': "--factor NAME",
     ".T": "--transpose",
     "groups": "--colour-by",

@@ -16,7 +16,11 @@ from ordination_xp.errors import InputError, a_few
 class Files:
     """Reading."""
 
-    transpose: bool = switch("The abundances have species as rows.", "--transpose")
+    transpose: bool | None = option(
+        "Whether the abundances have species as rows. Default: detected.",
+        "--transpose/--no-transpose",
+        show_default=False,
+    )
     blank: float | None = option("The value of a blank abundance, such as 0.")
     cover: Literal["braun-blanquet", "domin", "londo"] | None = option(
         "Read cover codes as per cent."
@@ -64,8 +68,10 @@ class Files:
                 options[name] = value
             elif name == "header" and value.isdecimal():
                 options[name] = int(value)
+            elif suffix in ("transpose", "no-transpose"):
+                options["transpose"] = suffix == "transpose"
             else:
-                options |= {"transpose": True} if suffix == "transpose" else {"sheet": suffix}
+                options["sheet"] = suffix
         self.inputs.append(Path(file).resolve())
         options["header"] = False if options["header"] == 0 else options["header"]
         table = ox.read_table(file, **options)
@@ -81,7 +87,7 @@ class Files:
         long = None if self.long is None else [name.strip() for name in self.long.split(",")]
         return self._read(
             path,
-            transpose=self.transpose or None,
+            transpose=self.transpose,
             blank=self.blank,
             cover=self.cover,
             taxonomy=self.taxonomy,

@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError
-from ordination_xp.files.writing import abandoned, temporary_beside
+from ordination_xp.files.writing import abandoned, failure_named, temporary_beside
 from ordination_xp.reports.figures import save_figure, without_a_screen
 from ordination_xp.reports.page import render_report
 from ordination_xp.reports.results import Results
-from ordination_xp.tables.frames import is_sparse_frame, values_of
+from ordination_xp.tables.frames import Taxonomy, is_sparse_frame, values_of
+from ordination_xp.tables.lineages import with_prefixes
 
 _MANIFEST = "results.json"
 _STAGE = "ordination"
@@ -37,7 +38,11 @@ def check_folder(folder: Path, overwrite: bool) -> None:
 
 def write_folder(results: Results, folder: Path, overwrite: bool, inputs: list[Path]) -> None:
     """Write everything aside, and then move it into place."""
-    folder = folder.resolve()
+    with failure_named(folder):
+        _stage_and_move(results, folder.resolve(), overwrite, inputs)
+
+
+def _stage_and_move(results: Results, folder: Path, overwrite: bool, inputs: list[Path]) -> None:
     folder.parent.mkdir(parents=True, exist_ok=True)
     is_new = not folder.exists()
     stage, left = temporary_beside(folder if is_new else folder / _STAGE), _left_behind(folder)
@@ -106,9 +111,12 @@ def _earlier_files(folder: Path) -> list[str]:
 
 def as_csv(table: pd.DataFrame) -> bytes:
     """Write a table. One with a taxonomy has its species as rows, and their lineages last."""
-    if taxonomy := table.attrs.get("taxonomy"):
+    if taxonomy := Taxonomy.noted_on(table):
         values = values_of(table).T
         lineages = [taxonomy.get(name, "") for name in table.columns]
+        if taxonomy.ranks:  # one column cannot show them otherwise
+            parts = (zip(taxonomy.ranks, text.split("; "), strict=False) for text in lineages)
+            lineages = [with_prefixes(names) for names in parts]
         values = values if isinstance(values, np.ndarray) else values.toarray()
         table = pd.DataFrame(values, table.columns.rename("Feature ID"), table.index).assign(
             taxonomy=lineages

@@ -13,7 +13,7 @@ from ordination_xp.cli.folder import as_csv
 from ordination_xp.cli.options import Computing, Figure, Output, Running, Testing
 from ordination_xp.cli.run import Run
 from ordination_xp.errors import InputError
-from ordination_xp.files.writing import replacing
+from ordination_xp.files.writing import failure_named, replacing
 from ordination_xp.reports.figures import drawn, save_figure, without_a_screen
 from ordination_xp.reports.results import Results
 
@@ -78,7 +78,8 @@ def data(
         path for path, text in files.items() if path.exists() and path.read_bytes() != text
     ]:
         raise InputError(f"'{taken[0]}' exists, so nothing was written. Choose another folder.")
-    folder.mkdir(parents=True, exist_ok=True)
+    with failure_named(folder):
+        folder.mkdir(parents=True, exist_ok=True)
     for path, text in files.items():
         with replacing(path) as file:
             file.write(text)

@@ -3,7 +3,6 @@
 import json
 import os
 import time
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +43,9 @@ class Checkpoint:
                 self._arrays = dict(archive)
             self.header = json.loads(str(self._arrays.pop("header")))
             is_ours = self.header["format"] == FORMAT
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        except PermissionError as error:
+            raise InputError(f"Cannot read '{self.path}': {error.strerror}.") from None
+        except Exception:  # a damaged archive fails in any way
             is_ours = False
         if not is_ours:
             raise InputError(

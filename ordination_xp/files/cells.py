@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import re
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,12 @@ def as_text(cell: Any) -> str:
     return cell if isinstance(cell, str) else str(cell).removesuffix(".0")
 
 
+def spread_sample(items: Any, most: int = 200) -> list[Any]:
+    """Return some items from all over a sequence, which are enough to tell what kind it holds."""
+    step = -(-len(items) // most) or 1
+    return list(items[::step])
+
+
 @dataclasses.dataclass(frozen=True)
 class Body:
     """The columns under a header, with what a message needs to point at a cell.
@@ -58,6 +64,7 @@ class Body:
     factors : the columns that the file declares to be categorical.
     decimal : the mark with which those numbers were parsed.
     is_typed, has_index : the format says what is text, and that the first column names the rows.
+    has_header : whether the names of the columns come from the file.
     """
 
     name: str
@@ -70,6 +77,7 @@ class Body:
     is_typed: bool = False
     has_index: bool = False
     has_species_as_rows: bool = False
+    has_header: bool = True
 
     @functools.cached_property
     def is_parsed(self) -> np.ndarray:
@@ -98,6 +106,11 @@ class Body:
         else:
             table = self.table.iloc[:, columns[0] : columns[-1] + 1]  # no copy
         return dataclasses.replace(self, table=table, columns=[self.columns[j] for j in columns])
+
+    def take_rows(self, rows: Sequence[int]) -> "Body":
+        """Select rows by their positions."""
+        chosen = np.asarray(rows, dtype=int)
+        return dataclasses.replace(self, table=self.table.iloc[chosen], lines=self.lines[chosen])
 
     def where(self, rows: np.ndarray) -> "Body":
         """Select rows by a mask."""

@@ -14,8 +14,10 @@ from ordination_xp.tables.frames import lineage, taxonomy_in
 
 
 def is_hdf5(content: bytes) -> bool:
-    """Tell by the first bytes."""
-    return content.startswith(b"\x89HDF")
+    """Tell by the signature. It comes first, or after a user block of 512, 1024, ... bytes."""
+    offsets = (512 << power for power in range(len(content).bit_length()))
+    is_after_block = any(content.startswith(b"\x89HDF\r\n\x1a\n", start) for start in offsets)
+    return content.startswith(b"\x89HDF") or is_after_block
 
 
 def read_hdf5(content: bytes, name: str, sheet: str | int | None) -> Matrix | pd.DataFrame:

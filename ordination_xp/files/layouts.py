@@ -7,16 +7,11 @@ import pandas as pd
 
 from ordination_xp.errors import InputError, a_few, warn
 from ordination_xp.files.cells import Body, as_text, is_number, parse
+from ordination_xp.files.orientation import is_pipeline_heading
 from ordination_xp.tables.frames import values_of
 from ordination_xp.tables.intake import is_label_heading
 
 SITE = re.compile(r"site|sample|plot|station|relev|quadrat|locat|transect|trap", re.IGNORECASE)
-FEATURES = re.compile(
-    r"#? ?((z|s)?otu|asv|feature)[ _.-]?(id|name)?s?|#? ?clade[ _]?name"
-    r"|# ?(gene ?family|pathway|classification|name|taxonomy)"
-    r"|representative_sequence",
-    re.IGNORECASE,
-)
 _SUMMARY = re.compile(
     r"(grand )?(totals?|sum|summe?|totaal)\b.*|mean|average|richness|sd|min|max", re.IGNORECASE
 )
@@ -61,7 +56,7 @@ def _label_column(body: Body) -> int | None:
         return 0 if body.has_index else None
     cells, heading = body.column(0), body.columns[0]
     for j, name in enumerate(body.columns):
-        if name.lower().startswith(("#", "clade")) and FEATURES.fullmatch(name):
+        if name.lower().startswith(("#", "clade")) and is_pipeline_heading(name):
             return j
     is_unique, is_numeric = (
         len(set(cells)) == len(cells),
@@ -71,6 +66,7 @@ def _label_column(body: Body) -> int | None:
         (np.diff(np.sort([parse(cell, ".") for cell in cells])) == 1).all()
     )
     is_headed = is_label_heading(heading) or heading.startswith("#") or bool(SITE.match(heading))
+    is_headed = is_headed or bool(is_pipeline_heading(heading))
     if (not heading and is_count) or (not is_headed and (is_numeric or not is_unique)):
         for j, name in enumerate(body.columns[1:], 1):
             if is_label_heading(name) and len(body.distinct(j)) == len(cells):

@@ -13,6 +13,7 @@ from ordination_xp.files.grid import check_cell_count
 from ordination_xp.files.layouts import SITE, labels_in
 from ordination_xp.files.matrix import Matrix, from_records, wants_sparse
 from ordination_xp.tables.cover import COVER_MEND, are_codes
+from ordination_xp.tables.spelling import DIFFER_LITTLE, look_alike
 
 _SPECIES = re.compile(r"species|^spp?\b|tax(on|a)|otu|asv|feature|genus|scientific", re.IGNORECASE)
 _AMOUNT = re.compile(
@@ -153,6 +154,6 @@ def _numbered(body: Body, column: int) -> tuple[np.ndarray, pd.Index]:
     codes = pd.factorize(body.table.iloc[:, column], use_na_sentinel=False)[0]
     is_first = np.diff(np.maximum.accumulate(codes), prepend=-1) > 0
     again, labels = pd.factorize(labels_in(body.take([column]).where(is_first), 0))
-    if (alike := labels.str.casefold().str.replace(" ", "").duplicated(keep=False)).any():
-        warn(f"{a_few(labels[alike])} in '{body.name}' differ only in case or spaces.")
+    if (alike := look_alike(labels)).any():
+        warn(f"{a_few(labels[alike])} in '{body.name}' {DIFFER_LITTLE}.")
     return again.astype(np.int32)[codes], labels.rename(body.columns[column])

@@ -31,6 +31,16 @@ class Matrix:
     has_species_as_rows: bool = False
     taxonomy: dict[Any, str] | None = None
 
+    def transposed(self) -> "Matrix":
+        """Return the same table, stored the other way round."""
+        is_turned = not self.has_species_as_rows
+        return Matrix(self.values.T, self.columns, self.rows, is_turned, self.taxonomy)
+
+    def with_rows(self, rows: np.ndarray) -> "Matrix":
+        """Select rows by their positions."""
+        values = self.values if isinstance(self.values, np.ndarray) else self.values.tocsr()
+        return dataclasses.replace(self, values=values[rows], rows=self.rows[rows])
+
     def frame(self, name: str, transpose: bool | None, sparse: bool | str) -> pd.DataFrame:
         """Return the table; by default with sites as rows."""
         values, rows, columns = self.values, self.rows, self.columns

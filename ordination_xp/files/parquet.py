@@ -14,6 +14,7 @@ from ordination_xp.tables.frames import frame_of
 from ordination_xp.tables.intake import is_default_index
 
 _CELLS_A_READ = 1 << 22
+_KEPT_ATTRS = ("taxonomy", "ranks", "depths", "may_be_classes")
 
 
 def is_parquet(content: bytes) -> bool:
@@ -21,8 +22,8 @@ def is_parquet(content: bytes) -> bool:
     return content.startswith(b"PAR1") and (content.endswith(b"PAR1") or content[4:5] == b"\x15")
 
 
-def read_parquet(content: bytes, name: str, is_sparse: bool) -> tuple[Body, dict[str, str] | None]:
-    """Return the columns, with a stored index first, and any taxonomy that pandas stored."""
+def read_parquet(content: bytes, name: str, is_sparse: bool) -> tuple[Body, dict[str, Any]]:
+    """Return the columns, with a stored index first, and our own `attrs` that pandas stored."""
     parquet = optional("pyarrow.parquet", f"'{name}' is Parquet, and", "parquet")
     try:
         file = parquet.ParquetFile(io.BytesIO(content))
@@ -32,7 +33,8 @@ def read_parquet(content: bytes, name: str, is_sparse: bool) -> tuple[Body, dict
         )
         check_cell_count(facts.num_rows * (1 if is_sparse else facts.num_columns), name)
         table = _sparsely(file) if is_sparse else file.read(use_pandas_metadata=True).to_pandas()
-        stored = json.loads((facts.metadata or {}).get(b"PANDAS_ATTRS", "{}")).get("taxonomy")
+        table.attrs = json.loads((facts.metadata or {}).get(b"PANDAS_ATTRS", "{}"))
+        noted = {key: table.attrs[key] for key in _KEPT_ATTRS if key in table.attrs}
         names, table.attrs = [str(column) for column in table.columns], {}
         has_index = not is_default_index(table.index)
         if has_index:
@@ -47,7 +49,7 @@ def read_parquet(content: bytes, name: str, is_sparse: bool) -> tuple[Body, dict
     lines = np.arange(1, len(table) + 1)
     return Body(
         name, table.reset_index(drop=True), names, lines, is_typed=True, has_index=has_index
-    ), stored
+    ), noted
 
 
 def _sparsely(file: Any) -> pd.DataFrame:

@@ -1,32 +1,17 @@
-"""The tables of sequencing pipelines: which columns are samples, and which describe the taxa."""
+"""The layouts that particular pipelines have, each brought into the form of a plain table."""
 
 import dataclasses
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError, a_few, warn
-from ordination_xp.files.cells import Body, as_text, is_number, parse
-from ordination_xp.files.layouts import FEATURES
-from ordination_xp.tables.cover import are_codes
-from ordination_xp.tables.frames import RANKS, Taxonomy, taxonomy_in
-
-_TAXONOMY = re.compile("|".join([r"taxonomy|taxon|consensus ?lineage", *RANKS]), re.IGNORECASE)
-_TAXON_NUMBER = re.compile(r"(ncbi|clade)?[ _]?tax(on|onomy)?[ _]?id", re.IGNORECASE)
-#: What programs write beside the counts.
-_DESCRIPTOR = re.compile(
-    rf"{_TAXON_NUMBER.pattern}|taxonomy_lvl|lvl_type|tax(on)?_?(rank|level)|additional_species|#?perc"
-    r"|tot_(all|lvl)|kraken_assigned_reads|added_reads|fraction_total_reads|coverage"
-    r"|estimated_number_of_reads_from_the_clade",
-    re.IGNORECASE,
-)
-#: These describe species too, but could conceivably be sites.
-_LIKELY_DESCRIPTOR = re.compile(
-    r"confidence|consensus|size|(seq(uence)?[ _]?)?length|(percent[ _]?)?identity|e[ _-]?value"
-    r"|layer|stratum|frequency|constancy|(species|taxon)[ _.]?(id|nr|no|number|code)",
-    re.IGNORECASE,
-)
+from ordination_xp.files.cells import Body, as_text, parse, spread_sample
+from ordination_xp.files.descriptions import describe_columns, taxonomy_of
+from ordination_xp.tables.frames import ALL_RANKS, is_numbered_rank, rank_named
+from ordination_xp.tables.lineages import is_lineage, is_top_taxon
 
 
 def is_mothur(body: Body) -> bool:
@@ -72,70 +57,111 @@ def refuse_compressed_counts(body: Body) -> None:
             )
 
 
-def kraken_by_name(body: Body) -> Body:
-    """Bring the names of combined Kraken reports to the front, each with its taxon number."""
-    if body.columns[-3:] != ["lvl_type", "taxid", "name"]:
-        return body
-    names = [
-        f"{as_text(a)} ({as_text(b)})"
-        for a, b in zip(body.column(-1), body.column(-2), strict=True)
-    ]
-    body = body.take(list(range(len(body.columns) - 1)))
-    table = pd.concat([pd.Series(names, body.table.index, object), body.table], axis=1)
-    return dataclasses.replace(body, table=table, columns=["#name", *body.columns], has_index=True)
-
-
-def _is_text(body: Body, j: int) -> bool:
-    return not body.is_parsed[j] and not any(map(is_number, body.distinct(j)))
-
-
-def has_species_as_rows(heading: object, body: Body) -> bool:
-    """Recognise a pipeline's table by its headings, unless it only describes the taxa."""
-    is_named = bool(FEATURES.fullmatch(str(heading)))
-    if not (is_named or any(map(_TAXON_NUMBER.fullmatch, body.columns))):
-        return False
-    known = _TAXONOMY, _DESCRIPTOR, _LIKELY_DESCRIPTOR
-    others = [j for j, name in enumerate(body.columns) if not any(p.fullmatch(name) for p in known)]
-    texts = sum(_is_text(body, j) and any(body.distinct(j) != "") for j in others)
-    # Traits can stand under a heading such as "OTU" too, but are less often all numbers.
-    is_weak = re.match("z?otu|asv|feature", str(heading), re.IGNORECASE)
-    is_sure = not is_weak or any(map(_TAXONOMY.fullmatch, body.columns))
-    is_ours = is_named or str(heading).lower() in ("name", "#name", "taxon", "taxonomy")
-    return is_ours and len(others) > texts * (1 if is_sure else 3)
-
-
-def split_descriptions(body: Body, species: pd.Index) -> tuple[Taxonomy | None, Body]:
-    """Return the taxonomy in a table with species as rows, and the columns that are sites."""
-    names = body.columns
-    texts = {j for j in np.flatnonzero(~body.is_parsed).tolist() if _is_text(body, j)}
-    ranks = sorted(j for j in texts if _TAXONOMY.fullmatch(names[j]))
-    known = {j for j, name in enumerate(names) if _DESCRIPTOR.fullmatch(name)}.union(ranks)
-    # A blank column is a site where nothing was found, unless it is headed as a rank.
-    others = {
-        j
-        for j in texts
-        if not (cells := set(body.distinct(j))) <= {"", "-", "."} and not are_codes(cells)
-    }
-    others = others | {j for j, name in enumerate(names) if _LIKELY_DESCRIPTOR.fullmatch(name)}
-    if (odd := sorted(others - known)) and len(others | known) < len(names):
-        listed = a_few(names[j] for j in odd)
-        warn(f"Left out {listed} of '{body.name}', which describes the species and is no site.")
-    taxonomy = taxonomy_in(pd.DataFrame({names[j]: body.column(j) for j in ranks}, species))
-    return taxonomy, _one_column_a_sample(
-        body.take(sorted(set(range(len(names))) - known - others))
-    )
-
-
-def _one_column_a_sample(body: Body) -> Body:
-    """Keep the reads, where Bracken adds their shares, or Kraken those of the whole clade."""
-    names = [re.sub(r"[ _.]([A-Za-z]+)$", lambda m: f"_{m[1].lower()}", x) for x in body.columns]
-    for kept, other in (("_num", "_frac"), ("_lvl", "_all")):
-        stems = [name.removesuffix(kept) for name in names if name.endswith(kept)]
-        if stems and set(names) == {stem + end for stem in stems for end in (kept, other)}:
-            if kept == "_lvl":
-                warn(
-                    f"Took the reads of each taxon itself in '{body.name}', not those of its clade."
-                )
-            chosen = body.take([j for j, name in enumerate(names) if name.endswith(kept)])
-            return dataclasses.replace(chosen, columns=stems)
+def with_one_label(body: Body) -> Body:
+    """Put a column of labels first, where a program names each taxon in several columns."""
+    for relabelled in (_kraken_report, _mothur_summary, _stratified_functions, _rank_columns):
+        if (result := relabelled(body)) is not None:
+            return result
     return body
+
+
+def _labelled(body: Body, labels: Sequence[str], heading: str, without: Sequence[int]) -> Body:
+    """Return a table with new labels, and without the columns that they were made from."""
+    body = body.take([j for j in range(len(body.columns)) if j not in without])
+    table = pd.concat([pd.Series(labels, body.table.index, object), body.table], axis=1)
+    return dataclasses.replace(body, table=table, columns=[heading, *body.columns], has_index=True)
+
+
+def _texts(body: Body, column: int) -> list[str]:
+    return [as_text(cell) for cell in body.column(column)]
+
+
+def _kraken_report(body: Body) -> Body | None:
+    """Label combined Kraken reports by name and taxon number, since names alone can repeat."""
+    if body.columns[-3:] != ["lvl_type", "taxid", "name"]:
+        return None
+    pairs = zip(_texts(body, -1), _texts(body, -2), strict=True)
+    labels = [f"{name} ({number})" for name, number in pairs]
+    return _labelled(body, labels, "#clade", [len(body.columns) - 1])
+
+
+def _mothur_summary(body: Body) -> Body | None:
+    """Label a .tax.summary by lineages. It lists each taxon under its parent, with its depth."""
+    if [name.lower() for name in body.columns[:4]] != [
+        "taxlevel",
+        "rankid",
+        "taxon",
+        "daughterlevels",
+    ]:
+        return None
+    lineages: list[str] = []
+    path: list[str] = []
+    for depth, name in zip(_texts(body, 0), _texts(body, 2), strict=True):
+        if not depth.isdecimal() or int(depth) > len(path):
+            raise InputError(f"'{body.name}' lists '{name}' without the taxon above it.")
+        path = [*path[: int(depth)], name]
+        lineages.append(";".join(path[1:] or path))
+    has_samples = len(body.columns) > 5  # otherwise the total is the only count
+    return _labelled(body, lineages, "#clade", range(5 if has_samples else 4))
+
+
+def _stratified_functions(body: Body) -> Body | None:
+    """Label PICRUSt2's stratified table, with a row for each function in each sequence."""
+    names = [name.lower() for name in body.columns[:3]]
+    strata = [j for j, name in enumerate(names) if name in ("sequence", "seq", "taxon")]
+    if names[0] not in ("function", "pathway") or not strata:
+        return None
+    pairs = zip(_texts(body, 0), _texts(body, strata[0]), strict=True)
+    labels = [f"{function}|{sequence}" for function, sequence in pairs]
+    return _labelled(body, labels, f"# {names[0]}", [0, strata[0]])
+
+
+def _rank_columns(body: Body) -> Body | None:
+    """Label a table that starts with a column for each rank, and has no labels of its own."""
+    first = 1 if not body.columns[0] and len(body.columns) > 1 else 0  # after R's row numbers
+    if not (rank_named(body.columns[first]) or is_numbered_rank(body.columns[first])):
+        return None
+    found = describe_columns(body)
+    if len(found.ranks) < 2 or first not in found.ranks or not found.others(len(body.columns)):
+        return None
+    if first and not all(label.isdecimal() for label in _texts(body, 0)):
+        return None
+    ranks = [rank_named(body.columns[j]) for j in found.ranks]
+    lowest = max(filter(None, ranks), key=ALL_RANKS.index, default=None)
+    own = _texts(body, first)
+    if rank_named(body.columns[first]) == lowest and all(own) and len(set(own)) == len(own):
+        return None  # the first column names the species, and the others say where they belong
+    taxonomy = taxonomy_of(body, found, pd.RangeIndex(len(own))) or {}
+    labels = pd.Series([text.replace("; ", ";") or "Unassigned" for text in taxonomy.values()])
+    # Several sequences can have the same lineage.
+    number = labels.groupby(labels).cumcount() + 1
+    labels = labels.where(number == 1, labels + " (" + number.astype(str) + ")")
+    return _labelled(body, labels.tolist(), "", range(first))
+
+
+def split_metadata(body: Body, sheet: str | int | None) -> Body | None:
+    """Return the taxa of a table that has the samples' variables beside them, or those variables.
+
+    QIIME 2's bar plot writes such a file. Any other table gives None.
+    """
+    names = body.columns
+    # At level 1 the taxa have only one name each, such as "Bacteria".
+    is_level_1 = len(names) > 1 and all(map(is_top_taxon, names[:2]))
+    if not is_level_1 and not any(map(is_lineage, names[:3] + spread_sample(names, 20))):
+        return None
+    is_taxon = [is_lineage(name) or is_top_taxon(name) for name in names]
+    start, stop = is_taxon.index(True), len(names) - is_taxon[::-1].index(True)
+    variables = [*range(start), *range(stop, len(names))]
+    if not variables or stop - start < 2:
+        return None
+    if sheet == "metadata":
+        return body.take(variables)
+    if sheet is None:
+        warn(
+            f"Left out {a_few(names[j] for j in variables)} of '{body.name}', which describe the "
+            "samples and are no taxa.",
+            'Read those with `sheet="metadata"`.',
+        )
+    elif sheet != "taxa":
+        raise InputError(f"'{body.name}' has no '{sheet}', only 'taxa' and 'metadata'.")
+    return body.take(list(range(start, stop)))

@@ -3,34 +3,51 @@
 import dataclasses
 import os
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ordination_xp.errors import InputError, OrdinationWarning, a_few, check_choice, warn
-from ordination_xp.files import biom, cep, hdf5, large, layouts, parquet, pipelines, text, workbook
-from ordination_xp.files.cells import Body, Conventions
+from ordination_xp.errors import InputError, a_few, check_choice, unheard
+from ordination_xp.files import (
+    biom,
+    cep,
+    distances,
+    hdf5,
+    large,
+    layouts,
+    parquet,
+    pipelines,
+    text,
+    workbook,
+)
+from ordination_xp.files.cells import Body, Conventions, spread_sample
+from ordination_xp.files.descriptions import split_descriptions
 from ordination_xp.files.grid import Grid, refuse_sheet
 from ordination_xp.files.header import find_body, with_names
 from ordination_xp.files.long import long_columns, widen
 from ordination_xp.files.matrix import Matrix
-from ordination_xp.files.nesting import one_level
+from ordination_xp.files.nesting import without_double_counts
+from ordination_xp.files.orientation import has_species_as_rows
+from ordination_xp.files.taxonomies import lineages_for, with_taxonomy_headings
 from ordination_xp.files.unpacking import unpack
 from ordination_xp.files.values import typed
 from ordination_xp.files.vegetation import vegetation_table
 from ordination_xp.keywords import public
 from ordination_xp.tables.cover import SCALES
-from ordination_xp.tables.frames import Taxonomy, taxonomy_in, values_of
+from ordination_xp.tables.frames import ALL_RANKS, Taxonomy, values_of
+from ordination_xp.tables.lineages import are_lineages
 
 #: A vegetation table has several kinds of row, so it is read cell by cell however large it is.
 _VEGETATION = re.compile(
     r"(?im)\A\W*table from|^\W?(relev\S+|table|plot) ?(number|nr|no)\W*\d"
     r"|\A[^\n]{0,40}\W(layer|stratum)\W+\w*\d|^[,;\t]{2} ?\d"
 )
+#: What `sheet=` can ask for within one table.
+_PARTS = ("header", "species", "metadata", "taxa", *ALL_RANKS)
 
 
 @public
@@ -55,16 +72,19 @@ def read_table(
 ) -> pd.DataFrame:
     r"""Read a table into a frame, with sites as rows and text as their labels.
 
-    It may be CSV, TSV, Excel, Parquet, BIOM, a QIIME 2 artifact, .h5ad, a table of mothur,
-    MetaPhlAn, HUMAnN, Kraken, Bracken, JUICE or Turboveg, or Cornell condensed; and compressed. The
-    format is detected. Where a file is ambiguous, a message names the option that settles it.
+    It may be CSV, TSV, Excel, Parquet, BIOM, a QIIME 2 artifact, .h5ad, Cornell condensed, PHYLIP's
+    distances, or a table of mothur, DADA2, MetaPhlAn, HUMAnN, Kraken, Bracken, MGnify, PICRUSt2,
+    JUICE or Turboveg. It may also be compressed. The format is detected. Where a file is
+    ambiguous, a message names the option that settles it.
 
     Parameters
     ----------
     path : str or path
+        The file.
     sheet : str or int, optional
         One table of several: a workbook's sheet, a mothur cut-off, a rank among nested ones, a
-        layer, "obs" or "var" of an .h5ad, or the "header" data of a vegetation table.
+        layer, "obs" or "var" of an .h5ad, the "header" data of a vegetation table, or the
+        "metadata" in the table of a QIIME 2 bar plot.
     encoding, separator, decimal : str, optional
         Such as "cp1250", ";" and ",".
     header : int or False, optional
@@ -76,8 +96,8 @@ def read_table(
     sum_repeats : bool
         In a long table, add up records of the same species and site.
     transpose : bool, optional
-        Whether the file has species as rows. By default the format or the headings tell; a
-        taxonomy goes to `table.attrs["taxonomy"]`.
+        Whether the file has species as rows. By default the format or the labels tell, and a
+        warning says how the table was read if they leave doubt.
     factors : collection of str
         Columns to keep as text, even if they hold numbers.
     missing_values : collection of str or numbers
@@ -90,6 +110,11 @@ def read_table(
         A separate file with the species' lineages.
     sparse : bool or "auto"
         Return a sparse frame, and never hold the table dense; "auto" if it is large and mostly 0.
+
+    Returns
+    -------
+    frame (sites, species or variables)
+        Any taxonomy is in `table.attrs["taxonomy"]`, as a lineage for each species.
 
     Examples
     --------
@@ -110,22 +135,7 @@ def read_table(
     conventions = Conventions(decimal, factors, gaps, blank, _scale(cover))
     layout = Layout(sheet, header, labels, long, sum_repeats, transpose, sparse)
 
-    content, name = unpack(path)
-    found: Body | Grid | Matrix | pd.DataFrame
-    stored = None
-    if hdf5.is_hdf5(content):
-        found, layout.sheet = hdf5.read_hdf5(content, name, sheet), None
-    elif parquet.is_parquet(content):
-        found, stored = parquet.read_parquet(content, name, sparse is True)
-    elif workbook.is_workbook(content):
-        is_part = sheet in ("header", "species") and not workbook.has_sheet(content, sheet)
-        found = workbook.read_workbook(content, name, None if is_part else sheet)
-        layout.sheet = sheet if is_part else None
-    else:
-        letters, content = text.as_unicode(content, name, encoding), b""
-        found = _from_text(letters, name, separator, layout, conventions)
-        del letters
-
+    found, name, noted = _open(path, encoding, separator, layout, conventions)
     if isinstance(found, Grid):
         found, conventions = _from_grid(found, layout, conventions)
     if isinstance(found, Body):
@@ -133,14 +143,16 @@ def read_table(
     elif isinstance(found, Matrix) and conventions.cover is not None:
         found = _with_covers(found, name, conventions)
     if isinstance(found, Matrix):
-        if found.has_species_as_rows and transpose is not False:
-            found, layout.sheet = one_level(found, name, layout.sheet), None
-        found = found.frame(name, transpose, sparse)
+        found = _counted_once(found, name, layout).frame(name, transpose, sparse)
     refuse_sheet(layout.sheet, name)
-    if stored or taxonomy is not None:
-        found.attrs["taxonomy"] = (
-            Taxonomy(stored or {}) if taxonomy is None else _lineages(taxonomy, found)
-        )
+
+    found.attrs |= noted
+    if taxonomy is not None:
+        with unheard():
+            descriptions = read_table(taxonomy, transpose=False, long=False)
+        lineages_for(found.columns, descriptions, Path(taxonomy).name).note_on(found)
+    elif known := Taxonomy.noted_on(found):
+        known.note_on(found)
     if factors:
         found.attrs["factors"] = tuple(factors)
     return found
@@ -148,7 +160,7 @@ def read_table(
 
 @dataclasses.dataclass
 class Layout:
-    """What a user has said of a file's layout. A step that uses up the `sheet` sets it to None."""
+    """What a user has said of a file's layout."""
 
     sheet: str | int | None
     header: int | bool | None
@@ -162,6 +174,42 @@ class Layout:
     def is_open(self) -> bool:
         """Whether the layout is ours to recognise."""
         return self.header is None and self.labels is None and not self.long
+
+    @property
+    def is_of_variables(self) -> bool:
+        """Whether the table is wanted as it stands, as variables are, and not as abundances."""
+        return self.transpose is False and self.long is False
+
+    def take_sheet(self) -> str | int | None:
+        """Return the `sheet` to the step that uses it up."""
+        sheet, self.sheet = self.sheet, None
+        return sheet
+
+
+def _open(
+    path: "str | os.PathLike[str]",
+    encoding: str | None,
+    separator: str | None,
+    layout: Layout,
+    conventions: Conventions,
+) -> tuple[Body | Grid | Matrix | pd.DataFrame, str, dict[str, Any]]:
+    """Read a file as far as its format decides. Also return its name, and any stored `attrs`."""
+    content, name = unpack(path)
+    if hdf5.is_hdf5(content):
+        return hdf5.read_hdf5(content, name, layout.take_sheet()), name, {}
+    if parquet.is_parquet(content):
+        body, noted = parquet.read_parquet(content, name, layout.sparse is True)
+        return body, name, noted
+    if workbook.is_workbook(content):
+        book = workbook.Workbook(content, name)
+        # `sheet=` can also ask for a part of the table on the default sheet.
+        is_part = layout.sheet in _PARTS and layout.sheet not in book.titles
+        grid = book.read(None if is_part else layout.take_sheet())
+        square = distances.read_phylip_sheet(grid) if layout.is_open else None
+        return square or grid, name, {}
+    letters = text.as_unicode(content, name, encoding)
+    del content  # a large file should not be held twice
+    return _from_text(letters, name, separator, layout, conventions), name, {}
 
 
 def _scale(cover: str | Mapping[Any, float] | None) -> Mapping[Any, float] | None:
@@ -180,6 +228,8 @@ def _from_text(
         return biom.read_biom(letters, name)
     if cep.is_cep(letters):
         return cep.read_cep(letters, name)
+    if layout.is_open and (square := distances.read_phylip(letters, name)) is not None:
+        return square
     letters, separator = text.with_separator(letters, separator)
     if len(letters) > large.SHORTEST and not _VEGETATION.search(letters, 0, 1 << 12):
         body = large.read_large(letters, name, separator, layout.header, conventions, layout.sparse)
@@ -206,9 +256,15 @@ def _from_body(body: Body, layout: Layout, conventions: Conventions) -> Matrix |
         )
     pipelines.refuse_compressed_counts(body)
     if pipelines.is_mothur(body):
-        body, layout.sheet = pipelines.one_cut_off(body, layout.sheet), None
+        body = pipelines.one_cut_off(body, layout.take_sheet())
         layout.labels = None
-    body = pipelines.kraken_by_name(body)
+    if not body.has_header and layout.is_open:
+        if (square := distances.read_pairs(body)) is not None:
+            return square
+        if not layout.transpose and (named := with_taxonomy_headings(body)) is not None:
+            body, layout.transpose, layout.long = named, False, False
+    if layout.labels is None and not layout.long and not body.has_index:
+        body = pipelines.with_one_label(body)
     long = False if layout.labels is not None and layout.long is None else layout.long
     if columns := long_columns(body, long):
         amounts = typed(body.take(columns[2:]), conventions).iloc[:, 0]
@@ -217,20 +273,37 @@ def _from_body(body: Body, layout: Layout, conventions: Conventions) -> Matrix |
     index, body = layouts.split_labels(body, layout.labels)
     is_turned, taxonomy = layout.transpose, None
     if is_turned is None and index is not None:
-        is_turned = body.has_species_as_rows or pipelines.has_species_as_rows(index.name, body)
+        is_turned = body.has_species_as_rows or has_species_as_rows(index, body)
     index = pd.RangeIndex(len(body.table)) if index is None else index
     if is_turned and not body.has_species_as_rows:
-        taxonomy, body = pipelines.split_descriptions(body, index)
+        taxonomy, body = split_descriptions(body, index)
+    elif not is_turned and (layout.sheet is not None or not layout.is_of_variables):
+        part = layout.sheet if layout.sheet in ("taxa", "metadata") else None
+        if (chosen := pipelines.split_metadata(body, part)) is not None:
+            body = chosen
+            layout.sheet = None if part else layout.sheet
     if not body.columns or not len(index):
         raise InputError(f"'{body.name}' has labels but no data.", "Check `separator=`.")
     table = typed(body, conventions)
     table.index = index
     table = layouts.without_totals(table, body.name)
-    if not is_turned and (
-        not layout.sparse or (layout.sparse == "auto" and not body.is_parsed.all())
-    ):
+    is_numeric = all(dtype.kind in "iuf" for dtype in set(table.dtypes))
+    has_lineages = is_numeric and are_lineages(spread_sample(table.columns))
+    may_be_sparse = layout.sparse is True or (layout.sparse == "auto" and body.is_parsed.all())
+    if not (is_turned or has_lineages or may_be_sparse):
         return table
     return Matrix(values_of(table), table.index, table.columns, bool(is_turned), taxonomy)
+
+
+def _counted_once(table: Matrix, name: str, layout: Layout) -> Matrix:
+    """Take the taxonomy from labels that are lineages, and let no read count at several ranks."""
+    if table.has_species_as_rows:
+        if layout.transpose is False:
+            return table
+        return without_double_counts(table, name, layout.take_sheet())
+    if layout.transpose or layout.is_of_variables or not are_lineages(spread_sample(table.columns)):
+        return table
+    return without_double_counts(table.transposed(), name, layout.take_sheet()).transposed()
 
 
 def _with_covers(table: Matrix, name: str, conventions: Conventions) -> Matrix:
@@ -241,35 +314,3 @@ def _with_covers(table: Matrix, name: str, conventions: Conventions) -> Matrix:
     body = Body(name, pd.DataFrame(distinct), ["abundance"], np.zeros(len(distinct), int))
     cells[:] = typed(body, conventions).to_numpy()[places, 0]
     return dataclasses.replace(table, values=values)
-
-
-def _lineages(path: "str | os.PathLike[str]", table: pd.DataFrame) -> Taxonomy:
-    """Read a taxonomy file, and return the lineages of a table's species."""
-    content, name = unpack(path)
-    is_bare = (
-        re.match(rb"[^\t\n]+\t[^\t\n]*(;|__)", content) is not None
-    )  # QIIME 1 writes no header
-    with warnings.catch_warnings(action="ignore", category=OrdinationWarning):
-        read = read_table(
-            path,
-            transpose=False,
-            long=False,
-            header=False if is_bare else None,
-            labels=True if is_bare else None,
-        )
-    known = taxonomy_in(read.rename(columns={"V2": "taxonomy"}) if is_bare else read)
-    if known is None:
-        raise InputError(
-            f"'{name}' has no column Taxon or Taxonomy, nor one for a rank such as Genus."
-        )
-    if len(lacking := table.columns.difference(list(known), sort=False)) == table.shape[1]:
-        raise InputError(
-            f"'{name}' has {a_few(known, 3)}, and none of the species {a_few(lacking, 3)}."
-        )
-    if len(lacking):
-        warn(f"'{name}' has no lineage for {a_few(lacking)}.")
-    # mothur puts its confidence behind each name.
-    known.update(
-        {name: re.sub(r"\(\d+(\.\d+)?\)(?=;|$)", "", text) for name, text in known.items()}
-    )
-    return known.of(table.columns)

@@ -3,6 +3,7 @@
 import codecs
 import collections
 import csv
+import functools
 import io
 import itertools
 import re
@@ -10,6 +11,7 @@ from collections.abc import Iterator
 
 from ordination_xp.errors import InputError, warn
 from ordination_xp.files.grid import Grid, check_cell_count, tidy_text
+from ordination_xp.tables.lineages import are_lineages
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -129,6 +131,7 @@ def _detect(text: str) -> str:
     """Choose the separator that splits the most lines into the same number of cells."""
     sample = "".join(itertools.islice(io.StringIO(text[: 1 << 20], newline=None), _SAMPLED_LINES))
 
+    @functools.cache
     def agreement(separator: str) -> float:
         try:
             rows = csv.reader(io.StringIO(sample), delimiter=separator, skipinitialspace=True)
@@ -139,8 +142,28 @@ def _detect(text: str) -> str:
         if not counts:
             return 0
         usual = counts.most_common(1)[0][0]
-        # Labels have spaces and bars, so those separate only where nothing else comes close.
         agreeing = counts[usual] + counts[usual - 1] + counts[usual + 1]
-        return agreeing * (0.4 if separator in " |" else 1)
+        return agreeing * _weight(separator)
 
-    return max(_SEPARATORS, key=agreement)
+    def splits_off_lineages(separator: str) -> bool:
+        rows = itertools.islice(csv.reader(io.StringIO(sample), delimiter=separator), 50)
+        columns = itertools.zip_longest(*rows, fillvalue="")
+        return any(are_lineages(cells) for cells in itertools.islice(columns, 5))
+
+    best = max(_SEPARATORS, key=agreement)
+    # Lineages hold semicolons and commas of their own, and more of them than a row has cells.
+    for other in ("\t", ",", ";", " "):
+        is_close = other != best and agreement(other) >= 0.9 * agreement(best) * _weight(other) > 0
+        if (
+            best != "\t"
+            and is_close
+            and splits_off_lineages(other)
+            and not splits_off_lineages(best)
+        ):
+            return other
+    return best
+
+
+def _weight(separator: str) -> float:
+    """Labels have spaces and bars, so those separate only where nothing else comes close."""
+    return 0.4 if separator in " |" else 1

@@ -3,20 +3,14 @@
 import contextlib
 import datetime
 import io
-import re
-import zipfile
+from collections.abc import Iterator
 from typing import Any
-from xml.etree import ElementTree
 
 from ordination_xp.errors import InputError, a_few, warn
-from ordination_xp.files.grid import Grid, check_bytes, check_cell_count, tidy_text
+from ordination_xp.files.grid import Grid, tidy_text
+from ordination_xp.files.sheets import Outline, errors_in_xls, outlines_of
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_CELL = rb"""\sr=["']([A-Z]{1,3})(\d{1,10})["']"""
-# An error, or a formula that was never calculated. The library reads both as blank.
-_NO_VALUE = re.compile(
-    _CELL + rb"""[^>]*?(?:\st=["']e["']|><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>)"""
-)
 
 
 def is_workbook(content: bytes) -> bool:
@@ -24,98 +18,88 @@ def is_workbook(content: bytes) -> bool:
     return content.startswith((_ZIP, _OLD_EXCEL))
 
 
-def read_workbook(content: bytes, name: str, sheet: str | int | None) -> Grid:
-    """Return the cells of one sheet; by default of the first visible one that holds a table."""
-    from python_calamine import CalamineError, CalamineWorkbook
+class Workbook:
+    """A workbook whose sheets have been looked through, but not yet loaded."""
 
-    try:
-        sources = _checked_sheets(content, name) if content.startswith(_ZIP) else {}
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        title = _choose_sheet(book, name, sheet)
-        cells = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
-    except (
-        CalamineError,
-        zipfile.BadZipFile,
-        ElementTree.ParseError,
-        KeyError,
-        OSError,
-        RuntimeError,
-    ) as error:
-        raise InputError(
-            f"'{name}' is damaged, has a password, or is no workbook ({error})."
-        ) from None
+    def __init__(self, content: bytes, name: str) -> None:
+        from python_calamine import CalamineWorkbook
 
-    rows = [[_plain(cell) for cell in row] for row in cells]
-    for match in _NO_VALUE.finditer(sources.get(title, b"")):
-        row, column = int(match[2]) - 1, _column_number(match[1]) - 1
-        if row < len(rows) and column < len(rows[row]) and b't="str"' not in match[0]:
-            rows[row][column] = "#N/A"
-    kept = [(line, row) for line, row in enumerate(rows, 1) if any(cell != "" for cell in row)]
-    return Grid(name, [row for _, row in kept], [line for line, _ in kept])
+        self.content, self.name = content, name
+        with _damage_explained(name):
+            self.outlines: dict[str, Outline] = {}
+            if content.startswith(_ZIP):
+                self.outlines = outlines_of(content, name)
+            # The library loads all the sheets of an OpenDocument file as soon as it opens that.
+            if b"opendocument" in content[:200]:
+                for outline in self.outlines.values():
+                    outline.check_size(name)
+            self.book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+            self.titles: list[str] = self.book.sheet_names
 
+    def read(self, sheet: str | int | None) -> Grid:
+        """Return the cells of one sheet; by default of the first visible one that holds a table."""
+        with _damage_explained(self.name):
+            title = self._default_title() if sheet is None else self._title_of(sheet)
+            if title in self.outlines:
+                self.outlines[title].check_size(self.name)
+                errors = self.outlines[title].errors
+            else:
+                errors = errors_in_xls(self.content, title)
+            cells = self.book.get_sheet_by_name(title).to_python(skip_empty_area=False)
 
-def has_sheet(content: bytes, title: Any) -> bool:
-    """Say whether a workbook has a sheet of some name."""
-    from python_calamine import CalamineError, CalamineWorkbook
+        rows = {
+            number: [_plain(cell) for cell in row]
+            for number, row in enumerate(cells)
+            if row.count("") < len(row)
+        }
+        width = max([len(cells[0]) if cells else 0, *(column + 1 for _, column in errors)])
+        for number, column in errors:
+            rows.setdefault(number, [])
+            rows[number] += [""] * (width - len(rows[number]))
+            rows[number][column] = "#N/A"
+        kept = sorted(number for number, row in rows.items() if row.count("") < len(row))
+        padded = [rows[number] + [""] * (width - len(rows[number])) for number in kept]
+        return Grid(self.name, padded, [number + 1 for number in kept])
 
-    with contextlib.suppress(CalamineError, OSError):
-        return title in CalamineWorkbook.from_filelike(io.BytesIO(content)).sheet_names
-    return False
+    def _title_of(self, sheet: str | int) -> str:
+        if isinstance(sheet, int) and 0 <= sheet < len(self.titles):
+            return self.titles[sheet]
+        if sheet not in self.titles:
+            raise InputError(f"'{self.name}' has no sheet {sheet!r}, only {a_few(self.titles)}.")
+        return str(sheet)
 
+    def _default_title(self) -> str:
+        from python_calamine import SheetVisibleEnum
 
-def _choose_sheet(book: Any, name: str, sheet: str | int | None) -> str:
-    from python_calamine import SheetVisibleEnum
-
-    names: list[str] = book.sheet_names
-    if sheet is None:
-        shown = [
-            one.name for one in book.sheets_metadata if one.visible == SheetVisibleEnum.Visible
-        ]
-        widths = {title: book.get_sheet_by_name(title).width for title in shown}
-        tables = (
-            [title for title in shown if widths[title] > 1]
-            or [t for t in shown if widths[t]]
-            or names
-        )
+        sheets = self.book.sheets_metadata
+        shown = [one.name for one in sheets if one.visible == SheetVisibleEnum.Visible]
+        widths = {title: self._width(title) for title in shown}
+        tables = [title for title in shown if widths[title] > 1]
+        tables = tables or [title for title in shown if widths[title]] or self.titles
         if len(tables) > 1:
             warn(
-                f"Read the sheet '{tables[0]}' of '{name}'. Choose among {a_few(tables)}",
+                f"Read the sheet '{tables[0]}' of '{self.name}'. Choose among {a_few(tables)}",
                 "with `sheet=`.",
             )
         return tables[0]
-    if isinstance(sheet, int) and 0 <= sheet < len(names):
-        return names[sheet]
-    if sheet not in names:
-        raise InputError(f"'{name}' has no sheet {sheet!r}, only {a_few(names)}.")
-    return str(sheet)
+
+    def _width(self, title: str) -> int:
+        if title in self.outlines:
+            return self.outlines[title].widest
+        return int(self.book.get_sheet_by_name(title).width)
 
 
-def _checked_sheets(content: bytes, name: str) -> dict[str, bytes]:
-    """Return each sheet's XML, within the limits: a sheet is loaded as a full rectangle."""
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        check_bytes(sum(member.file_size for member in archive.infolist()), name)
-        if "xl/workbook.xml" not in archive.namelist():
-            return {}
-        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-        paths = {link.get("Id"): link.get("Target", "").rpartition("xl/")[2] for link in links}
-        sources = {
-            sheet.get("name", ""): archive.read(f"xl/{paths[value]}")
-            for sheet in ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(
-                ".//{*}sheet"
-            )
-            for key, value in sheet.items()
-            if key.endswith("}id") and value
-        }
-    for source in sources.values():
-        rows, letters = 0, b""
-        for match in re.finditer(_CELL, source):
-            rows, letters = max(rows, int(match[2])), max(letters, match[1].rjust(3, b"@"))
-        check_cell_count(rows * _column_number(letters), name)
-    return sources
-
-
-def _column_number(letters: bytes) -> int:
-    return sum((letter - ord("@")) * 26**i for i, letter in enumerate(reversed(letters)))
+@contextlib.contextmanager
+def _damage_explained(name: str) -> Iterator[None]:
+    """Turn whatever the libraries raise on a damaged workbook into one error."""
+    try:
+        yield
+    except (InputError, Warning, MemoryError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # a panic of the library's Rust code is no Exception
+        raise InputError(
+            f"'{name}' is damaged, has a password, or is no workbook ({error})."
+        ) from None
 
 
 def _plain(cell: Any) -> str | float:

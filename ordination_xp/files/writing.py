@@ -1,14 +1,18 @@
 """Writes a file whole or not at all, and clears up after a process that was killed."""
 
 import contextlib
+import errno
 import os
 import re
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 import psutil
+
+from ordination_xp.errors import InputError, WriteError
 
 
 def temporary_beside(path: Path) -> Path:
@@ -26,16 +30,43 @@ def abandoned(path: Path) -> list[Path]:
 
 
 @contextlib.contextmanager
+def failure_named(path: Path) -> Iterator[None]:
+    """Report a failed write by the user's own path, and not by that of a temporary file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except OSError as error:
+        kept = " What was there is unchanged." if os.path.isfile(path) else ""  # noqa: PTH113
+        failure = WriteError(f"Cannot write '{path}': {error.strerror or error}.{kept}")
+        failure.errno = error.errno
+        raise failure from None
+
+
+@contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """Yield a file that takes the place of another only once it is complete and on disk."""
-    path = path.resolve()
-    temporary = temporary_beside(path)
-    try:
-        with temporary.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        for left in (temporary, *abandoned(path)):
-            left.unlink(missing_ok=True)
+    with failure_named(path):
+        if path.exists() and not path.is_file():
+            # A device or a pipe, such as /dev/stdout, can be written to but must not be replaced.
+            with path.open("wb") as file:
+                yield file
+            return
+        target = path.resolve()
+        # Renaming needs only the folder's permission, and would get round that of the file.
+        if target.exists() and not os.access(target, os.W_OK):
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+        temporary = temporary_beside(target)
+        try:
+            with temporary.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                with contextlib.suppress(OSError):  # not every file system has permissions
+                    shutil.copymode(target, temporary)
+            temporary.replace(target)
+        finally:
+            for left in (temporary, *abandoned(target)):
+                with contextlib.suppress(OSError):
+                    left.unlink()

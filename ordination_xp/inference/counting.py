@@ -9,7 +9,7 @@ from ordination_xp.core.arrays import positions
 from ordination_xp.engine.checkpoint import Checkpoint
 from ordination_xp.engine.jobs import Job, Kernel
 from ordination_xp.engine.runner import Execution, Runner
-from ordination_xp.errors import check_memory
+from ordination_xp.errors import WorkersKilledError, check_memory
 from ordination_xp.inference.p_values import estimate, non_decreasing, thresholds
 from ordination_xp.inference.statistics.regression import Statistics
 from ordination_xp.inference.statistics.screening import roughly, screened, screened_columns
@@ -179,6 +179,8 @@ class Counter:
                         else tally.with_counts(results, done, ranks)
                     )
                     self._save(permutations, tally, null)
+        except WorkersKilledError as error:
+            raise WorkersKilledError(error.cause, f"{error.mend} {self._way_on(tally)}") from error
         finally:
             self._save(permutations, tally, null, now=True)
 
@@ -195,6 +197,15 @@ class Counter:
             tally.sums / tally.used,
             used,
             permutations.exact,
+        )
+
+    def _way_on(self, tally: Tally) -> str:
+        """Say how a run that has failed can be taken up again."""
+        if self.checkpoint is None:
+            return "With a `checkpoint=`, a run that fails can be resumed."
+        return (
+            f"The checkpoint '{self.checkpoint.path}' holds the first {tally.done:,} permutations; "
+            "the same call resumes from there."
         )
 
     def _screened(

@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ordination_xp.errors import InputError, TooLargeError, check_choice, check_count
+from ordination_xp.errors import InputError, TooLargeError, check_choice, check_count, check_memory
 from ordination_xp.fits.base import Fit
 from ordination_xp.keywords import public
 from ordination_xp.permutations.designs import MAX_PERMUTATIONS, Design, Layout
 from ordination_xp.permutations.shuffling import Flipper, Shuffler, mix
 from ordination_xp.seeds import choose_seed
 from ordination_xp.tables.labels import Labels
-from ordination_xp_backends import is_array, to_numpy
+from ordination_xp_backends import is_array, load_backend, to_numpy
 
 STREAMS = {"bootstrap": 9, "sites": 0, "species": 1, "folds": 2, "signs": 3}
 #: With fewer sites, plots or subjects than this, there are too few signs to flip.
 FEWEST_TO_FLIP = 10
+_CELLS_A_BATCH = 1 << 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -235,7 +236,8 @@ def draw_permutations(
            [1, 2, 0]])
     """
     check_choice("level", level, ("sites", "species"))
-    labels = Labels.of(None, check_count("n", n))
+    _check_room(1, check_count("n", n))
+    labels = Labels.of(None, n)
     count = check_count("permutations", permutations)
     plan = Plan.of(count, level, choose_seed(seed), design, labels, None)
     if plan.subjects is not None:
@@ -243,4 +245,21 @@ def draw_permutations(
             mend="With `subjects=`, each term has draws of its own, not one list of permutations."
         )
     drawn = plan.permutations()
-    return np.argsort(drawn.first(drawn.count), axis=1)
+    assert not isinstance(drawn.source, np.ndarray)
+    _check_room(drawn.count, n)
+    result = np.empty((drawn.count, n), dtype=np.intp)
+    # Drawing takes several times the memory of its result, so it goes a batch at a time.
+    size = max(1, _CELLS_A_BATCH // n)
+    for start in range(0, drawn.count, size):
+        batch = drawn.source.draw(start, min(size, drawn.count - start))
+        result[start : start + size] = np.argsort(batch, axis=1)
+    return result
+
+
+def _check_room(count: int, n: int) -> None:
+    check_memory(
+        (count + 8) * n * np.dtype(np.intp).itemsize,
+        load_backend("numpy").free_memory("cpu"),
+        f"A list of {count:,} permutations of {n:,} rows",
+        "A test draws its own from `seed=`, a batch at a time, and needs no list.",
+    )

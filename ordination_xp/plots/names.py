@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ordination_xp.tables.labels import Labels
-from ordination_xp.tables.lineages import names_in, told_apart
+from ordination_xp.tables.lineages import informative_names, told_apart
 
 _LONGEST = 34
 _LINEAGE = re.compile(r".*(?:__.*[;|]|;.*;).*")
@@ -19,14 +19,14 @@ def names_of(species: Labels) -> "pd.Series[str]":
     """Name each taxon that has only a code, or a whole lineage, by its last informative rank."""
     own, lineages = pd.Series(species.index.map(str), species.index), species.lineages or {}
     is_lineage = own.str.fullmatch(_LINEAGE)
-    paths = [tuple(filter(None, names_in(text))) or (text,) for text in own[is_lineage]]
+    paths = [informative_names(text) or (text,) for text in own[is_lineage]]
     names = own.copy()
     names[is_lineage] = told_apart(paths) if paths else []
     if lineages:
         is_coded = own.str.fullmatch(_CODE) & ~is_lineage
-        texts, ranks = own.index[is_coded].map(lineages.get), getattr(lineages, "ranks", ())
+        texts = own.index[is_coded].map(lineages.get)
         last = {
-            text: next(filter(None, names_in(text, ranks)[::-1]), "")
+            text: next(reversed(informative_names(text)), "")
             for text in set(texts)
             if isinstance(text, str)
         }

@@ -10,7 +10,7 @@ from ordination_xp.inference.results import PermutationTest
 from ordination_xp.origins import Origin, with_names
 from ordination_xp.reports.finding import factor_of, listed, name_of, separate, terms, units_of
 from ordination_xp.reports.results import Results
-from ordination_xp.tables.frames import RANKS
+from ordination_xp.tables.frames import ALL_RANKS
 from ordination_xp.version import VERSION
 
 #: The methods of each source. All others are duality diagrams.
@@ -138,7 +138,7 @@ def _prepared(function: str, given: dict[str, Any]) -> str:
         return f"Counts were rarefied to {depth} in each site (seed {given['seed']})."
     if function == "aggregate":
         rank = str(given["by"]).lower()
-        return f"Taxa were summed by {rank if rank in RANKS else 'group'}."
+        return f"Taxa were summed by {rank if rank in ALL_RANKS else 'group'}."
     if function == "transform":
         if (method := given["method"]) in ("hellinger", "wisconsin", "chi_square"):
             return f"Abundances were given the {_NAMES.get(method, method.title())} transformation."

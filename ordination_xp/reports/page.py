@@ -12,7 +12,7 @@ from typing import Any, Unpack
 import pandas as pd
 
 from ordination_xp.errors import InputError, InputTypeError, check_type
-from ordination_xp.files.writing import replacing
+from ordination_xp.files.writing import failure_named, replacing
 from ordination_xp.fits.base import Fit
 from ordination_xp.fits.display import Drawing, number, plots
 from ordination_xp.inference.cross_validation import CrossValidation
@@ -71,7 +71,7 @@ def report(
     if (path := Path(path)).is_dir() or not path.parent.is_dir():
         raise InputError(f"'{path}' must be a file in a folder that exists.")
     if path.exists() and path.stat().st_size:
-        with path.open("rb") as file:
+        with failure_named(path), path.open("rb") as file:
             if _MARK.encode() not in file.read(1000):
                 raise InputError(f"'{path}' exists and is no report, so it was not overwritten.")
     if options.get("ax") is not None:

@@ -45,14 +45,23 @@ def save(result: Any, path: "str | os.PathLike[str]") -> None:
     writer = Writer()
     document = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": VERSION}
     text = json.dumps(document | {"result": writer.node(result)}, allow_nan=False)
+    _check_that_it_opens(text, writer.arrays, path)
+    with replacing(Path(path).expanduser()) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(_DOCUMENT, text)
+        for number, array in enumerate(writer.arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def _check_that_it_opens(text: str, arrays: list[np.ndarray], path: Any) -> None:
+    """Read a document back before it is written, since a user finds out too late otherwise."""
     try:
-        with replacing(Path(path).expanduser()) as file, zipfile.ZipFile(file, "w") as archive:
-            archive.writestr(_DOCUMENT, text)
-            for number, array in enumerate(writer.arrays):
-                with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                    np.save(member, array, allow_pickle=False)
-    except OSError as error:
-        raise InputError(f"Cannot write '{path}': {error.strerror or error}.") from None
+        Reader(lambda number: arrays[number][()]).value(json.loads(text)["result"])
+    except Exception as error:
+        raise InputError(
+            f"'{path}' was not written, because it could not be opened again ({error}). Leave any "
+            "columns or labels of unusual types out of the tables, or convert them to text."
+        ) from error
 
 
 @public
@@ -68,7 +77,8 @@ def load(path: "str | os.PathLike[str]", *, backend: str = "numpy", device: Any 
         raise
     except Exception as error:  # a damaged archive fails in any way
         raise InputError(
-            f"'{path}' is damaged, or was not written by ox.save ({type(error).__name__}: {error})."
+            f"'{path}' is damaged, or was not written by ox.save of this or an earlier release "
+            f"({type(error).__name__}: {error})."
         ) from None
     place = choose_place([], backend, device)
     return result if place.backend.name == "numpy" else place.adopt(result)

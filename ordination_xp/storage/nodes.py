@@ -4,6 +4,7 @@ import datetime
 import decimal
 import functools
 import math
+import uuid
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ import pandas as pd
 
 from ordination_xp.errors import InputError, warn
 from ordination_xp.fits.display import Displayed
+from ordination_xp.storage import columns
 from ordination_xp.tables.encoding import Block, Encoder
 from ordination_xp.tables.formula import Term
 from ordination_xp.tables.labels import Labels
@@ -21,15 +23,21 @@ from ordination_xp_backends import Record, backend_of, is_array, to_numpy
 #: Values that are stored as their text, and what reads that.
 _TEXTS: dict[str, Callable[[str], Any]] = {
     "float": float,
+    "complex": complex,
+    "UUID": uuid.UUID,
     "Decimal": decimal.Decimal,
     "Timestamp": pd.Timestamp,
     "Timedelta": pd.Timedelta,
-    "timedelta": lambda text: pd.Timedelta(text).to_pytimedelta(),
     "datetime": datetime.datetime.fromisoformat,
     "date": datetime.date.fromisoformat,
     "time": datetime.time.fromisoformat,
     "NAType": lambda _: pd.NA,
     "NaTType": lambda _: pd.NaT,
+}
+#: What stands for a value that the format lacks, and how version 0.2.0 wrote a duration.
+_READ_ONLY_TEXTS: dict[str, Callable[[str], Any]] = {
+    "str": str,
+    "timedelta": lambda text: pd.Timedelta(text).to_pytimedelta(),
 }
 
 
@@ -75,15 +83,17 @@ class Writer:
             return "levels", *map(value.get_level_values, range(value.nlevels))
         if isinstance(value, pd.Index):
             return "index", value.name, _cells(value)
-        if isinstance(value, pd.Categorical):
-            return "categorical", value.codes, value.categories, value.ordered
         if isinstance(value, pd.api.extensions.ExtensionArray):
-            return "column", str(value.dtype), *value
+            return columns.parts_of_column(value)
+        if isinstance(value, bytes):
+            return "bytes", value.hex()
+        if type(value) is datetime.timedelta:
+            return "duration", value.days, value.seconds, value.microseconds
         if isinstance(value, pd.Interval):
             return "interval", value.left, value.right, value.closed
         if isinstance(value, pd.Period):
             return "period", str(value), value.freqstr
-        if isinstance(value, np.ndarray) and value.dtype == object:
+        if isinstance(value, np.ndarray) and value.dtype.hasobject:
             return "objects", *value
         if is_array(value) and backend_of(value).is_sparse(value):
             table = backend_of(value).to_scipy(value).tocsr()
@@ -113,14 +123,20 @@ class Reader:
             "array": functools.cache(array),
             "object": lambda name, *parts: _object(classes[name], *parts),
             "dict": lambda *items: dict(items),
-            "text": lambda name, text: text if name == "str" else _TEXTS[name](text),
+            "text": lambda name, text: (_TEXTS | _READ_ONLY_TEXTS)[name](text),
             "frame": _frame,
             "levels": lambda *levels: pd.MultiIndex.from_arrays(levels),
             "index": lambda name, cells: pd.Index(
                 cells, cells.dtype, name=name, tupleize_cols=False
             ),
             "categorical": pd.Categorical.from_codes,
-            "column": lambda dtype, *cells: pd.array(list(cells), dtype=dtype),
+            "column": columns.named_column,
+            "sparse_column": columns.sparse_column,
+            "times": columns.times,
+            "intervals": pd.arrays.IntervalArray.from_arrays,
+            "arrow": columns.arrow_column,
+            "bytes": bytes.fromhex,
+            "duration": datetime.timedelta,
             "interval": pd.Interval,
             "period": pd.Period,
             "objects": lambda *cells: np.fromiter(cells, object, len(cells)),
@@ -142,9 +158,9 @@ def _object(cls: type, fields: dict[str, Any], origin: str | None = None) -> Any
     return value
 
 
-def _frame(index: pd.Index, columns: pd.Index, *cells: Any) -> pd.DataFrame:
+def _frame(index: pd.Index, names: pd.Index, *cells: Any) -> pd.DataFrame:
     series = {j: pd.Series(column, dtype=column.dtype) for j, column in enumerate(cells)}
-    return pd.DataFrame(series, pd.RangeIndex(len(index))).set_axis(index).set_axis(columns, axis=1)
+    return pd.DataFrame(series, pd.RangeIndex(len(index))).set_axis(index).set_axis(names, axis=1)
 
 
 def _sparse(values: Any, indices: Any, starts: Any, shape: tuple[int, int]) -> Any:

@@ -11,6 +11,7 @@ from ordination_xp.errors import InputError, TooLargeError, a_few, unheard, warn
 from ordination_xp.tables.expressions import Expression, column_values, polynomials
 from ordination_xp.tables.formula import Term, parse, quote
 from ordination_xp.tables.intake import Input, is_default_index, looks_like_labels
+from ordination_xp.tables.spelling import DIFFER_LITTLE, look_alike, plain_spelling
 
 MAX_COLUMNS = 20_000
 
@@ -185,12 +186,9 @@ def _review_levels(name: str, levels: pd.Index, frame: pd.DataFrame) -> None:
     """Warn of levels that look like slips in typing, and of measurements that are held as text."""
     if pd.api.types.infer_dtype(levels) != "string":
         return
-    plain = levels.str.casefold().str.replace(r"\s+", "", regex=True)
-    # Case alone tells apart one-letter codes and genotypes, such as AA, Aa and aa.
-    plain = plain.where(plain.str.len() > 2, levels.str.strip())
-    if (alike := plain.duplicated(keep=False)).any():
-        names = a_few(levels[alike][np.argsort(plain[alike], kind="stable")])
-        warn(f"The levels {names} of '{name}' differ only in case or spaces, and stay apart.")
+    if (alike := look_alike(levels)).any():
+        names = a_few(levels[alike][np.argsort(plain_spelling(levels)[alike], kind="stable")])
+        warn(f"The levels {names} of '{name}' {DIFFER_LITTLE}, and stay apart.")
     is_text = name in frame and not isinstance(frame[name].dtype, pd.CategoricalDtype)
     if is_text and name not in frame.attrs.get("factors", ()):
         numbers = pd.to_numeric(levels.str.strip().str.replace(",", "."), errors="coerce").dropna()

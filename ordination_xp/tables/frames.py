@@ -1,6 +1,7 @@
 """Frames of numbers, dense or sparse, and the taxonomy and depths that travel with them."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -10,6 +11,31 @@ import pandas as pd
 from ordination_xp_backends import backend_of
 
 RANKS = ("domain", "kingdom", "phylum", "class", "order", "family", "genus", "species")
+#: Those, and the minor ranks that some databases have, from the top down.
+ALL_RANKS = (
+    *("domain", "supergroup", "kingdom", "subkingdom", "division", "subdivision", "phylum"),
+    *("subphylum", "superclass", "class", "subclass", "superorder", "order", "suborder"),
+    *("superfamily", "family", "subfamily", "tribe", "genus", "subgenus", "species"),
+    *("subspecies", "strain"),
+)
+
+
+def rank_named(heading: object) -> str | None:
+    """Return the rank that a heading such as "Genus" or "tax_genus" names, or None."""
+    word = re.sub(r"^tax(on|onomy)?[ _.]", "", str(heading).strip().lower())
+    word = {"superkingdom": "domain"}.get(word, word)
+    return word if word in ALL_RANKS else None
+
+
+def is_numbered_rank(heading: object) -> bool:
+    """Say whether a heading gives a rank only by its number, as phyloseq's "Rank3" does."""
+    return bool(re.fullmatch(r"(rank|ta|taxon|(tax[ _.]?)?level)[ _.]?\d\d?", str(heading).lower()))
+
+
+def is_lineage_heading(heading: object) -> bool:
+    """Say whether a heading is one that programs give to a column of whole lineages."""
+    pattern = r"(consensus[ _]?|tax(onomic)?[ _]?)?(taxonomy|taxon|lineage)|classification"
+    return bool(re.fullmatch(pattern, str(heading).lower()))
 
 
 class Attached(dict[Any, Any]):
@@ -17,6 +43,10 @@ class Attached(dict[Any, Any]):
 
     def __deepcopy__(self, _: Any) -> Self:
         return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pickled frame then opens where this library is not installed.
+        return dict, (dict(self),)
 
 
 class Taxonomy(Attached):
@@ -30,6 +60,28 @@ class Taxonomy(Attached):
         chosen = Taxonomy({name: self[name] for name in species if name in self})
         chosen.ranks = self.ranks
         return chosen
+
+    @staticmethod
+    def noted_on(frame: pd.DataFrame) -> "Taxonomy | None":
+        """Return the taxonomy in a frame's `attrs`, where Parquet or a user may have put a dict."""
+        noted = frame.attrs.get("taxonomy")
+        if isinstance(noted, Taxonomy) or not isinstance(noted, Mapping | pd.Series):
+            return noted if isinstance(noted, Taxonomy) else None
+        taxonomy = Taxonomy(noted.items())
+        # JSON has only text as keys.
+        numbered = [
+            name for name in frame.columns if name not in taxonomy and str(name) in taxonomy
+        ]
+        taxonomy.update({name: taxonomy[str(name)] for name in numbered})
+        taxonomy.ranks = tuple(frame.attrs.get("ranks", ()))
+        return taxonomy
+
+    def note_on(self, frame: pd.DataFrame) -> None:
+        """Keep the lineages of a frame's species in its `attrs`, in a form that JSON can hold."""
+        frame.attrs["taxonomy"] = self.of(frame.columns)
+        frame.attrs.pop("ranks", None)
+        if self.ranks:
+            frame.attrs["ranks"] = list(self.ranks)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,15 +125,19 @@ def lineage(ranks: Any) -> str:
 
 def taxonomy_in(table: pd.DataFrame) -> Taxonomy | None:
     """Return the lineages in a frame of species: one column of them, or a column for each rank."""
-    named = {str(name).lower().replace(" ", ""): name for name in table.columns}
-    whole = [named[name] for name in ("taxonomy", "taxon", "consensuslineage") if name in named]
-    ranks = [name for key, name in named.items() if key in RANKS]
-    if not whole and not ranks:
+    whole = [name for name in table.columns if is_lineage_heading(name)]
+    rank_of = {name: rank for name in table.columns if (rank := rank_named(name))}
+    # Emu lists the ranks from the species up.
+    columns = sorted(rank_of, key=lambda name: ALL_RANKS.index(rank_of[name]))
+    columns = columns or [name for name in table.columns if is_numbered_rank(name)]
+    for name in whole:
+        if not columns or table[name].astype(str).str.contains("[;|]|,[a-z]:").any():
+            return Taxonomy(table[name].astype(object).fillna("").map(lineage).items())
+    if not columns:
         return None
-    if whole and (not ranks or table[whole[0]].astype(str).str.contains(";").any()):
-        return Taxonomy(table[whole[0]].astype(object).fillna("").map(lineage).items())
-    taxonomy = Taxonomy(zip(table.index, map(lineage, table[ranks].to_numpy(object)), strict=True))
-    taxonomy.ranks = tuple(str(name).lower() for name in ranks)
+    lineages = map(lineage, table[columns].to_numpy(object))
+    taxonomy = Taxonomy(zip(table.index, lineages, strict=True))
+    taxonomy.ranks = tuple(rank_of[name] for name in columns if name in rank_of)
     return taxonomy
 
 
@@ -114,5 +170,5 @@ def frame_of(
         table = pd.DataFrame(np.asarray(values), rows, columns, copy=False)
     if taxonomy:
         known = taxonomy if isinstance(taxonomy, Taxonomy) else Taxonomy(taxonomy)
-        table.attrs["taxonomy"] = known.of(table.columns)
+        known.note_on(table)
     return table

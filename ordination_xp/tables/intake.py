@@ -10,7 +10,7 @@ import pandas as pd
 
 from ordination_xp.errors import InputError, InputTypeError, a_few
 from ordination_xp.tables.foreign import other_frame, parts_of
-from ordination_xp.tables.frames import frame_of
+from ordination_xp.tables.frames import Taxonomy, frame_of
 from ordination_xp_backends import backend_of, is_array, place_of
 
 _LABEL_HEADINGS = frozenset(
@@ -140,7 +140,7 @@ def _without_row_labels(frame: pd.DataFrame, name: str) -> Input:
 
 
 def _from_frame(frame: pd.DataFrame, name: str) -> Input:
-    return _labelled(Input(name, frame, frame.index, frame.columns, frame.attrs.get("taxonomy")))
+    return _labelled(Input(name, frame, frame.index, frame.columns, Taxonomy.noted_on(frame)))
 
 
 def _labelled(table: Input) -> Input:

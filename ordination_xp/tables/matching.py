@@ -9,6 +9,7 @@ import pandas as pd
 from ordination_xp.errors import InputError, a_few
 from ordination_xp.tables.intake import Input, is_default_index, take_in
 from ordination_xp.tables.labels import Labels
+from ordination_xp.tables.spelling import as_r_names
 from ordination_xp_backends import is_array, to_numpy
 
 
@@ -80,6 +81,8 @@ def _mismatch(
         if len(labels)
     ]
     hint = _transposition_hint(table, reference, noun) if len(lacking) == len(wanted) else ""
+    if set(as_r_names(extra)) & set(lacking) or set(as_r_names(lacking)) & set(extra):
+        hint = 'R seems to have changed some, as "1-A" to "X1.A". Use check.names = FALSE there.'
     return (
         f"The labels of {table.name} do not match the {noun} of {reference.name} "
         f"({'; '.join(parts)}).",

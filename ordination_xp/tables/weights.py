@@ -3,12 +3,14 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ordination_xp.errors import InputError, a_few
 from ordination_xp.tables.intake import Input, take_in
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.matching import align, column_for
 from ordination_xp.tables.numbers import as_numbers, check_cells
+from ordination_xp.tables.spelling import as_r_names
 from ordination_xp_backends import Array, Place, is_array, is_traced, to_numpy
 
 _ROWS_AT_A_TIME = 256
@@ -38,7 +40,7 @@ def square_matrix(matrix: Any, name: str, labels: Labels | None = None) -> Input
             f"{name} must be a dense, square matrix, not {table.shape[0]} × {table.shape[1]}."
             + " For a table of abundances, call ox.distances first." * (name == "distances")
         )
-    table = Input(name, to_numpy(table.data), table.rows, table.columns)
+    table = _whole(Input(name, to_numpy(table.data), table.rows, table.columns))
     check_cells(table, non_negative=False)
     reference = (
         table
@@ -57,6 +59,23 @@ def square_matrix(matrix: Any, name: str, labels: Labels | None = None) -> Input
                 f"{name} must be symmetric, and is not in {table.cell(start + row, column)}."
             )
     return table
+
+
+def _whole(table: Input) -> Input:
+    """Undo what R or a spreadsheet does to a square matrix: mangled names, or a blank half."""
+    rows, columns, values = table.rows, table.columns, table.data
+    if rows is not None and columns is not None and not columns.isin(rows).all():
+        original = dict(zip(as_r_names(rows), rows, strict=True))
+        if all(label in original for label in columns):
+            columns = pd.Index([original[label] for label in columns])
+    has_blank_corner = values.dtype.kind == "f" and np.isnan(values[[0, -1], [-1, 0]]).any()
+    if has_blank_corner and (rows is None or columns is None or list(rows) == list(columns)):
+        is_blank = np.isnan(values)
+        is_lower = np.tri(len(values), k=-1, dtype=bool)
+        if is_blank[is_lower].all() or is_blank[is_lower.T].all():
+            values = np.where(is_blank, values.T, values)
+            np.fill_diagonal(values, np.nan_to_num(np.diag(values)))
+    return Input(table.name, values, rows, columns)
 
 
 def given_distances(distances: Any, labels: Labels | None = None) -> Input:

@@ -7,9 +7,10 @@ import sys
 import threading
 import tracemalloc
 
+import dask
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, WorkerPlugin
 
 import ordination_xp as ox
 from ordination_xp.cli import main
@@ -211,3 +212,54 @@ def test_a_cluster_without_workers_says_that_it_waits():
         threading.Timer(0.5, cluster.scale, [1]).start()
         with pytest.warns(ox.OrdinationWarning, match="no workers"):
             assert ox.permutation_test(FIT, 99, client=client).permutations == 99
+
+
+@pytest.fixture
+def impatient_client():
+    """A cluster that gives up on a task as soon as one worker has died under it."""
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1"}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(dashboard_address=None, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def kill_workers(client, from_item, attempts):
+    """Make every worker, also those that start later, die on the first attempts at a batch."""
+
+    class Killer(WorkerPlugin):
+        def setup(self, worker):
+            from ordination_xp.engine import cluster
+
+            evaluate = cluster._evaluate
+
+            def dying(parcel, first, stop, length, attempt):
+                if first <= from_item < stop and attempt < attempts:
+                    os.kill(os.getpid(), signal.SIGKILL)
+                return evaluate(parcel, first, stop, length, attempt)
+
+            cluster._evaluate = dying
+
+    client.register_plugin(Killer())
+
+
+@pytest.mark.slow
+def test_a_batch_that_dask_gave_up_on_is_submitted_again(impatient_client):
+    kill_workers(impatient_client, 1000, attempts=1)
+    test = ox.permutation_test(FIT, 2000, seed=1, client=impatient_client)
+    assert_close(test.null, ox.permutation_test(FIT, 2000, seed=1).null, 1e-12)
+
+
+@pytest.mark.slow
+def test_workers_that_keep_dying_end_the_run_at_its_checkpoint(
+    impatient_client, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("ordination_xp.engine.cluster._MOST_ATTEMPTS", 2)
+    kill_workers(impatient_client, 1999, attempts=99)
+    options = {"seed": 1, "checkpoint": tmp_path / "run.npz"}
+    with pytest.raises(ox.BackendError, match=r"2 times.*run\.npz' holds the first"):
+        ox.permutation_test(FIT, 2000, client=impatient_client, **options)
+    resumed = ox.permutation_test(FIT, 2000, **options)
+    assert_close(resumed.null, ox.permutation_test(FIT, 2000, seed=1).null, 1e-12)

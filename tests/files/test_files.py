@@ -22,17 +22,6 @@ SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
 COUNTS = pd.DataFrame([[1, 0], [2, 5], [0, 3]], index=["s1", "s2", "s3"], columns=["a", "b"])
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "table.csv").write_bytes(
-            content if isinstance(content, bytes) else content.encode()
-        )
-        return ox.read_table(tmp_path / "table.csv", **options)
-
-    return read
-
-
 def same(actual, expected):
     pd.testing.assert_frame_equal(actual, expected, check_names=False)
 

@@ -96,15 +96,6 @@ PACKINGS = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
-        return ox.read_table(tmp_path / "table", **options)
-
-    return read
-
-
 def same(actual, expected=COUNTS):
     assert (list(actual.index), list(actual.columns)) == (list(expected.index), list(expected))
     np.testing.assert_array_equal(actual.to_numpy(float), expected)
@@ -214,8 +205,6 @@ NESTED = {
     "P2|unclassified\t3\t99\n",
     "level 2": "# Gene Family\tS1\tS2\nUNMAPPED\t20\t0\nG1\t80\t100\nG1|g__x.s__x\t50\t10\n"
     "G1|unclassified\t30\t90\n",
-    "kingdom": "#Classification\tS1\tS2\nk__A\t20\t0\nk__B\t50\t10\nk__B|p__x\t9\t9\nk__E\t30\t90\n"
-    "k__E|k__Fungi\t9\t9\n",
 }
 
 
@@ -223,6 +212,16 @@ NESTED = {
 def test_nothing_is_counted_twice(read, level):
     with pytest.warns(ox.OrdinationWarning, match=f"complete, '{level}'"):
         assert read(NESTED[level]).to_numpy().tolist() == [[20, 50, 30], [0, 10, 90]]
+
+
+def test_reads_that_stop_at_a_higher_rank_stay_with_it(read):
+    text = (
+        "#Classification\tS1\tS2\nk__A\t20\t0\nk__B\t50\t10\nk__B|p__x\t9\t9\nk__E\t30\t90\n"
+        "k__E|k__Fungi\t9\t9\n"
+    )
+    with pytest.warns(ox.OrdinationWarning, match="none of its parts"):
+        assert read(text).to_numpy().tolist() == [[20, 41, 9, 21, 9], [0, 1, 9, 81, 9]]
+    assert read(text, sheet="kingdom").to_numpy().tolist() == [[20, 50, 30], [0, 10, 90]]
 
 
 def test_another_level_can_be_chosen_and_short_lineages_are_no_clades(read):

@@ -6,6 +6,7 @@ import pickle
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import ordination_xp as ox
@@ -72,3 +73,21 @@ def test_what_an_old_result_lacks_is_said(folder):
         ox.load(folder / "residual.ox").predict_scores("sites", Y)
     with pytest.warns(ox.OrdinationWarning, match="did not keep the weights"):
         ox.envfit(ox.load(folder / "dca.ox"), ENV[["x"]], 9)
+
+
+def test_what_it_wrote_and_could_not_open_now_opens(folder):
+    def column(name):
+        fit = ox.load(folder / "unusual" / f"{name}.ox")
+        np.testing.assert_allclose(fit.eigenvalues, ox.cca(Y, ENV, "x").eigenvalues)
+        return fit.env_model.frame[name]
+
+    days = pd.date_range("2020-03-20", periods=len(Y), tz="Asia/Kolkata")
+    for name in ("day", "local", "utc", "named"):
+        assert list(column(name)) == list(days)
+    assert str(column("named").dt.tz) == "Europe/Amsterdam"
+    assert list(ox.load(folder / "unusual/index.ox").scores("sites").index) == list(days)
+    assert list(column("sparse")) == [0, 0, 2.5] * 4
+    assert column("sparse").dtype == pd.SparseDtype(float, 0.0)
+    assert list(column("sparse_truths")) == [False, True] * 6
+    assert list(column("coded")) == list(ENV["use"])
+    assert [list(cell) for cell in column("lists")] == [[1, 2], [3]] * 6
