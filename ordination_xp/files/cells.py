@@ -37,6 +37,7 @@ def parse(cell: Any, decimal: str) -> float:
     return float(cell.translate(_TO_PYTHON[decimal])) if is_match else np.nan
 
 
+@functools.lru_cache(maxsize=4096)  # counts repeat
 def is_number(cell: Any) -> bool:
     """Say whether a cell holds a number, with either decimal mark."""
     return not (np.isnan(parse(cell, ".")) and np.isnan(parse(cell, ",")))

@@ -96,6 +96,8 @@ def _is_comment(row: Row) -> bool:
 
 def _are_values(cells: list[Any]) -> bool:
     """Say whether some cells are all numbers, cover codes or marks of absence, and so no names."""
+    if any(len(as_text(cell)) > 2 and not is_number(cell) for cell in cells):
+        return False  # no code is that long
     texts = [cell for cell in cells if not is_number(cell) and cell not in BLANKS]
     return are_codes(texts) if texts else any(cell != "" for cell in cells)
 

@@ -170,8 +170,8 @@ def _numbers(body: Body, columns: list[int]) -> np.ndarray:
     some = body.take(columns)
     if some.is_parsed.all():
         return np.asarray(some.table.iloc[:20_000].to_numpy(float, na_value=np.nan))
-    cells = np.column_stack([some.column(j)[:2000] for j in range(len(columns))])
-    codes, distinct = pd.factorize(cells.ravel())
+    cells = some.table.iloc[:2000].to_numpy(object)
+    codes, distinct = pd.factorize(cells.ravel(), use_na_sentinel=False)
     numbers = np.array([parse(as_text(cell).replace(",", "."), ".") for cell in distinct])
     return np.asarray(numbers[codes].reshape(cells.shape))
 

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError, a_few, warn
-from ordination_xp.files.cells import Body, as_text, parse, spread_sample
+from ordination_xp.files.cells import Body, as_text, is_number, parse, spread_sample
 from ordination_xp.files.descriptions import describe_columns, taxonomy_of
+from ordination_xp.files.orientation import is_pipeline_heading
 from ordination_xp.tables.frames import ALL_RANKS, is_numbered_rank, rank_named
+from ordination_xp.tables.intake import is_label_heading
 from ordination_xp.tables.lineages import is_lineage, is_top_taxon
 
 
@@ -87,22 +89,20 @@ def _kraken_report(body: Body) -> Body | None:
 
 def _mothur_summary(body: Body) -> Body | None:
     """Label a .tax.summary by lineages. It lists each taxon under its parent, with its depth."""
-    if [name.lower() for name in body.columns[:4]] != [
-        "taxlevel",
-        "rankid",
-        "taxon",
-        "daughterlevels",
-    ]:
+    names = [name.lower().replace(" ", "") for name in body.columns]
+    headings = ["taxlevel", "taxon", "rankid", "daughterlevels", "total"]
+    if not set(headings) <= set(names):
         return None
+    own = [names.index(heading) for heading in headings]
     lineages: list[str] = []
     path: list[str] = []
-    for depth, name in zip(_texts(body, 0), _texts(body, 2), strict=True):
+    for depth, name in zip(_texts(body, own[0]), _texts(body, own[1]), strict=True):
         if not depth.isdecimal() or int(depth) > len(path):
             raise InputError(f"'{body.name}' lists '{name}' without the taxon above it.")
         path = [*path[: int(depth)], name]
         lineages.append(";".join(path[1:] or path))
     has_samples = len(body.columns) > 5  # otherwise the total is the only count
-    return _labelled(body, lineages, "#clade", range(5 if has_samples else 4))
+    return _labelled(body, lineages, "#clade", own if has_samples else own[:-1])
 
 
 def _stratified_functions(body: Body) -> Body | None:
@@ -117,26 +117,31 @@ def _stratified_functions(body: Body) -> Body | None:
 
 
 def _rank_columns(body: Body) -> Body | None:
-    """Label a table that starts with a column for each rank, and has no labels of its own."""
-    first = 1 if not body.columns[0] and len(body.columns) > 1 else 0  # after R's row numbers
-    if not (rank_named(body.columns[first]) or is_numbered_rank(body.columns[first])):
+    """Label a table that has a column for each rank, and no labels of its own."""
+    outer = {*body.columns[:10], *body.columns[-10:]}  # the ranks stand at either end
+    if sum(bool(rank_named(name)) or is_numbered_rank(name) for name in outer) < 2:
         return None
     found = describe_columns(body)
-    if len(found.ranks) < 2 or first not in found.ranks or not found.others(len(body.columns)):
+    if len(found.ranks) < 2 or len(found.others(len(body.columns))) < 1 + (not body.columns[0]):
         return None
-    if first and not all(label.isdecimal() for label in _texts(body, 0)):
+    heading, own = body.columns[0], _texts(body, 0)
+    has_row_numbers = not heading and own == [str(i + 1) for i in range(len(own))]  # from R
+    is_sample = all(map(is_number, own)) and not (
+        is_label_heading(heading) or is_pipeline_heading(heading)
+    )
+    if not (0 in found.ranks or has_row_numbers or is_sample):
         return None
     ranks = [rank_named(body.columns[j]) for j in found.ranks]
     lowest = max(filter(None, ranks), key=ALL_RANKS.index, default=None)
-    own = _texts(body, first)
-    if rank_named(body.columns[first]) == lowest and all(own) and len(set(own)) == len(own):
+    if lowest and rank_named(heading) == lowest and all(own) and len(set(own)) == len(own):
         return None  # the first column names the species, and the others say where they belong
-    taxonomy = taxonomy_of(body, found, pd.RangeIndex(len(own))) or {}
+    taxonomy = taxonomy_of(body, found, pd.RangeIndex(len(own)))
+    assert taxonomy is not None
     labels = pd.Series([text.replace("; ", ";") or "Unassigned" for text in taxonomy.values()])
     # Several sequences can have the same lineage.
     number = labels.groupby(labels).cumcount() + 1
     labels = labels.where(number == 1, labels + " (" + number.astype(str) + ")")
-    return _labelled(body, labels.tolist(), "", range(first))
+    return _labelled(body, labels.tolist(), "", [0] if has_row_numbers else [])
 
 
 def split_metadata(body: Body, sheet: str | int | None) -> Body | None:

@@ -180,6 +180,7 @@ def _column_number(letters: bytes) -> int:
 
 #: Every writer shows an error as its text; they differ in the type and value that they give it.
 _ODS_ERROR = re.compile(rb""">(?:#[A-Z/0]+[!?]|#N/A|Err:\d{3})<|value-type=["']error["']""")
+_ODS_RUN = re.compile(rb"""columns-repeated=["'](\d+)["'][^<>/]*(/?)""")
 _ODS_UNCALCULATED = re.compile(rb"""formula=["'][^<>]*/>|formula=["'][^<>]*></""")
 
 
@@ -195,18 +196,18 @@ def _ods_outlines(source: bytes) -> Iterator[tuple[str, Outline]]:
 
 
 def _add_ods_cells(outline: Outline, row: int, repeats: int, cells: bytes) -> None:
-    may_have_errors = b"formula=" in cells or b">#" in cells or b"error" in cells
+    may_have_errors = b"#" in cells or b"formula=" in cells
     if not (may_have_errors and (_ODS_ERROR.search(cells) or _ODS_UNCALCULATED.search(cells))):
         # Without errors, it is enough to count the cells up to the last one with a value.
         last = max(cells.rfind(b"value-type="), cells.rfind(b":p>"))
         if last < 0:
             return
         before = cells[: cells.find(b">", last)]
-        count = len(re.findall(rb"<\w+:(?:covered-)?table-cell[\s>/]", before))
-        runs = re.findall(rb"""columns-repeated=["'](\d+)["']""", before)
-        filled_runs = re.findall(rb"""columns-repeated=["'](\d+)["'][^<>/]*>""", before + b">")
-        width = count + sum(map(int, runs)) - len(runs)
-        outline.add_row(row, width - 1, count + sum(map(int, filled_runs)), repeats)
+        count = before.count(b"table-cell ") + before.count(b"table-cell/")
+        runs = _ODS_RUN.findall(before + b">")
+        width = count + sum(int(length) - 1 for length, _ in runs)
+        blanks = sum(int(length) for length, is_blank in runs if is_blank)
+        outline.add_row(row, width - 1, width - blanks, repeats)
         return
 
     column, last, count = 0, -1, 0

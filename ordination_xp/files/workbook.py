@@ -48,7 +48,7 @@ class Workbook:
             cells = self.book.get_sheet_by_name(title).to_python(skip_empty_area=False)
 
         rows = {
-            number: [_plain(cell) for cell in row]
+            number: [cell if type(cell) is float else _plain(cell) for cell in row]
             for number, row in enumerate(cells)
             if row.count("") < len(row)
         }

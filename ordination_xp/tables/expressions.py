@@ -2,6 +2,7 @@
 
 import ast
 import difflib
+import math
 import operator
 import re
 from collections.abc import Callable
@@ -193,7 +194,7 @@ def _as_factor(values: Any) -> pd.Categorical:
     return pd.Categorical(values).remove_unused_categories()
 
 
-def _log(values: np.ndarray, base: float = np.e) -> Any:
+def _log(values: np.ndarray, base: float = math.e) -> Any:
     return np.log(values) / np.log(base)
 
 

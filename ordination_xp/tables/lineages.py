@@ -240,7 +240,7 @@ def _fits(names: list[str], ranks: tuple[str, ...]) -> bool:
 
 def _by_endings(names: list[str]) -> dict[str, str]:
     """Return the ranks that can be told without knowing how many the lineage has."""
-    row = {}
+    row: dict[str, str] = {}
     for name in names:
         if name.lower() in _DOMAINS:
             row.setdefault("domain", name)

@@ -103,6 +103,8 @@ LAYOUTS = {
         "Kingdom\tPhylum\tGenus\tA1\tB2",
         *("Bacteria\tFirmicutes\tBlautia", "Bacteria\tFirmicutes\tBlautia", "Bacteria\tNA\tNA"),
     ),
+    "ranks after the counts": "A1\tB2\tKingdom\tPhylum\n50\t3\tBacteria\tFirmicutes\n"
+    "0\t70\tBacteria\tChloroflexi\n13\t20\tArchaea\tEuryarchaeota\n",
     "mothur's summary": "taxlevel\trankID\ttaxon\tdaughterlevels\ttotal\tA1\tB2\n"
     "0\t0\tRoot\t2\t156\t63\t93\n1\t0.1\tBacteria\t2\t123\t50\t73\n"
     "2\t0.1.1\tFirmicutes\t0\t53\t50\t3\n2\t0.1.2\tChloroflexi\t0\t70\t0\t70\n"

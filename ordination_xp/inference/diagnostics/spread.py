@@ -99,15 +99,19 @@ def warn_of_unequal_spread(
     moves_centres
         Whether the distances are such as Bray–Curtis, under which patchiness moves a centre too.
     """
-    significant = sum(one.p_value <= USUAL_LEVEL for one in rows)
+    measured = [(one, units) for one in rows if (units := _units_of(one.row)) is not None]
+    # The more uneven its leverages, the more a row can be biased; a balanced factor cannot be at
+    # all. So the significant rows share their level in proportion to that.
+    exposures = [units.leverages.var() for one, units in measured if one.p_value <= USUAL_LEVEL]
     doubtful = []
-    for one in rows:
-        units = _units_of(one.row)
-        if units is None:
-            continue
-        level = _IS_LIKELY / significant if one.p_value <= USUAL_LEVEL else _IS_CLEAR / len(rows)
+    for one, units in measured:
+        if one.p_value <= USUAL_LEVEL:
+            level = _IS_LIKELY / len(exposures)
+            level_of_bias = _IS_LIKELY * units.leverages.var() / max(sum(exposures), 1e-12)
+        else:
+            level = level_of_bias = _IS_CLEAR / len(rows)
         has_moved = moves_centres and _may_have_moved_centres(one.row, units, level / 2)
-        if has_moved or _is_biased(one, units, counter, level):
+        if has_moved or _is_biased(one, units, counter, level_of_bias):
             doubtful.append(one.name)
     if not doubtful:
         return
