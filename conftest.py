@@ -28,8 +28,10 @@ settings.load_profile("quick")
 
 
 @pytest.fixture(autouse=True)
-def _names_in_examples(doctest_namespace):
-    doctest_namespace.update(ox=ox, np=np, pd=pd)
+def _examples_write_to_a_folder_of_their_own(request, monkeypatch):
+    if isinstance(request.node, pytest.DoctestItem):
+        monkeypatch.chdir(request.getfixturevalue("tmp_path"))
+        request.getfixturevalue("doctest_namespace").update(ox=ox, np=np, pd=pd)
 
 
 @pytest.fixture(autouse=True)

@@ -19,7 +19,7 @@ from scipy.spatial.distance import squareform
 
 import ordination_xp as ox
 from bench import random_studies
-from ordination_xp.errors import unheard
+from ordination_xp.errors import muted
 from ordination_xp.permutations.designs import Layout
 from ordination_xp.tables.formula import parse
 from ordination_xp.tables.labels import Labels
@@ -300,7 +300,7 @@ def main():
         if "error" in theirs:
             counts[f"studies that R refuses ({study['kind']}: {theirs['error'][0]})"] += 1
             continue
-        with unheard():
+        with muted():
             found = list(answers(study, theirs))
         for one in found:
             if one.gap <= LOOSER.get(one.name, TOLERANCE):

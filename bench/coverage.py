@@ -10,7 +10,7 @@ from scipy.linalg import orthogonal_procrustes
 from threadpoolctl import threadpool_limits
 
 import ordination_xp as ox
-from ordination_xp.errors import unheard
+from ordination_xp.errors import muted
 
 SITES, POPULATION, POOL = 100, 30_000, 2500
 #: Species; the strength of the gradients; the negative binomial's size; the spread of log effort.
@@ -79,7 +79,7 @@ def covered(result, truth):
 def cell(method, setting, surveys, seed):
     (count, *noise), rng = SETTINGS[setting], np.random.default_rng(seed)
     is_double, found = method == "dc-CA", []
-    with unheard(), threadpool_limits(1):
+    with muted(), threadpool_limits(1):
         communities = [draw_species(rng, n) for n in (POOL if is_double else count, 30)]
         sites = POPULATION // 5 if is_double else POPULATION
         truth = FITS[method](*draw_survey(rng, sites, communities, *noise)).on_host()

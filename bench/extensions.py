@@ -6,7 +6,7 @@ import numpy as np
 
 import ordination_xp as ox
 from bench import table1
-from ordination_xp.errors import unheard
+from ordination_xp.errors import muted
 
 #: The sites and species to fit, and how many variables and traits they have.
 SETTINGS = {
@@ -92,5 +92,5 @@ def main():
 
 
 if __name__ == "__main__":
-    with unheard():
+    with muted():
         main()

@@ -14,7 +14,7 @@ from scipy.cluster.hierarchy import fcluster, linkage
 
 import ordination_xp as ox
 from bench import scenarios
-from ordination_xp.errors import unheard
+from ordination_xp.errors import muted
 
 PERMUTATIONS = 99
 SHARED = Path(__file__).parents[2] / "shared"
@@ -56,7 +56,7 @@ def two_tables(name):
 
 @functools.cache
 def site_groups(name, count):
-    with unheard():
+    with muted():
         scores = ox.coca(*two_tables(name), n_axes=2).scores("predictor_sites")
     return fcluster(linkage(scores, "ward"), count, "maxclust")
 

@@ -37,9 +37,9 @@ def timed(call):
     return time.perf_counter() - began, result
 
 
-def product_rate(place, size=1500):
+def product_rate(placement, size=1500):
     """Return the FLOPs a second of a large matrix product."""
-    matrix = place.floats(np.random.default_rng(0).random((size, size)))
-    with place.scope():
+    matrix = placement.floats(np.random.default_rng(0).random((size, size)))
+    with placement.scope():
         seconds = [timed(lambda: float((matrix @ matrix)[0, 0]))[0] for _ in range(5)]
     return 2 * size**3 / np.median(seconds[1:])

@@ -19,7 +19,7 @@ import ordination_xp as ox
 from bench.comparison import HEADER, Comparison, draw_chart
 from bench.jobs import JOBS, tables_of
 from bench.measuring import in_new_process, product_rate, report, timed
-from ordination_xp_backends import choose_place, load_backend
+from ordination_xp_backends import choose_placement, load_backend
 
 PYTHON_PEERS = {"prince": "prince", "scikit-bio": "skbio", "SciPy": "scipy"}
 REPEATS = 5
@@ -45,7 +45,7 @@ def worker(number, who, folder):
     call = job.ours(data, who)
     first, answer = timed(call)
     seconds = float(np.median([timed(call)[0] for _ in range(REPEATS if first < 3 else 1)]))
-    rate = product_rate(choose_place([], who)) if job.flops() else None
+    rate = product_rate(choose_placement([], who)) if job.flops() else None
     return report(seconds=seconds, first=first, answer=answer.tolist(), rate=rate)
 
 

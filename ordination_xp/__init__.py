@@ -13,14 +13,14 @@ from ordination_xp.errors import (
 )
 from ordination_xp.files.reader import read_table
 from ordination_xp.fits.base import Fit
-from ordination_xp.inference.bootstrap import bootstrap
-from ordination_xp.inference.cross_validation import CrossValidation, cross_validate
+from ordination_xp.inference.bootstrap.intervals import Bootstrap
+from ordination_xp.inference.bootstrap.resample import bootstrap
 from ordination_xp.inference.envfit import EnvFit, envfit
-from ordination_xp.inference.intervals import Bootstrap
 from ordination_xp.inference.permanova import permanova
-from ordination_xp.inference.permutation import permutation_test
-from ordination_xp.inference.results import PermutationTest
 from ordination_xp.inference.selection import Selection, forward_selection
+from ordination_xp.inference.testing.permutation import permutation_test
+from ordination_xp.inference.testing.results import PermutationTest
+from ordination_xp.inference.validation.cross_validation import CrossValidation, cross_validate
 from ordination_xp.inference.varpart import Partition, varpart
 from ordination_xp.methods.ca import ca
 from ordination_xp.methods.ca_variants import decentred_ca, nonsymmetric_ca
@@ -47,7 +47,7 @@ from ordination_xp.methods.wa import wa, wa_pls
 from ordination_xp.permutations.designs import Design
 from ordination_xp.permutations.plans import draw_permutations
 from ordination_xp.reports.page import report
-from ordination_xp.storage import old_paths as _old_paths  # noqa: F401
+from ordination_xp.storage import old_names as _old_names  # noqa: F401
 from ordination_xp.storage.archive import load, save
 from ordination_xp.tables.aggregation import aggregate
 from ordination_xp.tables.filters import filter_sites, filter_species, rarefy

@@ -10,14 +10,16 @@ from numbers import Integral
 from typing import Any
 
 from ordination_xp_backends import BackendError
-from ordination_xp_backends.messages import Mendable
+from ordination_xp_backends.messages import HintedMessage
 
 #: The warnings of the calls that are running, for their results to keep.
-HEARD: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("heard", default=None)
-_IS_MUTE = contextvars.ContextVar("is_mute", default=False)
+COLLECTED_WARNINGS: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
+    "heard", default=None
+)
+_IS_MUTED = contextvars.ContextVar("is_mute", default=False)
 
 
-class InputError(Mendable, ValueError):
+class InputError(HintedMessage, ValueError):
     """The data or an option cannot be used as given."""
 
 
@@ -45,35 +47,35 @@ class WorkersKilledError(BackendError):
     """The workers of a cluster kept dying on the same batch."""
 
 
-class ConvergenceError(Mendable, ValueError):
+class ConvergenceError(HintedMessage, ValueError):
     """An iterative method did not reach its accuracy."""
 
 
-class OrdinationWarning(Mendable, UserWarning):
+class OrdinationWarning(HintedMessage, UserWarning):
     """The result is valid, but part of the input was set aside or needs a second look."""
 
 
-def warn(cause: str = "", mend: str = "") -> None:
+def warn(cause: str = "", hint: str = "") -> None:
     """Issue a warning that points at the user's own call."""
-    if _IS_MUTE.get():
+    if _IS_MUTED.get():
         return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("ordination_xp"):
         frame, level = frame.f_back, level + 1
-    warning, heard = OrdinationWarning(cause, mend), HEARD.get()
-    if heard is not None:
-        heard.append(str(warning))
+    warning, collected = OrdinationWarning(cause, hint), COLLECTED_WARNINGS.get()
+    if collected is not None:
+        collected.append(str(warning))
     warnings.warn(warning, stacklevel=level)
 
 
 @contextlib.contextmanager
-def unheard() -> Iterator[None]:
+def muted() -> Iterator[None]:
     """Keep a trial run from giving the warnings that the real one will."""
-    token = _IS_MUTE.set(True)
+    token = _IS_MUTED.set(True)
     try:
         yield
     finally:
-        _IS_MUTE.reset(token)
+        _IS_MUTED.reset(token)
 
 
 def optional(module: str, user: str, extra: str) -> Any:
@@ -122,7 +124,7 @@ def check_axes(wanted: Any, available: int) -> int:
     if check_count("n_axes", wanted) > available:
         noun = "axis" if available == 1 else "axes"
         raise InputError(
-            mend=f"`n_axes={wanted}` is too many: there can be at most {available} {noun}."
+            hint=f"`n_axes={wanted}` is too many: there can be at most {available} {noun}."
         )
     return int(wanted)
 

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.sparse import issparse
 
 import ordination_xp as ox
-from ordination_xp.errors import check_count, optional, unheard, warn
+from ordination_xp.errors import check_count, muted, optional, warn
 
 optional("sklearn", "ordination_xp.sklearn", "sklearn")
 
@@ -49,7 +49,7 @@ class _Averaging(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        with unheard():
+        with muted():
             self.fit_, species, scores = self._ordinate(table, y)
         self.known_ = species.kept
         self.components_ = self._spread(scores[:, : self.n_components]).T

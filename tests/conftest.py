@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import ordination_xp as ox
-from ordination_xp_backends import Place, backend_of, load_backend, place_of
+from ordination_xp_backends import Placement, backend_of, load_backend, placement_of
 from tests.support import case, listed_permutations
 
 
@@ -16,14 +16,14 @@ from tests.support import case, listed_permutations
 class Target:
     """A backend and device under test. Calling it puts a NumPy array there."""
 
-    place: Place
+    placement: Placement
     tolerance: float = 1e-8
 
     def __call__(self, values):
-        return self.place.floats(np.asarray(values, dtype=float))
+        return self.placement.floats(np.asarray(values, dtype=float))
 
     def holds(self, array):
-        return place_of(array) == self.place
+        return placement_of(array) == self.placement
 
 
 def _backend(name):
@@ -49,7 +49,7 @@ def on(request):
     if name != "strict":
         adapter = _backend(name)
         return Target(
-            Place(
+            Placement(
                 adapter,
                 adapter.find_device(len(adapter.devices()) - 1 if name == "cupy" else None),
                 "float64",
@@ -57,8 +57,8 @@ def on(request):
         )
     adapter, device = backend_of(array_api_strict.ones(1)), array_api_strict.Device(device)
     if adapter.has_float64(device):
-        return Target(Place(adapter, device, "float64"))
-    return Target(Place(adapter, device, "float32"), tolerance=1e-3)
+        return Target(Placement(adapter, device, "float64"))
+    return Target(Placement(adapter, device, "float32"), tolerance=1e-3)
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from scipy.spatial.distance import pdist, squareform
 
 import ordination_xp as ox
 from bench import scenarios
-from ordination_xp.tables.ordering import ranks
+from ordination_xp.tables.order import ranks
 from tests.support import data
 
 

@@ -13,7 +13,7 @@ from ordination_xp_backends.dispatch import (
     namespace,
     to_numpy,
 )
-from ordination_xp_backends.place import Place, choose_place, place_of
+from ordination_xp_backends.placement import Placement, choose_placement, placement_of
 from ordination_xp_backends.records import Record, leaves, map_leaves, static
 
 __all__ = [
@@ -22,11 +22,11 @@ __all__ = [
     "Backend",
     "BackendError",
     "History",
-    "Place",
+    "Placement",
     "Record",
     "attach_to_svd",
     "backend_of",
-    "choose_place",
+    "choose_placement",
     "compiled",
     "is_array",
     "is_traced",
@@ -35,7 +35,7 @@ __all__ = [
     "load_backend",
     "map_leaves",
     "namespace",
-    "place_of",
+    "placement_of",
     "static",
     "to_numpy",
 ]

@@ -8,7 +8,7 @@ import array_api_compat
 import numpy as np
 
 from ordination_xp_backends import host
-from ordination_xp_backends.messages import Mendable
+from ordination_xp_backends.messages import HintedMessage
 
 Array: TypeAlias = Any
 History: TypeAlias = tuple[Array, ...]
@@ -17,7 +17,7 @@ Step: TypeAlias = Callable[[History, History], tuple[History, History]]
 State = TypeVar("State")
 
 
-class BackendError(Mendable, ValueError):
+class BackendError(HintedMessage, ValueError):
     """A backend, device or precision that was asked for cannot be used."""
 
 
@@ -119,7 +119,7 @@ class Backend:
 
     def from_scipy(self, table: Any, device: Any) -> Any:
         """Put a SciPy CSR table on a device, still sparse."""
-        raise BackendError(mend=f'{self.name} has no sparse tables; use `backend="numpy"`.')
+        raise BackendError(hint=f'{self.name} has no sparse tables; use `backend="numpy"`.')
 
     def to_scipy(self, table: Any) -> Any:
         """Bring a sparse table to the host, still sparse."""

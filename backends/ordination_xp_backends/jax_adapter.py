@@ -15,7 +15,7 @@ from jax.scipy.linalg import eigh_tridiagonal
 from ordination_xp_backends import derivatives
 from ordination_xp_backends.base import Array, Backend, BackendError, History, Judge, State, Step
 from ordination_xp_backends.host import usable_cores
-from ordination_xp_backends.jax_compiling import compile_function
+from ordination_xp_backends.jax_jit import compile_function
 from ordination_xp_backends.records import register_records
 
 _ALIGNMENT = 64

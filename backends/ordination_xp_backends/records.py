@@ -24,6 +24,8 @@ class Record:
 
     static_fields: ClassVar[tuple[str, ...]]
     array_fields: ClassVar[tuple[str, ...]]
+    #: The names under which earlier releases stored some fields, and their names now.
+    renamed_fields: ClassVar[dict[str, str]] = {}
 
     def __init_subclass__(cls) -> None:
         frozen: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
@@ -39,7 +41,8 @@ class Record:
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Unpickling may be what first imports JAX.
         register_records()
-        self.__dict__.update({name: _unpacked(value) for name, value in state.items()})
+        for name, value in state.items():
+            self.__dict__[self.renamed_fields.get(name, name)] = _unpacked(value)
 
     def __repr__(self) -> str:
         values = (f"{name}={value!r}" for name, value in vars(self).items())

@@ -14,10 +14,10 @@ import typer
 import ordination_xp as ox
 from ordination_xp.cli.files import Files
 from ordination_xp.cli.options import Computing, Figure, Output, Running, Writing, parameters_of
-from ordination_xp.cli.preparing import Preparing
+from ordination_xp.cli.preparation import Preparing
 from ordination_xp.cli.run import Run
 from ordination_xp.reports.results import Record
-from ordination_xp_backends.messages import Mendable
+from ordination_xp_backends.messages import HintedMessage
 
 STARTING = "Getting started"
 Command = Callable[..., ox.Fit]
@@ -127,7 +127,7 @@ def _flag(option: str) -> str:
 
 
 def _one_line(message: object) -> str:
-    text = message.spelled(_flag) if isinstance(message, Mendable) else str(message)
+    text = message.spelled(_flag) if isinstance(message, HintedMessage) else str(message)
     return "".join(letter if letter.isprintable() else "?" for letter in " ".join(text.split()))
 
 

@@ -11,8 +11,8 @@ import typer
 
 import ordination_xp as ox
 from ordination_xp.cli.app import STARTING, app
-from ordination_xp.errors import unheard
-from ordination_xp_backends import BACKEND_NAMES, choose_place, load_backend, to_numpy
+from ordination_xp.errors import muted
+from ordination_xp_backends import BACKEND_NAMES, choose_placement, load_backend, to_numpy
 
 _DRAWS = 999
 
@@ -34,14 +34,16 @@ def backends(
     usable = {}
     for name in BACKEND_NAMES:
         try:
-            place = choose_place([], name)
-            devices = ", ".join(map(place.backend.describe, place.backend.devices()))
+            placement = choose_placement([], name)
+            devices = ", ".join(map(placement.backend.describe, placement.backend.devices()))
         except (ox.BackendError, RuntimeError) as error:
             typer.echo(f"{name:6} not usable: {error}")
             continue
-        usable[name], version = place, importlib.import_module(name).__version__
-        typer.echo(f"{name:6} usable: {version}; {devices}; {place.dtype}")
-    gpus = [name for name, place in usable.items() if place.backend.is_gpu(place.device)]
+        usable[name], version = placement, importlib.import_module(name).__version__
+        typer.echo(f"{name:6} usable: {version}; {devices}; {placement.dtype}")
+    gpus = [
+        name for name, placement in usable.items() if placement.backend.is_gpu(placement.device)
+    ]
     chosen = [load_backend(only).name] if only else gpus or list(usable)[1:] or ["numpy"]
     if check and not all([_agrees(name, usable[name].dtype) for name in chosen]):  # noqa: C419
         raise typer.Exit(1)
@@ -70,7 +72,7 @@ def _agrees(name: str, dtype: str) -> bool:
 
 def _timed(job: Callable[[], Any]) -> tuple[float, np.ndarray]:
     began = time.perf_counter()
-    with unheard():
+    with muted():
         result = job()
     parts = (getattr(result, name, None) for name in ("eigenvalues", "null", "statistic", "press"))
     values = to_numpy(next((part for part in parts if part is not None), result))

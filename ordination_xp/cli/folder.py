@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError
-from ordination_xp.files.writing import abandoned, failure_named, temporary_beside
+from ordination_xp.files.atomic import abandoned, failure_named, temporary_beside
 from ordination_xp.reports.figures import save_figure, without_a_screen
 from ordination_xp.reports.page import render_report
 from ordination_xp.reports.results import Results

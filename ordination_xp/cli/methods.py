@@ -23,7 +23,7 @@ from ordination_xp.cli.options import (
     file_option,
     model_option,
 )
-from ordination_xp.cli.preparing import Preparing, Transform
+from ordination_xp.cli.preparation import Preparing, Transform
 from ordination_xp.cli.run import Run
 from ordination_xp.errors import InputError, check_choice, warn
 from ordination_xp.files.cells import as_text
@@ -265,18 +265,18 @@ def rda(run: Run, table: Table, model: SiteModel, scale: Scale = False) -> ox.Fi
 
 def _base(run: Run, path: str, kind: str) -> Any:
     """Return the analysis of one table that another starts from."""
-    place: Any = {"backend": run.computing.backend, "dtype": run.computing.dtype}
+    placement: Any = {"backend": run.computing.backend, "dtype": run.computing.dtype}
     if kind == "hill-smith":
-        return ox.hill_smith(*run.files.variables(path), **place)
+        return ox.hill_smith(*run.files.variables(path), **placement)
     if kind == "ca":
-        return ox.ca(run.abundances(path), n_axes=1, **place)
+        return ox.ca(run.abundances(path), n_axes=1, **placement)
     table = run.abundances(path)
     if kind == "pca" and run.preparing.transform is not None:
         warn(
             "The table has been transformed, and standardising its columns undoes much of that.",
             "Keep the transform with `base=centred-pca`.",
         )
-    return ox.pca(table, scale=kind == "pca", n_axes=1, **place)
+    return ox.pca(table, scale=kind == "pca", n_axes=1, **placement)
 
 
 @command(PAIRS, within="Ordinate what varies within groups of rows.")
@@ -298,7 +298,7 @@ def coinertia(run: Run, table: Table, env: Env, base: Base = "pca") -> ox.Fit:
     (sites,), first = run.read_env(env), _base(run, table, base)
     kept = sites[~sites.index.isin(first.dropped_sites)]
     second = ox.hill_smith(
-        kept, row_weights=first.site_weights, backend=first.backend, dtype=first.place.dtype
+        kept, row_weights=first.site_weights, backend=first.backend, dtype=first.placement.dtype
     )
     return ox.coinertia(first, second, n_axes=run.computing.n_axes)
 

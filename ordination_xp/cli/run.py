@@ -25,10 +25,10 @@ from ordination_xp.cli.options import (
     Validating,
     Writing,
 )
-from ordination_xp.cli.preparing import Preparing
+from ordination_xp.cli.preparation import Preparing
 from ordination_xp.errors import InputError, a_few, optional, warn
-from ordination_xp.files.writing import replacing
-from ordination_xp.inference.offers import offer_of
+from ordination_xp.files.atomic import replacing
+from ordination_xp.inference.testing.procedures import procedures_of
 from ordination_xp.reports.results import Record, Results
 from ordination_xp.seeds import choose_seed
 
@@ -191,11 +191,14 @@ class Run:
             options = {"side": following.varpart_side, "scheme": testing.scheme, **shared}
             partition = ox.varpart(fit, sets, testing.permutations, **options)  # type: ignore[arg-type]
             shared["seed"] = partition.seed
-        offer = offer_of(fit, self.name)
-        if testing.stop_at is not None and "axis" not in [*(testing.by or []), offer.tests()[0]]:
+        procedures = procedures_of(fit, self.name)
+        if testing.stop_at is not None and "axis" not in [
+            *(testing.by or []),
+            procedures.tests()[0],
+        ]:
             raise InputError("--stop-at goes with --by axis.")
         is_wanted = testing.by or (testing != Testing() and not following.envfit)
-        has_test = testing.permutations and (is_wanted or offer.sides())
+        has_test = testing.permutations and (is_wanted or procedures.has_test())
         for by in (
             by for by in [None, *map(str, testing.by or [])] if has_test and by not in tests
         ):
@@ -204,7 +207,7 @@ class Run:
                 testing.permutations,
                 by=by,
                 term=testing.term if by == "pairs" else None,
-                stop_at=testing.stop_at if (by or offer.tests()[0]) == "axis" else None,
+                stop_at=testing.stop_at if (by or procedures.tests()[0]) == "axis" else None,
                 level=testing.level,
                 scheme=testing.scheme,
                 stop_after=None if by in ("species", "fourth_corner") else testing.stop_after,

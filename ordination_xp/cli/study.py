@@ -49,7 +49,7 @@ class Between:
         (table,) = run.files.variables(self.distances)
         if table.shape[0] != table.shape[1] or run.preparing != type(run.preparing)():
             raise InputError(
-                mend="For a table of abundances, name its distance: `metric=bray`, say."
+                hint="For a table of abundances, name its distance: `metric=bray`, say."
             )
         return table, None
 

@@ -40,20 +40,20 @@ def upright(rows: Array) -> Array:
     return rows[:, None] if rows.ndim == 1 else rows.mT
 
 
-def identity(size: int, beside: Array) -> Array:
+def identity(size: int, template: Array) -> Array:
     """Return the identity matrix, with the dtype and device of another array."""
-    return namespace(beside).eye(size, **like(beside))
+    return namespace(template).eye(size, **like(template))
 
 
-def ones(shape: int | tuple[int, ...], beside: Array) -> Array:
+def ones(shape: int | tuple[int, ...], template: Array) -> Array:
     """Return ones, with the dtype and device of another array."""
-    return namespace(beside).ones(shape, **like(beside))
+    return namespace(template).ones(shape, **like(template))
 
 
-def positions(count: int, beside: Array) -> Array:
+def positions(count: int, template: Array) -> Array:
     """Return 0, 1, ... as an index array on the device of another array."""
-    backend = backend_of(beside)
-    device = backend.device_of(beside)
+    backend = backend_of(template)
+    device = backend.device_of(template)
     return backend.xp.arange(count, dtype=backend.index_dtype(device), device=device)
 
 
@@ -71,10 +71,10 @@ def contiguous(array: Array) -> Array:
     return xp.reshape(xp.reshape(array, (-1,)), array.shape)
 
 
-def irregular(shape: tuple[int, ...], beside: Array) -> Array:
+def irregular(shape: tuple[int, ...], template: Array) -> Array:
     """Return fixed numbers with no pattern that data could share, to start an iteration."""
-    xp = namespace(beside)
-    steps = xp.arange(1, math.prod(shape) + 1, **like(beside))
+    xp = namespace(template)
+    steps = xp.arange(1, math.prod(shape) + 1, **like(template))
     return xp.reshape(xp.sin(1e4 * xp.sin(steps)), shape)
 
 
@@ -83,11 +83,11 @@ def item_size(array: Array) -> int:
     return int(namespace(array).finfo(array.dtype).bits) // 8
 
 
-def require_memory(cells: float, beside: Array, task: str, advice: str) -> None:
+def require_memory(cells: float, template: Array, task: str, advice: str) -> None:
     """Refuse a task whose numbers cannot fit on the device of another array."""
-    backend, needed = backend_of(beside), cells * item_size(beside)
+    backend, needed = backend_of(template), cells * item_size(template)
     if needed > 64 << 20:
-        check_memory(needed, backend.free_memory(backend.device_of(beside)), task, advice)
+        check_memory(needed, backend.free_memory(backend.device_of(template)), task, advice)
 
 
 def nonzero_columns(basis: Array) -> Array:

@@ -115,14 +115,14 @@ def _sparse(table: Table) -> Axes:
     return tidy(rows, values, columns, table.rounding_scale())
 
 
-def row_space(table: Operator, beside: Array) -> Array:
+def row_space(table: Operator, template: Array) -> Array:
     """Return orthonormal rows, as many as a wide table has, that span the table's rows.
 
     Whatever depends on the table only through `table @ table.T` keeps its first derivative when
     this basis is held constant, and the basis itself has none where the table lacks full rank.
     """
-    backend = backend_of(beside)
-    rows = table.premultiply(identity(table.shape[0], beside))
+    backend = backend_of(template)
+    rows = table.premultiply(identity(table.shape[0], template))
     return backend.orthonormal_factor(backend.constant(rows).mT).mT
 
 
@@ -166,14 +166,14 @@ def _triangular(table: Table) -> Array:
 
 def decompose_cross(first: Table, second: Table, n_axes: int | None) -> tuple[Axes, Array]:
     """Decompose `first.T @ second` without forming it; also return its sum of squares."""
-    cross, beside = CrossTable(first, second), first.left
+    cross, template = CrossTable(first, second), first.left
     size = min(first.shape[0], *cross.shape)
     if n_axes and is_worth_truncating(cross, size, n_axes):
-        axes = tidy(*leading_triplets(cross, n_axes, beside), _zero(beside))
+        axes = tidy(*leading_triplets(cross, n_axes, template), _zero(template))
         return axes, cross_squares(cross)
     require_memory(
         5 * size * (first.shape[0] + sum(cross.shape)),
-        beside,
+        template,
         f"Computing all {size:,} axes of two tables",
         "Ask for the first few, as in `n_axes=5`.",
     )
@@ -182,26 +182,26 @@ def decompose_cross(first: Table, second: Table, n_axes: int | None) -> tuple[Ax
         # The bases of the rows were held constant, which keeps only the first derivative.
         products = (lambda v: cross.T.premultiply(v.mT).mT), (lambda u: cross.premultiply(u.mT).mT)
         triplets = attach_to_svd(
-            backend_of(beside), *products, (axes.rows, axes.values, axes.columns)
+            backend_of(template), *products, (axes.rows, axes.values, axes.columns)
         )
-        return tidy(*triplets, _zero(beside)), cross_squares(cross)
+        return tidy(*triplets, _zero(template)), cross_squares(cross)
     return axes, squares
 
 
-def _zero(beside: Array) -> Array:
-    return sum_squares(beside[:0, ...])
+def _zero(template: Array) -> Array:
+    return sum_squares(template[:0, ...])
 
 
 def cross_squares(cross: CrossTable) -> Array:
     """Sum the squares of a product a few rows at a time, along its shortest dimension."""
-    xp, beside = namespace(cross.first.left), cross.first.left
+    xp, template = namespace(cross.first.left), cross.first.left
     if cross.first.shape[0] < min(cross.shape):
         pairs = zip(
-            gram_blocks(cross.first, beside), gram_blocks(cross.second, beside), strict=True
+            gram_blocks(cross.first, template), gram_blocks(cross.second, template), strict=True
         )
         return sum(xp.sum(first * second) for first, second in pairs)
     wide = cross if cross.shape[0] <= cross.shape[1] else cross.T
-    return sum(sum_squares(block) for block in gram_blocks(wide, beside, square=False))
+    return sum(sum_squares(block) for block in gram_blocks(wide, template, square=False))
 
 
 @compiled

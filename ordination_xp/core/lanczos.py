@@ -13,13 +13,13 @@ Apply = Callable[[Array], Array]
 #: The most steps in a cycle. The matrix to decompose then has the 32 rows that GPUs batch well.
 STEPS = 31
 #: The numbers of cycles to try in turn, before an iteration is given up.
-EFFORTS = (1, 2, 4, 16, 128)
+ITERATION_LIMITS = (1, 2, 4, 16, 128)
 
 
 def lanczos(
     apply: Apply,
     start: Array,
-    cycles: Array,
+    iterations: Array,
     scale: Array = 0.0,
     for_some: Callable[[Array], Apply] | None = None,
 ) -> tuple[Array, Array]:
@@ -67,7 +67,7 @@ def lanczos(
         state, first = (vector, vector, zeros[:, None, None]), (vector[:, 0, :], zeros, zeros)
         return unit_rows(backend.recur(STEPS, step, state, first, judge, for_some and narrow)[1])
 
-    vector = backend.loop(cycles, cycle, unit_rows(start))
+    vector = backend.loop(iterations, cycle, unit_rows(start))
     image = apply(vector)
     value = xp.vecdot(image, vector)
     residual = xp.sqrt(sum_squares(image - value[..., None] * vector, -1))[:, 0]

@@ -52,13 +52,13 @@ def simpls(
     response: Operator,
     training: Array,
     n_axes: int,
-    cycles: Array | None,
+    iterations: Array | None,
     guesses: Array | None = None,
     formed: Operator | None = None,
 ) -> Components:
     """Fit one regression for each row of `training` (batch, 1, sites), which is 1 or 0.
 
-    `cycles` is the effort of the Lanczos iteration, which `guesses` (axes, responses) of the
+    `iterations` is the effort of the Lanczos iteration, which `guesses` (axes, responses) of the
     response loadings shorten. With None, each axis comes from a direct decomposition instead,
     which can be differentiated. `formed` is Xᵀ Y over the training sites, if that is at hand.
     """
@@ -67,7 +67,7 @@ def simpls(
     def next_axis(state: History, history: History) -> tuple[History, History]:
         largest, guesses = state
         cross = Cross(predictor, response, training, history[0][:, 1:, :], formed)
-        value, weights = cross.leading(cycles, largest, guesses[0, :])
+        value, weights = cross.leading(iterations, largest, guesses[0, :])
         largest = xp.maximum(largest, value)
         value = power(value, 1, floor=negligible(value) ** 2 * largest)
 
@@ -130,17 +130,17 @@ class Cross(Record):
         return self.response.premultiply(self.site_products(self.response.T.premultiply(rows)))
 
     def leading(
-        self, cycles: Array | None, scale: Array, guess: Array = None
+        self, iterations: Array | None, scale: Array, guess: Array = None
     ) -> tuple[Array, Array]:
         """Return the largest squared singular value, and its left vector at any length."""
         batch = ones((scale.shape[0], 1, 1), scale)
-        if cycles is not None:
+        if iterations is not None:
             # Never the guess alone, which might be exactly another singular vector.
             start = unit_rows(irregular((self.response.shape[1],), scale))
             start = start if guess is None else unit_rows(guess) + start / 32
             of_some = self.of_some
             for_some = None if of_some is None else lambda some: of_some(some)._square
-            value, vector = lanczos(self._square, batch * start, cycles, scale, for_some)
+            value, vector = lanczos(self._square, batch * start, iterations, scale, for_some)
             weights = self.deflate(self._to_predictor(vector))
             # Their length is the more precise value where no axis is left. NaN stays NaN.
             return sum_squares(weights[:, 0, :], -1) + 0 * value, weights

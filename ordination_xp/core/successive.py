@@ -46,7 +46,11 @@ def _with(used: Array, row: Array) -> Array:
 
 
 def successive_axes(
-    tables: tuple[Operator, Operator], roots: Array, n_axes: int, degree: int, cycles: Array | None
+    tables: tuple[Operator, Operator],
+    roots: Array,
+    n_axes: int,
+    degree: int,
+    iterations: Array | None,
 ) -> Components:
     """Find axes whose site scores, in each table, are free of that table's earlier ones' powers.
 
@@ -58,7 +62,7 @@ def successive_axes(
     largest, found = 1 + 0 * roots[:, 0, 0], []
     for axis in range(n_axes):
         free = Deflated(response, used[1])
-        value, weights = Cross(predictor, free, training, used[0]).leading(cycles, largest)
+        value, weights = Cross(predictor, free, training, used[0]).leading(iterations, largest)
         largest = xp.maximum(largest, value)
         value = power(value, 1, floor=negligible(value) ** 2 * largest)
         length = (

@@ -27,10 +27,10 @@ class Table(Record):
     @staticmethod
     def of(values: Any) -> "Table":
         """Wrap a dense or sparse matrix as it is."""
-        xp, beside = namespace(values), like(values)
+        xp, template = namespace(values), like(values)
         *_, n_rows, n_columns = values.shape
-        scales = xp.ones(n_rows, **beside), xp.ones(n_columns, **beside)
-        factors = xp.zeros((n_rows, 0), **beside), xp.zeros((n_columns, 0), **beside)
+        scales = xp.ones(n_rows, **template), xp.ones(n_columns, **template)
+        factors = xp.zeros((n_rows, 0), **template), xp.zeros((n_columns, 0), **template)
         return Table(values, *scales, *factors)
 
     @property

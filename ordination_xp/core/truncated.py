@@ -23,11 +23,11 @@ def is_worth_truncating(table: Operator, size: int, n_axes: int) -> bool:
     return size > room and not is_traced(table)
 
 
-def leading_triplets(table: Operator, n_axes: int, beside: Array) -> tuple[Array, Array, Array]:
+def leading_triplets(table: Operator, n_axes: int, template: Array) -> tuple[Array, Array, Array]:
     """Return the leading left vectors, singular values and right vectors, converged."""
-    directions = irregular((_block_size(n_axes), min(table.shape)), beside)
+    directions = irregular((_block_size(n_axes), min(table.shape)), template)
     basis = images = directions[:0, :]
-    tolerance = max(2e-11, 10 * epsilon(beside))
+    tolerance = max(2e-11, 10 * epsilon(template))
     for _ in range(MAX_STEPS):
         basis, images, vectors, directions, error = _step(table, basis, images, directions, n_axes)
         if float(error) <= tolerance:
@@ -75,9 +75,9 @@ def _step(
     return basis, images, vectors[:n_axes, :], residuals, error
 
 
-def gram_blocks(table: Operator, beside: Array, square: bool = True) -> Iterator[Array]:
+def gram_blocks(table: Operator, template: Array, square: bool = True) -> Iterator[Array]:
     """Yield `table @ table.T`, or the table itself, a few rows at a time."""
-    xp, n_rows = namespace(beside), table.shape[0]
+    xp, n_rows = namespace(template), table.shape[0]
     for start in range(0, n_rows, 32):
-        rows = table.premultiply(xp.eye(min(32, n_rows - start), n_rows, k=start, **like(beside)))
+        rows = table.premultiply(xp.eye(min(32, n_rows - start), n_rows, k=start, **like(template)))
         yield table.T.premultiply(rows) if square else rows

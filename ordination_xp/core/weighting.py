@@ -61,7 +61,7 @@ def weighted(table: Table, row_weights: Array, column_weights: Array) -> Weighte
     return WeightedTable(symmetric, row_weights, column_weights)
 
 
-class Recipe(Record):
+class Preprocessing(Record):
     """How raw rows become rows of a diagram's table: `(row - centre) * factor`.
 
     Where there are `totals`, each row is first divided by its own. Where there are `blocks`

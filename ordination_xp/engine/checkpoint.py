@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ordination_xp.errors import InputError
-from ordination_xp.files.writing import replacing
+from ordination_xp.files.atomic import replacing
 
 FORMAT = "ordination-xp checkpoint"
 VERSION = 1

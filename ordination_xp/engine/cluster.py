@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ordination_xp.engine.batches import Sizing
+from ordination_xp.engine.batches import BatchPlanner
 from ordination_xp.engine.jobs import Job, in_order
 from ordination_xp.errors import WorkersKilledError, warn
-from ordination_xp_backends import Place, choose_place, load_backend
+from ordination_xp_backends import Placement, choose_placement, load_backend
 
 _TASKS_A_THREAD = 8
 _MOST_BATCHES_A_TASK = 256
@@ -23,7 +23,7 @@ _MOST_ATTEMPTS = 4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Parcel:
+class PortableJob:
     """A job in NumPy arrays, with what a worker needs to put it on its own device."""
 
     source: Any
@@ -31,27 +31,29 @@ class Parcel:
     reducer: Any
     backend: str
     dtype: str
-    sizing: Sizing
+    planner: BatchPlanner
 
 
-_unpacked: "weakref.WeakKeyDictionary[Parcel, Job]" = weakref.WeakKeyDictionary()
+_unpacked: "weakref.WeakKeyDictionary[PortableJob, Job]" = weakref.WeakKeyDictionary()
 _unpacking = threading.Lock()
 
 
 def on_cluster(
-    job: Job, starts: range, client: Any, backend: str | None, sizing: Sizing
+    job: Job, starts: range, client: Any, backend: str | None, planner: BatchPlanner
 ) -> Generator[tuple[int, np.ndarray], None, None]:
     """Yield the results of a job's batches in order, computed by a client's workers."""
-    host, backend = job.on(job.place.on_host()), backend or job.place.backend.name
-    parcel = Parcel(job.source, host.kernel, host.reducer, backend, job.place.dtype, sizing)
-    submitter = _Submitter(client, parcel)
+    host, backend = job.on(job.placement.on_host()), backend or job.placement.backend.name
+    portable = PortableJob(
+        job.source, host.kernel, host.reducer, backend, job.placement.dtype, planner
+    )
+    submitter = _Submitter(client, portable)
 
     if not (threads := sum(client.nthreads().values())):
         warn("The Dask cluster has no workers yet. Waiting for one; interrupt this to give up.")
         threads = 1
     # A task is cut to keep every worker busy, whatever batch would suit the device of the fit.
     share = max(
-        math.ceil(starts.stop / threads / _TASKS_A_THREAD), sizing.batch_size or sizing.smallest
+        math.ceil(starts.stop / threads / _TASKS_A_THREAD), planner.batch_size or planner.smallest
     )
     tasks = range(starts.start, starts.stop, min(share, starts.step * _MOST_BATCHES_A_TASK))
 
@@ -64,8 +66,8 @@ def on_cluster(
 class _Submitter:
     """Sends a parcel to a cluster once, and then the ranges of items that are computed from it."""
 
-    def __init__(self, client: Any, parcel: Parcel) -> None:
-        self.client, self.parcel = client, parcel
+    def __init__(self, client: Any, portable: PortableJob) -> None:
+        self.client, self.portable = client, portable
         self.shared = self._send()
 
     def _send(self) -> Any:
@@ -73,7 +75,7 @@ class _Submitter:
             # As a task, unlike scattered data, the parcel outlives the workers that hold it.
             warnings.filterwarnings("ignore", "Sending large graph")
             return self.client.submit(
-                _Holder(self.parcel), key=f"ordination-data-{uuid.uuid4().hex}"
+                _Holder(self.portable), key=f"ordination-data-{uuid.uuid4().hex}"
             )
 
     def submit(self, items: range, length: int, attempt: int) -> Any:
@@ -117,24 +119,26 @@ class _Task:
 class _Holder:
     """Gives a parcel as a task's result, and keeps Dask from searching it for keys."""
 
-    parcel: Parcel
+    portable: PortableJob
 
-    def __call__(self) -> Parcel:
-        return self.parcel
+    def __call__(self) -> PortableJob:
+        return self.portable
 
 
-def _evaluate(parcel: Parcel, first: int, stop: int, length: int, attempt: int) -> np.ndarray:
+def _evaluate(
+    portable: PortableJob, first: int, stop: int, length: int, attempt: int
+) -> np.ndarray:
     with _unpacking:
-        if parcel not in _unpacked:
-            found = choose_place([], parcel.backend)
+        if portable not in _unpacked:
+            found = choose_placement([], portable.backend)
             host = Job(
-                Place(load_backend("numpy"), "cpu", parcel.dtype),
-                parcel.source,
-                parcel.kernel,
-                parcel.reducer,
+                Placement(load_backend("numpy"), "cpu", portable.dtype),
+                portable.source,
+                portable.kernel,
+                portable.reducer,
             )
-            _unpacked[parcel] = host.on(Place(found.backend, found.device, parcel.dtype))
-        job = _unpacked[parcel]
-    size, _ = parcel.sizing.plan(job.place, length)
+            _unpacked[portable] = host.on(Placement(found.backend, found.device, portable.dtype))
+        job = _unpacked[portable]
+    size, _ = portable.planner.plan(job.placement, length)
     # Workers are most often killed for their memory, so each new attempt halves the batch.
     return job.evaluate(first, stop, max(1, size >> attempt))

@@ -7,9 +7,17 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ordination_xp.core.lanczos import EFFORTS
+from ordination_xp.core.lanczos import ITERATION_LIMITS
 from ordination_xp.errors import ConvergenceError, TooLargeError
-from ordination_xp_backends import Array, Place, Record, backend_of, compiled, map_leaves, to_numpy
+from ordination_xp_backends import (
+    Array,
+    Placement,
+    Record,
+    backend_of,
+    compiled,
+    map_leaves,
+    to_numpy,
+)
 
 
 class Kernel(Record):
@@ -30,11 +38,11 @@ class Kernel(Record):
         """Fewer items make the shared product too thin, or an iteration's short calls too many."""
         return 192 if self.is_iterative else 32
 
-    def __call__(self, items: Array, cycles: Array) -> Array:
-        """Return the results (batch, columns); `cycles` is the effort of any iteration."""
+    def __call__(self, items: Array, iterations: Array) -> Array:
+        """Return the results (batch, columns); `iterations` is the effort of any iteration."""
         raise NotImplementedError
 
-    def cells(self) -> int:
+    def numbers_per_item(self) -> int:
         """Return how many numbers one item needs at a time."""
         raise NotImplementedError
 
@@ -47,8 +55,8 @@ class Reducer(Protocol):
 
 
 @compiled
-def _apply(items: Array, kernel: Kernel, cycles: Array) -> Array:
-    return kernel(items, cycles)
+def _apply(items: Array, kernel: Kernel, iterations: Array) -> Array:
+    return kernel(items, iterations)
 
 
 @dataclasses.dataclass
@@ -58,23 +66,25 @@ class Job:
     The source is a record with `draw(start, size)`, or an array that lists the items on the host.
     """
 
-    place: Place
+    placement: Placement
     source: Any
     kernel: Kernel
     reducer: Reducer | None = None
     #: The largest batch that has not run out of memory.
     limit: int = 1 << 30
 
-    def on(self, place: Place) -> "Job":
+    def on(self, placement: Placement) -> "Job":
         """Return the job on another device. The source must still be on the host."""
-        kernel, reducer = place.adopt((self.kernel, self.reducer))
-        if isinstance(self.source, np.ndarray) or place.backend.sets_up_on_host(place.device):
-            return Job(place, self.source, kernel, reducer)
+        kernel, reducer = placement.transfer((self.kernel, self.reducer))
+        if isinstance(self.source, np.ndarray) or placement.backend.sets_up_on_host(
+            placement.device
+        ):
+            return Job(placement, self.source, kernel, reducer)
 
         def move(leaf: np.ndarray) -> Array:
-            return place.indices(leaf) if leaf.dtype.kind == "i" else place.adopt(leaf)
+            return placement.indices(leaf) if leaf.dtype.kind == "i" else placement.transfer(leaf)
 
-        return Job(place, map_leaves(move, self.source), kernel, reducer)
+        return Job(placement, map_leaves(move, self.source), kernel, reducer)
 
     def evaluate(self, start: int, stop: int, size: int) -> np.ndarray:
         """Return the results of a range of items, halving the batch whenever memory runs out."""
@@ -92,8 +102,8 @@ class Job:
             size = min(size, self.limit)
             count = min(size, stop - start)
             try:
-                with self.place.scope():
-                    padded = size if self.place.backend.static_shapes else count
+                with self.placement.scope():
+                    padded = size if self.placement.backend.static_shapes else count
                     if isinstance(source, np.ndarray):
                         items = source.take(np.arange(start, start + padded), axis=0, mode="clip")
                     else:
@@ -101,7 +111,7 @@ class Job:
                     results.append(self.results(items, count, reducer))
                 start += count
             except Exception as error:
-                if not self.place.backend.is_out_of_memory(error):
+                if not self.placement.backend.is_out_of_memory(error):
                     raise
                 if size == 1:
                     raise TooLargeError(
@@ -113,15 +123,18 @@ class Job:
 
     def results(self, items: Array, count: int, reducer: Reducer | None = None) -> np.ndarray:
         """Return the results of a batch's first items, converged and checked, on the host."""
-        place, backend = self.place, self.place.backend
+        placement, backend = self.placement, self.placement.backend
         if backend_of(items) is not backend:
-            items = place.indices(items)
+            items = placement.indices(items)
         attempts = [
-            (self.kernel, cycles) for cycles in EFFORTS[: None if self.kernel.is_iterative else 1]
+            (self.kernel, iterations)
+            for iterations in ITERATION_LIMITS[: None if self.kernel.is_iterative else 1]
         ]
-        attempts += [(kernel, EFFORTS[0]) for kernel in filter(None, [self.kernel.fallback])]
+        attempts += [
+            (kernel, ITERATION_LIMITS[0]) for kernel in filter(None, [self.kernel.fallback])
+        ]
         results, failed = np.empty(0), np.arange(count)
-        for kernel, cycles in attempts:
+        for kernel, iterations in attempts:
             is_whole = reducer is not None or not results.size
             # Where shapes are static, a power of two of the items goes again.
             size = (
@@ -130,8 +143,8 @@ class Job:
                 else items.shape[0]
             )
             again = np.resize(failed, size) if backend.static_shapes else failed
-            chosen = items if is_whole else backend.take_rows(items, place.indices(again))
-            values = _apply(chosen, kernel, cycles)
+            chosen = items if is_whole else backend.take_rows(items, placement.indices(again))
+            values = _apply(chosen, kernel, iterations)
             if reducer is not None:
                 results = to_numpy(reducer(values, backend.variable(count)))
             elif is_whole:

@@ -11,18 +11,18 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from ordination_xp.engine.batches import Sizing
+from ordination_xp.engine.batches import BatchPlanner
 from ordination_xp.engine.cluster import on_cluster
 from ordination_xp.engine.jobs import Job, in_order
 from ordination_xp.engine.progress import progress_bar
 from ordination_xp.errors import InputError, check_count
-from ordination_xp_backends import Place, choose_place
+from ordination_xp_backends import Placement, choose_placement
 
 _CELLS_TO_DRAW_A_ROW = 3
 _CELLS_TO_COUNT_AN_ITEM = 32
 
 
-class Running(TypedDict, total=False):
+class RunOptions(TypedDict, total=False):
     """The keywords that say how to run; see `permutation_test`."""
 
     memory: int | None
@@ -58,14 +58,14 @@ class Execution:
         if self.client is not None and self.devices is not None:
             raise InputError("With a client each worker uses its own device; leave out devices=.")
 
-    def places(self, own: Place) -> list[Place]:
+    def places(self, own: Placement) -> list[Placement]:
         """Return where to run the work of a fit."""
         if self.backend is not None and self.client is None and self.backend != own.backend.name:
-            own = choose_place([], self.backend, None, own.dtype)
+            own = choose_placement([], self.backend, None, own.dtype)
         if self.devices is None:
             return [own]
         wanted = own.backend.devices() if self.devices == "all" else self.devices
-        return [Place(own.backend, own.backend.find_device(one), own.dtype) for one in wanted]
+        return [Placement(own.backend, own.backend.find_device(one), own.dtype) for one in wanted]
 
 
 class Runner:
@@ -73,15 +73,17 @@ class Runner:
 
     def __init__(self, job: Job, total: int, length: int, execution: Execution) -> None:
         self.job, self.total, self.execution = job, total, execution
-        placed = [job.on(place) for place in execution.places(job.place)]
-        place = placed[0].place
-        threads = place.backend.threads(place.device) if len(placed) == 1 else 1
-        cells = job.kernel.cells() + _CELLS_TO_DRAW_A_ROW * length + _CELLS_TO_COUNT_AN_ITEM
-        self.sizing = Sizing(
+        placed = [job.on(placement) for placement in execution.places(job.placement)]
+        placement = placed[0].placement
+        threads = placement.backend.threads(placement.device) if len(placed) == 1 else 1
+        cells = (
+            job.kernel.numbers_per_item() + _CELLS_TO_DRAW_A_ROW * length + _CELLS_TO_COUNT_AN_ITEM
+        )
+        self.planner = BatchPlanner(
             cells, job.kernel.smallest_batch, execution.memory, execution.batch_size
         )
         self.size, threads = min(
-            self.sizing.plan(one.place, total, threads, len(placed)) for one in placed
+            self.planner.plan(one.placement, total, threads, len(placed)) for one in placed
         )
         self.lanes = placed * threads
 
@@ -95,7 +97,7 @@ class Runner:
         if options.client is None:
             batches = self._locally(starts)
         else:
-            batches = on_cluster(self.job, starts, options.client, options.backend, self.sizing)
+            batches = on_cluster(self.job, starts, options.client, options.backend, self.planner)
         with (
             contextlib.closing(batches),
             progress_bar(start, self.total, noun, self.execution.progress) as advance,
@@ -105,7 +107,7 @@ class Runner:
                 advance(done)
 
     def _locally(self, starts: range) -> Generator[tuple[int, np.ndarray], None, None]:
-        backend, is_serial = self.lanes[0].place.backend, min(len(self.lanes), len(starts)) <= 1
+        backend, is_serial = self.lanes[0].placement.backend, min(len(self.lanes), len(starts)) <= 1
         # A first batch on its own keeps two threads from compiling the same code.
         is_shared = len(set(map(id, self.lanes))) < len(self.lanes)
         alone = len(starts) if is_serial else int(backend.static_shapes and is_shared)

@@ -13,7 +13,7 @@ from ordination_xp.errors import InputError, a_few, warn
 from ordination_xp.files.cells import BLANKS, MISSING, Body, as_text, is_number
 from ordination_xp.files.grid import Grid, check_cell_count
 from ordination_xp.tables.cover import are_codes
-from ordination_xp.tables.intake import is_label_heading
+from ordination_xp.tables.inputs import is_label_heading
 from ordination_xp.tables.lineages import are_lineages, is_lineage, is_top_taxon
 
 _SAMPLED_ROWS = 60

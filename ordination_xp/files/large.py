@@ -19,7 +19,7 @@ from ordination_xp.files.header import find_body, with_names
 from ordination_xp.files.matrix import wants_sparse
 from ordination_xp.files.text import split_cells
 from ordination_xp.tables.frames import frame_of
-from ordination_xp.tables.intake import is_label_heading
+from ordination_xp.tables.inputs import is_label_heading
 
 #: Shorter texts are read cell by cell.
 SHORTEST = 1 << 19

@@ -9,7 +9,7 @@ from ordination_xp.errors import InputError, a_few, warn
 from ordination_xp.files.cells import Body, as_text, is_number, parse
 from ordination_xp.files.orientation import is_pipeline_heading
 from ordination_xp.tables.frames import values_of
-from ordination_xp.tables.intake import is_label_heading
+from ordination_xp.tables.inputs import is_label_heading
 
 SITE = re.compile(r"site|sample|plot|station|relev|quadrat|locat|transect|trap", re.IGNORECASE)
 _SUMMARY = re.compile(

@@ -12,7 +12,7 @@ from ordination_xp.files.cells import Body, is_number
 from ordination_xp.files.grid import check_cell_count
 from ordination_xp.files.layouts import SITE, labels_in
 from ordination_xp.files.matrix import Matrix, from_records, wants_sparse
-from ordination_xp.tables.cover import COVER_MEND, are_codes
+from ordination_xp.tables.cover import COVER_HINT, are_codes
 from ordination_xp.tables.spelling import DIFFER_LITTLE, look_alike
 
 _SPECIES = re.compile(r"species|^spp?\b|tax(on|a)|otu|asv|feature|genus|scientific", re.IGNORECASE)
@@ -127,7 +127,7 @@ def widen(body: Body, amounts: "pd.Series[float]", sum_repeats: bool, sparse: bo
             cell = body.first(np.outer(text, [False, False, True]))
             raise InputError(
                 f"'{body.name}' has {cell}, which is no abundance.",
-                COVER_MEND * are_codes(cells[text]),
+                COVER_HINT * are_codes(cells[text]),
             )
     shape, numbers = (len(sites), len(species)), pd.to_numeric(amounts).to_numpy()
     cells = rows.astype(np.int64) * len(species) + columns

@@ -11,7 +11,7 @@ from ordination_xp.errors import InputError, optional
 from ordination_xp.files.cells import Body
 from ordination_xp.files.grid import check_bytes, check_cell_count
 from ordination_xp.tables.frames import frame_of
-from ordination_xp.tables.intake import is_default_index
+from ordination_xp.tables.inputs import is_default_index
 
 _CELLS_A_READ = 1 << 22
 _KEPT_ATTRS = ("taxonomy", "ranks", "depths", "may_be_classes")

@@ -12,7 +12,7 @@ from ordination_xp.files.cells import Body, as_text, is_number, parse, spread_sa
 from ordination_xp.files.descriptions import describe_columns, taxonomy_of
 from ordination_xp.files.orientation import is_pipeline_heading
 from ordination_xp.tables.frames import ALL_RANKS, is_numbered_rank, rank_named
-from ordination_xp.tables.intake import is_label_heading
+from ordination_xp.tables.inputs import is_label_heading
 from ordination_xp.tables.lineages import is_lineage, is_top_taxon
 
 

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ordination_xp.errors import InputError, a_few, check_choice, unheard
+from ordination_xp.decorators import public
+from ordination_xp.errors import InputError, a_few, check_choice, muted
 from ordination_xp.files import (
     biom,
     cep,
@@ -25,18 +26,17 @@ from ordination_xp.files import (
     workbook,
 )
 from ordination_xp.files.cells import Body, Conventions, spread_sample
+from ordination_xp.files.clades import without_double_counts
+from ordination_xp.files.compression import unpack
 from ordination_xp.files.descriptions import split_descriptions
 from ordination_xp.files.grid import Grid, refuse_sheet
 from ordination_xp.files.header import find_body, with_names
 from ordination_xp.files.long import long_columns, widen
 from ordination_xp.files.matrix import Matrix
-from ordination_xp.files.nesting import without_double_counts
 from ordination_xp.files.orientation import has_species_as_rows
 from ordination_xp.files.taxonomies import lineages_for, with_taxonomy_headings
-from ordination_xp.files.unpacking import unpack
 from ordination_xp.files.values import typed
 from ordination_xp.files.vegetation import vegetation_table
-from ordination_xp.keywords import public
 from ordination_xp.tables.cover import SCALES
 from ordination_xp.tables.frames import ALL_RANKS, Taxonomy, values_of
 from ordination_xp.tables.lineages import are_lineages
@@ -148,7 +148,7 @@ def read_table(
 
     found.attrs |= noted
     if taxonomy is not None:
-        with unheard():
+        with muted():
             descriptions = read_table(taxonomy, transpose=False, long=False)
         lineages_for(found.columns, descriptions, Path(taxonomy).name).note_on(found)
     elif known := Taxonomy.noted_on(found):

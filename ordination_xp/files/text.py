@@ -143,17 +143,18 @@ def _detect(text: str) -> str:
             return 0
         usual = counts.most_common(1)[0][0]
         agreeing = counts[usual] + counts[usual - 1] + counts[usual + 1]
-        return agreeing * _weight(separator)
+        # Labels have spaces and bars, so those separate only where nothing else comes close.
+        return agreeing * (0.4 if separator in " |" else 1)
 
     def splits_off_lineages(separator: str) -> bool:
         rows = itertools.islice(csv.reader(io.StringIO(sample), delimiter=separator), 50)
-        columns = itertools.zip_longest(*rows, fillvalue="")
-        return any(are_lineages(cells) for cells in itertools.islice(columns, 5))
+        ends = [[*row[:5], *row[-5:]] for row in rows if row]
+        return any(are_lineages(cells) for cells in itertools.zip_longest(*ends, fillvalue=""))
 
     best = max(_SEPARATORS, key=agreement)
     # Lineages hold semicolons and commas of their own, and more of them than a row has cells.
-    for other in ("\t", ",", ";", " "):
-        is_close = other != best and agreement(other) >= 0.9 * agreement(best) * _weight(other) > 0
+    for other in ("\t", ",", ";"):
+        is_close = other != best and agreement(other) >= 0.9 * agreement(best) > 0
         if (
             best != "\t"
             and is_close
@@ -162,8 +163,3 @@ def _detect(text: str) -> str:
         ):
             return other
     return best
-
-
-def _weight(separator: str) -> float:
-    """Labels have spaces and bars, so those separate only where nothing else comes close."""
-    return 0.4 if separator in " |" else 1

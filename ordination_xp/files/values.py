@@ -18,7 +18,7 @@ from ordination_xp.files.cells import (
     as_text,
     parse,
 )
-from ordination_xp.tables.cover import COVER_MEND, are_codes
+from ordination_xp.tables.cover import COVER_HINT, are_codes
 
 
 def typed(body: Body, conventions: Conventions) -> pd.DataFrame:
@@ -108,7 +108,7 @@ def _from_cells(body: Body, conventions: Conventions) -> pd.DataFrame:
         warn(
             f"'{body.name}' has {body.first(strays & suspects)} among numbers, so that column was "
             "read as text, a factor.",
-            COVER_MEND if are_codes(odd) else "If it marks a gap, name it with `missing_values=`.",
+            COVER_HINT if are_codes(odd) else "If it marks a gap, name it with `missing_values=`.",
         )
     if (padded := where(re.compile(r"0\d+").fullmatch)[codes] & numeric).any():
         numeric &= ~padded.any(axis=0)

@@ -12,10 +12,19 @@ import pandas as pd
 from ordination_xp.core.relation import Relation
 from ordination_xp.core.solution import Inertia
 from ordination_xp.errors import InputError, a_few, check_axes, check_choice, optional
-from ordination_xp.fits.display import Displayed, Drawing, plots
+from ordination_xp.fits.display import Displayed, PlotOptions, plots
+from ordination_xp.fits.method_info import MethodInfo, info_of
 from ordination_xp.tables.labels import Labels, Names, axis_names, present
 from ordination_xp.tables.predictors import Model
-from ordination_xp_backends import Array, Place, Record, is_traced, place_of, static, to_numpy
+from ordination_xp_backends import (
+    Array,
+    Placement,
+    Record,
+    is_traced,
+    placement_of,
+    static,
+    to_numpy,
+)
 
 SCALINGS = {"sites": 1.0, "species": 0.0, "symmetric": 0.5}
 SHOWN_AXES = 8
@@ -77,22 +86,27 @@ class Fit(Displayed, Record):
         """Make the fit's place current, for work on one fit."""
         if self.singular_values.ndim > 1:
             raise InputError("This is a batch of fits. Use its methods inside the vmap.")
-        return self.place.scope()
+        return self.placement.scope()
 
     @property
-    def place(self) -> Place:
+    def placement(self) -> Placement:
         """The backend, device and precision of the fit's arrays."""
-        return place_of(self.singular_values)
+        return placement_of(self.singular_values)
+
+    @property
+    def method_info(self) -> MethodInfo:
+        """What the fit's method offers, and what its rows and columns are."""
+        return info_of(self.method)
 
     @property
     def backend(self) -> str:
         """The name of the backend that holds the fit."""
-        return self.place.backend.name
+        return self.placement.backend.name
 
     @property
     def device(self) -> Any:
         """The device that holds the fit."""
-        return self.place.device or self.place.backend.devices()[0]
+        return self.placement.device or self.placement.backend.devices()[0]
 
     @property
     def dtype(self) -> Any:
@@ -102,7 +116,7 @@ class Fit(Displayed, Record):
     @property
     def eigenvalues(self) -> Array:
         """(axes,), descending; those of the constrained axes, where there are constraints."""
-        with self.place.scope():
+        with self.placement.scope():
             return self.singular_values**2
 
     @property
@@ -113,7 +127,7 @@ class Fit(Displayed, Record):
     @property
     def explained(self) -> Array:
         """(axes,): the share of the total inertia on each axis."""
-        with self.place.scope():
+        with self.placement.scope():
             return self.eigenvalues / self.inertia.total[..., None]
 
     @property
@@ -161,16 +175,18 @@ class Fit(Displayed, Record):
         """Return the fit in NumPy arrays, giving frames whatever it was given."""
         if is_traced(self):
             raise InputError("A traced fit has no values to show; return it from the trace first.")
-        return self.place.on_host().adopt(self).replace(labelled=True)
+        return self.placement.on_host().transfer(self).replace(labelled=True)
 
-    def plot(self, **options: Unpack[Drawing]) -> Any:
+    def plot(self, **options: Unpack[PlotOptions]) -> Any:
         """Draw the ordination diagram; the options are those of `ox.plots.ordination`."""
         return plots().ordination(self, **options)
 
     @property
     def figures(self) -> tuple[str, ...]:
         """The functions of `ox.plots` that draw this fit."""
-        return ("ordination", "scree", *["correlation_circle"] * (self.method == "pca"))
+        if self.method_info.has_correlation_circle:
+            return "ordination", "scree", "correlation_circle"
+        return "ordination", "scree"
 
     def to_frames(self, scaling: str = "sites") -> dict[str, Any]:
         """Return the main tables by name, as `--out` writes them."""
@@ -196,7 +212,9 @@ class Fit(Displayed, Record):
             fit.title,
             pd.Series(fit.eigenvalues, axes),
             scores("sites", "response_sites", "first_rows"),
-            features=None if fit.method == "pcoa" else scores("species", "response_species"),
+            features=scores("species", "response_species")
+            if fit.method_info.has_species_scores
+            else None,
             biplot_scores=scores("env"),
             sample_constraints=scores("sites_lc") if "env" in fit.kinds else None,
             proportion_explained=pd.Series(fit.explained, axes),
@@ -209,7 +227,7 @@ class Fit(Displayed, Record):
     def heading(self) -> list[str]:
         """Return a title, then lines of detail."""
         lines = [
-            f"{self.title}: {self._size()} ({self.backend}, {self.place.dtype})",
+            f"{self.title}: {self._size()} ({self.backend}, {self.placement.dtype})",
             *self._details(),
         ]
         dropped = {"sites": self.dropped_sites, "species": self.dropped_species}

@@ -32,7 +32,7 @@ class CalibrationFit(Fit):
 
     def predict(self, community: Any, *, n_axes: int | None = None) -> Any:
         """Infer the variables (sites × variables) at new sites; species are matched by name."""
-        abundances, given = new_table(community, self.species, self.place, "community")
+        abundances, given = new_table(community, self.species, self.placement, "community")
         values = self.in_units(self._estimates(abundances, n_axes))
         return self._present(values, given.rows, self.env_model.names)
 
@@ -43,7 +43,7 @@ class CalibrationFit(Fit):
 
     def in_units(self, standardised: Array) -> Array:
         """Take standardised values (..., variables) back to the variables' own units."""
-        offsets = self.place.floats(self.env_model.offsets)
+        offsets = self.placement.floats(self.env_model.offsets)
         return standardised * self.scale.spread + self.scale.centre + offsets
 
     def _coefficients(self, n_axes: int | None) -> Array:

@@ -100,7 +100,7 @@ class PredictiveCocaFit(CocaFit, CommunityPlsFit):
         Each row sums to 1; multiply by a total for abundances. Predictor species are matched by
         name: one that is not listed counts as absent, and an unknown one is named in a warning.
         """
-        values, given = new_table(predictor, self.predictor_species, self.place, "predictor")
+        values, given = new_table(predictor, self.predictor_species, self.placement, "predictor")
         shares = self._shares(profiles(values).times(self._predictor_species()), n_axes)
         return self._present(shares, given.rows, self.species)
 
@@ -135,7 +135,7 @@ class SymmetricCocaFit(CocaFit):
     def fitted(self, predictor: Any = None, n_axes: int | None = None) -> NoReturn:
         """Refuse: the symmetric form is no regression."""
         raise InputError(
-            mend='Symmetric CO-CA does not predict; fit it with `method="predictive"`.'
+            hint='Symmetric CO-CA does not predict; fit it with `method="predictive"`.'
         )
 
     predict = coefficients = fitted

@@ -118,7 +118,7 @@ class ConstrainedFit(DiagramFit):
             inertia=Inertia(total, 0 * total, total - residual, residual),
             singular_values=solution.axes.values,
             solution=solution,
-            recipe=None,
+            preprocessing=None,
             encoding=None,
             model_fit=self,
         )
@@ -197,7 +197,7 @@ class ConstrainedFit(DiagramFit):
         sites, names = self._new_combinations("env", env, covariates, 1)
         count = check_axes(n_axes, self.n_axes)
         values = sites[:, :count] @ self.solution.T.linear_combinations(0)[:, :count].mT
-        values = values if self.recipe is None else self.recipe.undo(values)
+        values = values if self.preprocessing is None else self.preprocessing.undo(values)
         return self._present(values, names, self.species)
 
     def predict_scores(
@@ -232,7 +232,7 @@ class ConstrainedFit(DiagramFit):
         model = self.env_model if of_sites else self.trait_model
         known = None
         if variables is not None and model.blocks:
-            known = model.encode_beside(table, variables, covariates, self.place, kind)
+            known = model.encode_beside(table, variables, covariates, self.placement, kind)
         return (self._new_row_scores if of_sites else self._new_column_scores)(table, known, alpha)
 
     @property
@@ -270,13 +270,17 @@ class ConstrainedFit(DiagramFit):
 
     def on_rows(self, kept: np.ndarray) -> "ConstrainedFit":
         """Return enough of a fit of some sites alone, given as a mask, to test its terms."""
-        solution, place, species = self.solution, self.place, self.species
-        rows, columns, chosen = solution.rows, solution.columns, place.indices(np.flatnonzero(kept))
-        take = place.backend.take_rows
+        solution, placement, species = self.solution, self.placement, self.species
+        rows, columns, chosen = (
+            solution.rows,
+            solution.columns,
+            placement.indices(np.flatnonzero(kept)),
+        )
+        take = placement.backend.take_rows
         table, weights = solution.table.take(chosen), shares(take(rows.weights, chosen))
         if self.is_correspondence:
             has_any = to_numpy(margins(table.values)[1]) > 0
-            present, species = place.indices(np.flatnonzero(has_any)), species.where(has_any)
+            present, species = placement.indices(np.flatnonzero(has_any)), species.where(has_any)
             ratios = profiles(table.T.take(present).T.values).scaled(weights)
             own = ratios.premultiply(power(weights, 0))
             table = ratios.scaled(power(weights, -0.5), power(own, -0.5))
@@ -285,7 +289,11 @@ class ConstrainedFit(DiagramFit):
             table = table.scaled(power(weights / take(rows.weights, chosen), 0.5))
         rows = rows.among(weights, chosen)
         table = table.without(rows.covariate_basis[:, :1])
-        if self.method == "rda" and self.recipe and self.recipe.new_columns == "standardised":
+        if (
+            self.method_info.restandardises_subsets
+            and self.preprocessing
+            and self.preprocessing.new_columns == "standardised"
+        ):
             table = table.scaled(columns=power(table.column_squares(), -0.5, negligible(weights)))
         solution = solution.replace(table=table, rows=rows, columns=columns)
         return self.replace(sites=self.sites.where(kept), species=species, solution=solution)
@@ -311,7 +319,7 @@ class ConstrainedFit(DiagramFit):
             centroids = solution.centroids(levels, alpha)
             cells, members = model.cell_members()
             if cells:
-                of_cells = solution.group_means(self.place.floats(members), alpha)
+                of_cells = solution.group_means(self.placement.floats(members), alpha)
                 centroids = namespace(centroids).concat([centroids, of_cells])
             return centroids, model.named(levels) + cells
         return _shown(solution.arrows(alpha), model), model.named(model.shown())
@@ -320,7 +328,7 @@ class ConstrainedFit(DiagramFit):
         self, side: str, table: Any, covariates: Any, alpha: float
     ) -> tuple[Array, Names]:
         solution, model = self.side(side)
-        variables, given = model.encode_new(table, covariates, self.place)
+        variables, given = model.encode_new(table, covariates, self.placement)
         return solution.new_linear_combinations(variables, alpha), given.rows
 
     def _require_abundances(self) -> None:
@@ -337,7 +345,7 @@ class ConstrainedFit(DiagramFit):
         """Take columns of standardised variables back to their units, and drop the covariates'."""
         solution, model = self.side(side)
         scale = solution.rows.scale
-        values = standardised * scale.spread + scale.centre + self.place.floats(model.offsets)
+        values = standardised * scale.spread + scale.centre + self.placement.floats(model.offsets)
         return take_columns(values, model.shown())
 
     def _details(self) -> list[str]:

@@ -52,7 +52,7 @@ class ScoredFit(Fit):
                 f"This {self.method} fit was stored by a release that did not keep the weights of "
                 "its sites, so they count equally here. Fit it again."
             )
-            weights = self.place.floats(np.full(len(self.sites), 1 / len(self.sites)))
+            weights = self.placement.floats(np.full(len(self.sites), 1 / len(self.sites)))
         return self._present(weights, self.sites)
 
     def relations(self) -> dict[str, Relation]:

@@ -8,13 +8,13 @@ import pandas as pd
 from ordination_xp.core.arrays import ones, power, require_memory
 from ordination_xp.core.solution import Solution
 from ordination_xp.core.table import Table
-from ordination_xp.core.weighting import Recipe
+from ordination_xp.core.weighting import Preprocessing
 from ordination_xp.errors import InputError, check_axes, check_choice
 from ordination_xp.fits.base import Fit, choose_alpha
+from ordination_xp.tables.alignment import for_rows
 from ordination_xp.tables.encoding import Encoder
-from ordination_xp.tables.intake import take_in
+from ordination_xp.tables.inputs import take_in
 from ordination_xp.tables.labels import Labels, Names
-from ordination_xp.tables.matching import for_rows
 from ordination_xp.tables.new_rows import new_table
 from ordination_xp.tables.predictors import Model, Part
 from ordination_xp_backends import Array, namespace, static
@@ -30,7 +30,7 @@ class DiagramFit(Fit):
     """
 
     solution: Solution
-    recipe: Recipe | None
+    preprocessing: Preprocessing | None
     #: How new rows of a table with factors become numbers.
     encoding: Model | None = static()
 
@@ -42,7 +42,7 @@ class DiagramFit(Fit):
     @property
     def is_correspondence(self) -> bool:
         """Whether the table holds the contingency ratios of abundances."""
-        return self.recipe is not None and self.recipe.new_columns == "ratios"
+        return self.preprocessing is not None and self.preprocessing.new_columns == "ratios"
 
     @property
     def site_weights(self) -> Any:
@@ -89,7 +89,7 @@ class DiagramFit(Fit):
             solution=self.solution.T,
             sites=self.species,
             species=self.sites,
-            recipe=None,
+            preprocessing=None,
             encoding=None,
         )
 
@@ -113,12 +113,14 @@ class DiagramFit(Fit):
         For abundances this is Eq. 47 of ter Braak, Šmilauer & Dray (2018); values may be
         negative. The covariates' share is not included.
         """
-        values, recipe = self._approximation(n_axes), self.recipe
-        if recipe is not None:
-            if recipe.row_effects is not None:
-                values = values + recipe.row_effects[:, None]
-            values = recipe.undo(values)
-            values = values if recipe.totals is None else values * recipe.totals[:, None]
+        values, preprocessing = self._approximation(n_axes), self.preprocessing
+        if preprocessing is not None:
+            if preprocessing.row_effects is not None:
+                values = values + preprocessing.row_effects[:, None]
+            values = preprocessing.undo(values)
+            values = (
+                values if preprocessing.totals is None else values * preprocessing.totals[:, None]
+            )
         return self._present(values, self.sites, self.species)
 
     def supplementary_rows(
@@ -149,7 +151,7 @@ class DiagramFit(Fit):
         part = Part(factors, Encoder.of(factors, None))
         part.refuse_gaps(np.ones(len(self.sites), bool))
         indicators, blocks = part.encoder.encode(factors.data)
-        weights = self.place.floats(indicators) * self.solution.rows.weights[:, None]
+        weights = self.placement.floats(indicators) * self.solution.rows.weights[:, None]
         scores = self._scores("sites", 0)[0] * power(
             self.singular_values, -choose_alpha(scaling, alpha)
         )
@@ -161,13 +163,17 @@ class DiagramFit(Fit):
     ) -> Any:
         """Return the scores of new "sites" (as rows) or new "species" (as columns) of a table."""
         check_choice("kind", kind, _ROW_KINDS + _COLUMN_KINDS)
-        if kind in _COLUMN_KINDS and self.recipe is not None and self.recipe.blocks is not None:
+        if (
+            kind in _COLUMN_KINDS
+            and self.preprocessing is not None
+            and self.preprocessing.blocks is not None
+        ):
             raise InputError(
                 "A fuzzy analysis cannot place a new category, since that would change the shares "
                 "of the others. For a numeric variable, use supplementary_columns."
             )
-        place = self._new_row_scores if kind in _ROW_KINDS else self._new_column_scores
-        return place(table, None, choose_alpha(scaling, alpha))
+        scores_of = self._new_row_scores if kind in _ROW_KINDS else self._new_column_scores
+        return scores_of(table, None, choose_alpha(scaling, alpha))
 
     def _facing(self, kind: str) -> tuple[Solution, Labels]:
         check_choice("kind", kind, _ROW_KINDS + _COLUMN_KINDS)
@@ -202,7 +208,7 @@ class DiagramFit(Fit):
         return False
 
     def _require_covariates(self, solution: Solution, variables: Array | None, noun: str) -> None:
-        if self.method == "residual":  # as 0.2.0 stored them, without the model that was removed
+        if self.method_info.is_residual:  # as 0.2.0 stored them, without the model that was removed
             raise InputError(
                 f"To place new {noun}, these axes need the model of env that they were left by. "
                 "Take them from their fit again, with fit.residual()."
@@ -226,30 +232,34 @@ class DiagramFit(Fit):
 
     def _new_rows(self, table: Any) -> tuple[Table, Names]:
         """Return new rows, centred and scaled as the fit's own were, and their names."""
-        recipe = self.recipe
-        if self.method == "decentred_ca":
+        preprocessing = self.preprocessing
+        if self.method_info.has_reference_weights:
             raise InputError(
                 "A decentred CA cannot place new sites, which have no reference weight. Fit it "
                 "again with them."
             )
         if self.encoding is not None:
-            values, given = self.encoding.encode_new(table, None, self.place)
+            values, given = self.encoding.encode_new(table, None, self.placement)
         else:
-            abundances = recipe is not None and recipe.totals is not None
+            abundances = preprocessing is not None and preprocessing.totals is not None
             values, given = new_table(
-                table, self.species, self.place, "table", abundances=abundances
+                table, self.species, self.placement, "table", abundances=abundances
             )
-        return Table.of(values) if recipe is None else recipe.apply(values), given.rows
+        return Table.of(values) if preprocessing is None else preprocessing.apply(
+            values
+        ), given.rows
 
     def _new_columns(self, table: Any) -> tuple[Table, Names]:
         """Do the same for new columns, which come back as rows."""
-        recipe, weights = self.recipe, self.solution.rows.weights
-        if self.method == "decentred_ca":
+        preprocessing, weights = self.preprocessing, self.solution.rows.weights
+        if self.method_info.has_reference_weights:
             # Its species are contingency ratios, with the reference weights for the site totals.
-            recipe = Recipe(weights, weights, weights, new_columns="ratios")
-        abundances = recipe is not None and recipe.new_columns == "ratios"
+            preprocessing = Preprocessing(weights, weights, weights, new_columns="ratios")
+        abundances = preprocessing is not None and preprocessing.new_columns == "ratios"
         values, given = new_table(
-            table, self.sites, self.place, "table", abundances=abundances, transposed=True
+            table, self.sites, self.placement, "table", abundances=abundances, transposed=True
         )
         columns = Table.of(values)
-        return columns if recipe is None else recipe.apply_to_columns(columns, weights), given.rows
+        return columns if preprocessing is None else preprocessing.apply_to_columns(
+            columns, weights
+        ), given.rows

@@ -8,10 +8,10 @@ from typing import Annotated, Any, TypedDict
 
 import pandas as pd
 
-from ordination_xp.keywords import public
+from ordination_xp.decorators import public_method
 
 
-class Drawing(TypedDict, total=False):
+class PlotOptions(TypedDict, total=False):
     """The keywords of `ox.plots.ordination`."""
 
     ax: Any
@@ -58,7 +58,7 @@ class Displayed:
         super().__init_subclass__()
         for name, member in list(vars(cls).items()):
             if inspect.isfunction(member) and not name.startswith("_"):
-                setattr(cls, name, public(member))
+                setattr(cls, name, public_method(member))
 
     def heading(self) -> list[str]:
         """Return a title, then lines of detail."""

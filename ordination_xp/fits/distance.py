@@ -11,11 +11,11 @@ from ordination_xp.core.gram import Gram, spectrum
 from ordination_xp.core.projection import constrain
 from ordination_xp.core.solution import Solution
 from ordination_xp.core.table import Table
-from ordination_xp.core.weighting import Recipe
+from ordination_xp.core.weighting import Preprocessing
 from ordination_xp.errors import InputError
 from ordination_xp.fits.constrained import ConstrainedFit
 from ordination_xp.fits.diagram import DiagramFit
-from ordination_xp.fits.display import Drawing, plots
+from ordination_xp.fits.display import PlotOptions, plots
 from ordination_xp.fits.rank import count_axes
 from ordination_xp.tables.labels import Labels, Names, axis_names, frame
 from ordination_xp.tables.new_rows import new_table
@@ -56,7 +56,9 @@ class DbrdaFit(ConstrainedFit):
     def residual_eigenvalues(self) -> Array:
         """The eigenvalues of all residual axes, the negative ones last."""
         values = self._spectrum(self._bases)[0]
-        return namespace(values).take(values, self.place.indices(np.flatnonzero(to_numpy(values))))
+        return namespace(values).take(
+            values, self.placement.indices(np.flatnonzero(to_numpy(values)))
+        )
 
     @property
     def imaginary_inertia(self) -> Array:
@@ -73,7 +75,7 @@ class DbrdaFit(ConstrainedFit):
         if self.metric is not None:
             return self.metric in ("euclidean", "chi_square")
         sample = np.arange(0, len(self.sites), len(self.sites) // _SAMPLED_SITES + 1)
-        gram = Gram(to_numpy(self.gram.take(self.place.indices(sample)).squares))
+        gram = Gram(to_numpy(self.gram.take(self.placement.indices(sample)).squares))
         constant = np.full((len(sample), 1), len(sample) ** -0.5)
         values = np.linalg.eigvalsh(gram.residual(constant))
         # Distances that were written to a file with a few digits are slightly off.
@@ -82,7 +84,7 @@ class DbrdaFit(ConstrainedFit):
     def species_correlations(self, community: Any) -> Any:
         """Return the correlations (species × axes) of abundances with the sites' LC scores."""
         values, given = new_table(
-            community, self.sites, self.place, "community", abundances=False, transposed=True
+            community, self.sites, self.placement, "community", abundances=False, transposed=True
         )
         return self._by_axis(correlations_with(values, self.solution), given.rows)
 
@@ -107,7 +109,7 @@ class DbrdaFit(ConstrainedFit):
 
     def on_rows(self, kept: np.ndarray) -> ConstrainedFit:
         """Return enough of a fit of some sites alone, given as a mask, to test its terms."""
-        chosen = self.place.indices(np.flatnonzero(kept))
+        chosen = self.placement.indices(np.flatnonzero(kept))
         return super().on_rows(kept).replace(gram=self.gram.take(chosen))
 
     def _no_table(self, *_: Any, **__: Any) -> NoReturn:
@@ -161,7 +163,7 @@ class DbrdaFit(ConstrainedFit):
 def correlations_with(columns: Any, solution: Solution) -> Array:
     """Correlate the rows of a dense or sparse table with the LC scores of a solution."""
     weights = solution.rows.weights
-    standardised = Recipe(weights, weights, new_columns="standardised").apply_to_columns(
+    standardised = Preprocessing(weights, weights, new_columns="standardised").apply_to_columns(
         Table.of(columns), weights
     )
     return standardised.times(solution.rows.weighted(solution.axes.rows))
@@ -190,7 +192,7 @@ class DispersionFit(ConstrainedFit):
         """The functions of `ox.plots` that draw this fit."""
         return ("dispersion",)
 
-    def plot(self, **options: Unpack[Drawing]) -> Any:
+    def plot(self, **options: Unpack[PlotOptions]) -> Any:
         """Draw the distances by group, as `ox.plots.dispersion` does; only `ax` applies."""
         return plots().dispersion(self, ax=options.get("ax"))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ordination_xp.core.arrays import ones, power, require_memory, sum_squares, take_columns
 from ordination_xp.core.folds import Community, Variables
-from ordination_xp.core.lanczos import EFFORTS
+from ordination_xp.core.lanczos import ITERATION_LIMITS
 from ordination_xp.core.simpls import Components, is_small, simpls
 from ordination_xp.core.solution import Inertia
 from ordination_xp.core.successive import successive_axes
@@ -88,9 +88,9 @@ def converged_components(
     backend, roots = backend_of(weights), power(weights, 0.5)[None, None, :]
     if is_small(predictor, response) or is_traced(predictor, response):
         return _components(roots, predictor, response, n_axes, detrend, None)
-    for cycles in EFFORTS:
+    for iterations in ITERATION_LIMITS:
         components = _components(
-            roots, predictor, response, n_axes, detrend, backend.variable(cycles)
+            roots, predictor, response, n_axes, detrend, backend.variable(iterations)
         )
         if np.isfinite(to_numpy(components.eigenvalues)).all():
             return components
@@ -106,12 +106,12 @@ def _components(
     response: Operator,
     n_axes: int,
     detrend: int,
-    cycles: Array | None,
+    iterations: Array | None,
 ) -> Components:
     if detrend:
-        components = successive_axes((predictor, response), roots, n_axes, detrend, cycles)
+        components = successive_axes((predictor, response), roots, n_axes, detrend, iterations)
     else:
-        components = simpls(predictor, response, 1 + 0 * roots, n_axes, cycles)
+        components = simpls(predictor, response, 1 + 0 * roots, n_axes, iterations)
     return map_leaves(lambda part: part[0, ...], components)
 
 
@@ -201,7 +201,7 @@ class CcaPlsFit(CommunityPlsFit):
 
     def predict(self, env: Any, *, n_axes: int | None = None) -> Any:
         """Predict the species' shares (sites × species) at new sites; each row sums to 1."""
-        variables, given = self.env_model.encode_new(env, None, self.place)
+        variables, given = self.env_model.encode_new(env, None, self.placement)
         scores = self.scale.apply(variables) @ self.components.weights.mT
         return self._present(self._shares(scores, n_axes), given.rows, self.species)
 

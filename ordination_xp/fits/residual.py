@@ -8,7 +8,10 @@ from ordination_xp.core.table import Table
 from ordination_xp.errors import InputError, check_choice
 from ordination_xp.fits.base import choose_alpha
 from ordination_xp.fits.diagram import DiagramFit
+from ordination_xp.fits.method_info import MethodInfo, declare_method
 from ordination_xp_backends import Array, namespace
+
+declare_method("residual", info=MethodInfo(is_residual=True))
 
 
 class ResidualFit(DiagramFit):
@@ -39,7 +42,7 @@ class ResidualFit(DiagramFit):
             noun, model, place = "species", self.model_fit.trait_model, self._new_column_scores
         known = None
         if variables is not None and model.blocks:
-            known = model.encode_beside(table, variables, covariates, self.place, noun)
+            known = model.encode_beside(table, variables, covariates, self.placement, noun)
         return place(table, known, alpha)
 
     def _new_row_scores(self, table: Any, variables: Array | None, alpha: float) -> Any:

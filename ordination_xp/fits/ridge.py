@@ -1,5 +1,6 @@
 """The fits of a CCA and a dc-CA with a ridge."""
 
+import dataclasses
 from typing import Any, NoReturn
 
 from ordination_xp.core.arrays import power, sum_squares
@@ -11,11 +12,12 @@ from ordination_xp.errors import InputError
 from ordination_xp.fits.constrained import LEVELS, ConstrainedFit
 from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.fits.double import DoubleConstrainedFit
+from ordination_xp.fits.method_info import MethodInfo
 from ordination_xp_backends import Array, is_array, namespace, static, to_numpy
 
 
 def _refuse(*_: Any, **__: Any) -> NoReturn:
-    raise InputError(mend="That rests on least squares. Fit again without `ridge=`.")
+    raise InputError(hint="That rests on least squares. Fit again without `ridge=`.")
 
 
 class RidgeFit(ConstrainedFit):
@@ -24,6 +26,22 @@ class RidgeFit(ConstrainedFit):
     penalised: tuple[Penalised, ...]
     #: For each side, whether cross-validation chose its penalty.
     tuned: tuple[bool, ...] = static()
+
+    @property
+    def method_info(self) -> MethodInfo:
+        """What the method offers, without the inference that rests on least squares."""
+        why_untested = None
+        if any(self.tuned):
+            why_untested = (
+                "its penalty was tuned on these data. Give the ridge as a number chosen beforehand"
+            )
+        return dataclasses.replace(
+            super().method_info,
+            why_untested=why_untested,
+            has_robust_test=False,
+            has_bootstrap=False,
+            has_selection=False,
+        )
 
     @property
     def ridge(self) -> tuple[float, ...]:

@@ -12,27 +12,27 @@ from ordination_xp.core.projection import extension
 from ordination_xp.core.relation import term_relation
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import shares, standardise
+from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, a_few, check_choice, check_count, check_type
 from ordination_xp.fits.base import Fit
 from ordination_xp.fits.constrained import second_axis
-from ordination_xp.fits.display import Drawing
-from ordination_xp.inference.diagnostics.circularity import warn_of_variables_in_fit
-from ordination_xp.inference.diagnostics.depth import warn_of_noted_depth
-from ordination_xp.inference.hypotheses import Hypotheses, Request, arranged
-from ordination_xp.inference.offers.base import Offer
-from ordination_xp.inference.p_values import holm
-from ordination_xp.inference.permutation import Testing, carry_out
-from ordination_xp.inference.results import PermutationTest
-from ordination_xp.inference.statistics.arranging import Arranger
-from ordination_xp.inference.statistics.regression import SideBySide
-from ordination_xp.inference.strata import Row, Strata
-from ordination_xp.keywords import public
+from ordination_xp.fits.display import PlotOptions
+from ordination_xp.inference.testing.diagnostics.circularity import warn_of_variables_in_fit
+from ordination_xp.inference.testing.diagnostics.depth import warn_of_noted_depth
+from ordination_xp.inference.testing.hypotheses import Hypotheses, Request, build_hypotheses
+from ordination_xp.inference.testing.kernels.choice import KernelChooser
+from ordination_xp.inference.testing.kernels.regression import SideBySide
+from ordination_xp.inference.testing.p_values import holm
+from ordination_xp.inference.testing.permutation import PermutationOptions, run_test
+from ordination_xp.inference.testing.procedures.base import Procedures
+from ordination_xp.inference.testing.results import PermutationTest
+from ordination_xp.inference.testing.strata import Row, Strata
 from ordination_xp.methods.pipeline import side_of
 from ordination_xp.permutations.plans import Plan
-from ordination_xp.tables.intake import is_default_index, take_in
-from ordination_xp.tables.matching import for_rows
+from ordination_xp.tables.alignment import for_rows
+from ordination_xp.tables.inputs import is_default_index, take_in
 from ordination_xp.tables.predictors import Arguments
-from ordination_xp.tables.survey import Margin, prepare, refuse_covariates
+from ordination_xp.tables.preparation import Margin, prepare, refuse_covariates
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -73,7 +73,7 @@ class EnvFit(PermutationTest):
         chosen = self.places["term"].isin(self.rows) & (self.places["is_level"] == is_level)
         return self.places[chosen].drop(columns=["term", "is_level"])
 
-    def plot(self, **options: Unpack[Drawing]) -> Any:  # type: ignore[override]
+    def plot(self, **options: Unpack[PlotOptions]) -> Any:  # type: ignore[override]
         """Draw the ordination with the variables on it. For some only, `select` them first."""
         return self.fit.plot(**{**options, "envfit": self})  # type: ignore[arg-type]
 
@@ -90,7 +90,7 @@ def envfit(
     kind: str | None = None,
     missing: str = "raise",
     scheme: str | None = None,
-    **options: Unpack[Testing],
+    **options: Unpack[PermutationOptions],
 ) -> EnvFit:
     """Fit each variable, on its own, to the site scores of any ordination, and test it.
 
@@ -124,9 +124,9 @@ def envfit(
     check_choice("scheme", scheme, (None, "weighted"))
     host, kind = fit.on_host(), kind or fit.kinds[0]
     axes = tuple(check_count("An axis", axis) for axis in np.atleast_1d(axes).tolist())
-    scores, beside = host.scores(kind, scaling), second_axis(host)
-    if beside is not None and kind in beside.kinds:
-        scores = scores.assign(residual1=beside.scores(kind, scaling).iloc[:, 0])
+    scores, template = host.scores(kind, scaling), second_axis(host)
+    if template is not None and kind in template.kinds:
+        scores = scores.assign(residual1=template.scores(kind, scaling).iloc[:, 0])
     axes = axes[: scores.shape[1]] if axes == (1, 2) else axes
     if not axes or max(axes) > scores.shape[1] or len(set(axes)) < len(axes):
         raise InputError(f"axes must be different numbers from 1 to {scores.shape[1]}, not {axes}.")
@@ -140,22 +140,22 @@ def envfit(
     elif given.is_frame:
         env = given.data.drop(fit.dropped_sites, errors="ignore")
     arguments = Arguments("env", env, formula)
-    survey = prepare(
+    prepared = prepare(
         {"the fit": scores},
         arguments,
         abundances=False,
         missing=missing,
         backend="numpy",
-        dtype=fit.place.dtype,
+        dtype=fit.placement.dtype,
     )
-    refuse_covariates(survey.sites, "envfit")
-    model, kept = survey.sites.model, survey.sites.labels.kept
-    warn_of_variables_in_fit(host, survey.sites)
+    refuse_covariates(prepared.sites, "envfit")
+    model, kept = prepared.sites.model, prepared.sites.labels.kept
+    warn_of_variables_in_fit(host, prepared.sites)
 
-    weights = np.asarray(host.site_weights, fit.place.dtype)[kept]  # type: ignore[attr-defined]
+    weights = np.asarray(host.site_weights, fit.placement.dtype)[kept]  # type: ignore[attr-defined]
     shell = fit.replace(sites=fit.sites.where(kept), env_model=model)
-    offer = _Variables(shell, survey.sites, survey.tables[0], shares(weights))
-    test = carry_out(offer, Request(["sites"], scheme=scheme), permutations, options)
+    procedures = _Variables(shell, prepared.sites, prepared.tables[0], shares(weights))
+    test = run_test(procedures, Request(["sites"], scheme=scheme), permutations, options)
     fields = {field.name: getattr(test, field.name) for field in dataclasses.fields(test)}
     fields |= {"title": f"Variables on axes {a_few(axes)}: {fit.title}", "inertia": None}
     fields["fwer_estimates"] = holm(test.estimates)
@@ -165,12 +165,12 @@ def envfit(
         axes=axes,
         scaling=scaling,
         kind=kind,
-        places=offer.places(scores.columns),
+        places=procedures.places(scores.columns),
         variables=pd.DataFrame(model.frame).set_axis(shell.sites.index),
     )
 
 
-class _Variables(Offer[Fit]):
+class _Variables(Procedures[Fit]):
     """The scores as a response, so scaled that what a variable explains of them is its R²."""
 
     def __init__(self, fit: Fit, sites: Margin, scores: np.ndarray, weights: np.ndarray) -> None:
@@ -183,9 +183,9 @@ class _Variables(Offer[Fit]):
         if request.scheme is None:
             variables = self.side.variables
             terms = [variables[:, columns] for columns in self.model.terms().values()]
-            sites, method = self.fit.sites, self.fit.method
+            sites, has_distances = self.fit.sites, self.fit.method_info.is_of_distances
             known, plan = variables[:, :0], plans["sites"]
-            self.follows_depth = warn_of_noted_depth(sites, known, terms, plan, method)
+            self.follows_depth = warn_of_noted_depth(sites, known, terms, plan, has_distances)
 
     def hypotheses(self, plan: Plan, request: Request) -> Hypotheses:
         side, cells = self.side, self.model.cells()
@@ -214,11 +214,13 @@ class _Variables(Offer[Fit]):
             rows.append(row if strata is None else strata.row(response, columns, (), None))
 
         names = pd.Index([term.name for term in self.model.terms()])
-        table = arranged(names, rows, plan, Arranger("total"))
+        table = build_hypotheses(names, rows, plan, KernelChooser("total"))
         if "first" in measures:
             kernels = [
-                Arranger(measure).statistics(
-                    [row.relation], [row.exchange] if row.exchange else [], table.draws.count
+                KernelChooser(measure).choose(
+                    [row.relation],
+                    [row.subject_draws] if row.subject_draws else [],
+                    table.draws.count,
                 )
                 for measure, row in zip(measures, rows, strict=True)
             ]

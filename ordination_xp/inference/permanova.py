@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any, Unpack
 
-from ordination_xp.inference.permutation import Testing, permutation_test
-from ordination_xp.inference.results import PermutationTest
-from ordination_xp.keywords import public
+from ordination_xp.decorators import public
+from ordination_xp.inference.testing.permutation import PermutationOptions, permutation_test
+from ordination_xp.inference.testing.results import PermutationTest
 from ordination_xp.methods.dbrda import dbrda
 
 
@@ -21,7 +21,7 @@ def permanova(
     scheme: str | None = None,
     covariates: Any = None,
     missing: str = "raise",
-    **options: Unpack[Testing],
+    **options: Unpack[PermutationOptions],
 ) -> PermutationTest:
     """Test whether variables explain the distances between sites.
 

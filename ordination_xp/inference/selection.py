@@ -7,27 +7,26 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from ordination_xp.engine.runner import Execution, Running
+from ordination_xp.decorators import public
+from ordination_xp.engine.runner import Execution, RunOptions
 from ordination_xp.errors import InputError, InputTypeError, check_choice, check_count
 from ordination_xp.fits.constrained import LEVELS, ConstrainedFit
 from ordination_xp.fits.display import Displayed
-from ordination_xp.fits.ridge import RidgeFit
-from ordination_xp.inference.counting import Counter
-from ordination_xp.inference.diagnostics.arrangements import (
+from ordination_xp.inference.testing.candidates import CandidateTests
+from ordination_xp.inference.testing.counts import ExceedanceCounter
+from ordination_xp.inference.testing.diagnostics.arrangements import (
     NEVER_MOVED,
     smallest_p_value_of,
     warn_of_few_arrangements,
     warn_of_no_p_value,
 )
-from ordination_xp.inference.diagnostics.depth import warn_of_depth
-from ordination_xp.inference.diagnostics.spread import TestedRow
-from ordination_xp.inference.hypotheses import arranged
-from ordination_xp.inference.offers import offer_of
-from ordination_xp.inference.p_values import estimate, smallest_p_value, thresholds
-from ordination_xp.inference.regressions import Regressions
-from ordination_xp.inference.statistics.arranging import Arranger
-from ordination_xp.inference.trials import Trials
-from ordination_xp.keywords import public
+from ordination_xp.inference.testing.diagnostics.depth import warn_of_depth
+from ordination_xp.inference.testing.diagnostics.spread import TestedRow
+from ordination_xp.inference.testing.hypotheses import build_hypotheses
+from ordination_xp.inference.testing.kernels.choice import KernelChooser
+from ordination_xp.inference.testing.p_values import estimate, smallest_p_value, thresholds
+from ordination_xp.inference.testing.procedures import procedures_of
+from ordination_xp.inference.testing.regressions import Regressions
 from ordination_xp.permutations.designs import Design
 from ordination_xp.permutations.plans import plans_for
 from ordination_xp.seeds import choose_seed
@@ -80,7 +79,7 @@ def forward_selection(
     design: Design | None = None,
     species_design: Design | None = None,
     scheme: str | None = None,
-    **execution: Unpack[Running],
+    **execution: Unpack[RunOptions],
 ) -> Selection:
     """Add, one at a time, the term of a fit that has the smallest p-value.
 
@@ -109,8 +108,8 @@ def forward_selection(
     """
     if not isinstance(fit, ConstrainedFit):
         raise InputTypeError("forward_selection takes a fit with predictors, such as ox.cca(...).")
-    if isinstance(fit, RidgeFit):
-        raise InputError(mend="Select among the variables of a fit without `ridge=`.")
+    if not fit.method_info.has_selection:
+        raise InputError(hint="Select among the variables of a fit without `ridge=`.")
     if not isinstance(alpha, int | float) or not 0 < alpha <= 1:
         raise InputError(f"alpha must be above 0 and at most 1, not {alpha!r}.")
     check_choice("scheme", scheme, (None, "weighted"))
@@ -118,24 +117,26 @@ def forward_selection(
     limit = len(model.terms()) if max_terms is None else check_count("max_terms", max_terms)
     count = check_count("permutations", permutations)
     plans = plans_for(
-        fit, offer_of(fit, "A test").levels("max"), count, seed, design, species_design
+        fit, procedures_of(fit, "A test").levels("max"), count, seed, design, species_design
     )
-    counter = Counter(fit.place, Execution(**execution), keep_null=True)
-    fit = fit.place.prepare(fit)
+    counter = ExceedanceCounter(fit.placement, Execution(**execution), keep_null=True)
+    fit = fit.placement.prepare(fit)
 
-    with fit.place.scope():
+    with fit.placement.scope():
         own, floor = plans.pop(LEVELS[side]), np.zeros(3)
         follows_depth = scheme is None and warn_of_depth(fit, plans.get("sites", own))
         for other in plans.values():
             rows = [Regressions(fit, other).overall()]
-            overall = arranged(pd.Index(["model"]), rows, other, Arranger("total", counter.runs_on))
+            overall = build_hypotheses(
+                pd.Index(["model"]), rows, other, KernelChooser("total", counter.runs_on)
+            )
             floor = counter.run(overall.kernel, overall.draws).p[:, 0]
         regressions = Regressions(fit, own)
         steps = _steps(regressions, counter, floor, alpha, limit)
         selected = [term for term, step in steps.items() if step[-1]]
         if scheme is None and not follows_depth:
             p_values = {term: steps[term][_COLUMNS.index("p")] for term in selected}
-            offer_of(fit, "A test").warn_of_spread(_entries(regressions, p_values), counter)
+            procedures_of(fit, "A test").warn_of_spread(_entries(regressions, p_values), counter)
 
     conditions = [term.text for term in model.sources[-1][0].terms if term.is_covariate]
     parts = [term.text for term in selected] + [f"Condition({text})" for text in conditions]
@@ -160,9 +161,13 @@ def _entries(regressions: Regressions, p_values: dict[Term, float]) -> list[Test
 
 
 def _steps(
-    regressions: Regressions, counter: Counter, floor: np.ndarray, alpha: float, limit: int
+    regressions: Regressions,
+    counter: ExceedanceCounter,
+    floor: np.ndarray,
+    alpha: float,
+    limit: int,
 ) -> dict[Term, list[Any]]:
-    waiting, trials = regressions.model.terms(), Trials(regressions, counter)
+    waiting, trials = regressions.model.terms(), CandidateTests(regressions, counter)
     entered: tuple[int, ...] = ()
     steps: dict[Term, list[Any]] = {}
     while len(steps) < limit:

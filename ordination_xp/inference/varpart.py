@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.core.relation import term_relation
-from ordination_xp.errors import InputError, a_few, check_type, unheard
+from ordination_xp.decorators import public
+from ordination_xp.errors import InputError, a_few, check_type, muted
 from ordination_xp.fits.base import About, about
 from ordination_xp.fits.constrained import LEVELS, ConstrainedFit
 from ordination_xp.fits.display import Displayed, plots
-from ordination_xp.inference.hypotheses import Contrast, Request
-from ordination_xp.inference.offers import offer_of
-from ordination_xp.inference.permutation import Testing, carry_out
-from ordination_xp.inference.results import PermutationTest
-from ordination_xp.inference.tabulating import adjusted_inertia
-from ordination_xp.keywords import public
+from ordination_xp.inference.testing.hypotheses import Contrast, Request
+from ordination_xp.inference.testing.permutation import PermutationOptions, run_test
+from ordination_xp.inference.testing.procedures import procedures_of
+from ordination_xp.inference.testing.result_table import adjusted_inertia
+from ordination_xp.inference.testing.results import PermutationTest
 from ordination_xp.permutations.designs import Design
 from ordination_xp.seeds import choose_seed
 from ordination_xp.tables.formula import parse, quote
@@ -85,7 +85,7 @@ def varpart(
     side: str = "env",
     species_design: Design | None = None,
     scheme: str | None = None,
-    **options: Unpack[Testing],
+    **options: Unpack[PermutationOptions],
 ) -> Partition:
     """Divide what a fit explains among two to four sets of its terms.
 
@@ -113,8 +113,8 @@ def varpart(
     {'soil': 0.18, 'farming': 0.13, 'soil & farming': 0.03, 'residual': 0.65}
     """
     check_type(fit, ConstrainedFit, "varpart", "ox.rda(table, env)")
-    offer, (solution, model) = offer_of(fit, "varpart"), fit.side(side)
-    levels, columns = offer.levels("max"), _columns(sets, model)
+    procedures, (solution, model) = procedures_of(fit, "varpart"), fit.side(side)
+    levels, columns = procedures.levels("max"), _columns(sets, model)
     options = (
         {**options, "seed": choose_seed(options.get("seed"))}
         if "checkpoint" not in options
@@ -148,8 +148,8 @@ def varpart(
             k: v for k, v in options.items() if k not in ("design", "checkpoint", "stop_after")
         }
         request = Request([LEVELS[side]], scheme="weighted", contrasts=contrasts)
-        with unheard():
-            null: Any = carry_out(offer, request, _FOR_CHANCE, how | {"keep_null": True}).null
+        with muted():
+            null: Any = run_test(procedures, request, _FOR_CHANCE, how | {"keep_null": True}).null
         adjusted = adjusted_inertia(fitted, before, null.mean(axis=0), freedom / (len(weights) - 1))
     table = pd.DataFrame(
         {
@@ -164,8 +164,8 @@ def varpart(
         contrasts = {key: Contrast(side, of([name]), known) for key, (name, known) in alone.items()}
         contrasts |= {name: Contrast(side, of([name]), ()) for name in names}
         contrasts[" + ".join(names)] = Contrast(side, of(names), ())
-        request = Request(levels, scheme=offer.scheme(scheme, None, {}), contrasts=contrasts)
-        tests = carry_out(offer, request, permutations, options, species_design)
+        request = Request(levels, scheme=procedures.scheme(scheme, None, {}), contrasts=contrasts)
+        tests = run_test(procedures, request, permutations, options, species_design)
         seed, table["p"] = tests.seed, pd.Series(tests.p_value[: len(names)], names)
     return Partition(f"Variation partitioning: {fit.title}", names, table, tests, seed, about(fit))
 

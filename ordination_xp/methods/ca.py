@@ -2,10 +2,14 @@
 
 from typing import Any, Unpack
 
+from ordination_xp.decorators import public
 from ordination_xp.fits.diagram import DiagramFit
-from ordination_xp.keywords import Placing, public
+from ordination_xp.fits.method_info import MethodInfo, declare_method
+from ordination_xp.keywords import PlacementOptions
 from ordination_xp.methods.pipeline import correspondence, ordinate
-from ordination_xp.tables.survey import prepare
+from ordination_xp.tables.preparation import prepare
+
+declare_method("ca", info=MethodInfo(source="Legendre & Legendre 2012", has_bootstrap=True))
 
 
 @public
@@ -13,7 +17,7 @@ def ca(
     community: Any,
     *,
     n_axes: int | None = None,
-    **options: Unpack[Placing],
+    **options: Unpack[PlacementOptions],
 ) -> DiagramFit:
     """Find the gradients along which species replace each other.
 
@@ -33,6 +37,8 @@ def ca(
     >>> ox.ca(ox.datasets.dune().community, n_axes=3).eigenvalues.round(3)
     array([0.532, 0.396, 0.247])
     """
-    survey = prepare({"community": community}, **options)
-    with survey.place.scope():
-        return ordinate(DiagramFit, "ca", "Correspondence analysis", correspondence(survey), n_axes)
+    prepared = prepare({"community": community}, **options)
+    with prepared.placement.scope():
+        return ordinate(
+            DiagramFit, "ca", "Correspondence analysis", correspondence(prepared), n_axes
+        )

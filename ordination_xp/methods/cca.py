@@ -2,13 +2,26 @@
 
 from typing import Any, Unpack
 
+from ordination_xp.decorators import public
 from ordination_xp.fits.constrained import ConstrainedFit
+from ordination_xp.fits.method_info import MethodInfo, declare_method
 from ordination_xp.fits.ridge import RidgeFit
-from ordination_xp.keywords import Fitting, public
+from ordination_xp.keywords import FitOptions
 from ordination_xp.methods.pipeline import correspondence, ordinate
 from ordination_xp.methods.ridge import penalised, penalties_of
 from ordination_xp.tables.predictors import Arguments
-from ordination_xp.tables.survey import prepare
+from ordination_xp.tables.preparation import prepare
+
+declare_method(
+    "cca",
+    info=MethodInfo(
+        source="ter Braak 1986",
+        has_robust_test=True,
+        depth_hint='test the model or its terms with `scheme="robust"`',
+        has_bootstrap=True,
+        has_cross_validation=True,
+    ),
+)
 
 
 @public
@@ -20,7 +33,7 @@ def cca(
     covariates: Any = None,
     ridge: Any = 0,
     n_axes: int | None = None,
-    **options: Unpack[Fitting],
+    **options: Unpack[FitOptions],
 ) -> ConstrainedFit:
     """Find the combinations of environmental variables that best separate the species' niches.
 
@@ -46,13 +59,13 @@ def cca(
     >>> ox.cca(dune.community, dune.env, "A1 + moisture + manure").eigenvalues.round(3)
     array([0.426, 0.236, 0.104])
     """
-    survey = prepare(
+    prepared = prepare(
         {"community": community},
         Arguments("env", env, formula, "covariates", covariates),
         **options,
     )
-    with survey.place.scope():
+    with prepared.placement.scope():
         title = "Canonical correspondence analysis"
         if penalties := penalties_of(ridge, 1):
-            return penalised(RidgeFit, "cca", title, correspondence(survey), n_axes, penalties)
-        return ordinate(ConstrainedFit, "cca", title, correspondence(survey), n_axes)
+            return penalised(RidgeFit, "cca", title, correspondence(prepared), n_axes, penalties)
+        return ordinate(ConstrainedFit, "cca", title, correspondence(prepared), n_axes)

@@ -4,10 +4,17 @@ from typing import Any, Unpack
 
 from ordination_xp.core.folds import Community, Variables
 from ordination_xp.core.weighting import margins, shares, standardise
+from ordination_xp.decorators import public
+from ordination_xp.fits.method_info import MethodInfo, declare_method
 from ordination_xp.fits.pls import CcaPlsFit, Pair, regress
-from ordination_xp.keywords import Fitting, public
+from ordination_xp.keywords import FitOptions
 from ordination_xp.tables.predictors import Arguments
-from ordination_xp.tables.survey import prepare, refuse_covariates
+from ordination_xp.tables.preparation import prepare, refuse_covariates
+
+declare_method(
+    "cca_pls",
+    info=MethodInfo(source="ter Braak & Schaffers 2004", why_untested="use cross_validate"),
+)
 
 
 @public
@@ -17,7 +24,7 @@ def cca_pls(
     formula: str | None = None,
     *,
     n_axes: int | None = None,
-    **options: Unpack[Fitting],
+    **options: Unpack[FitOptions],
 ) -> CcaPlsFit:
     """Relate a community to many, or strongly correlated, environmental variables.
 
@@ -31,14 +38,14 @@ def cca_pls(
     (3, 30)
     """
     arguments = Arguments("env", env, formula)
-    survey = prepare({"community": community}, arguments, **options)
-    refuse_covariates(survey.sites, "cca_pls")
-    with survey.place.scope():
-        (abundances,) = survey.tables
+    prepared = prepare({"community": community}, arguments, **options)
+    refuse_covariates(prepared.sites, "cca_pls")
+    with prepared.placement.scope():
+        (abundances,) = prepared.tables
         weights = shares(margins(abundances)[0])
-        variables, scale = standardise(survey.sites.variables, weights)
+        variables, scale = standardise(prepared.sites.variables, weights)
         pair = Pair(Variables(variables, "standardised"), Community(abundances), weights)
         title = "Canonical correspondence analysis by PLS"
         return CcaPlsFit(
-            "cca_pls", title, scale=scale, **survey.identity(), **regress(pair, n_axes)
+            "cca_pls", title, scale=scale, **prepared.identity(), **regress(pair, n_axes)
         )

@@ -7,14 +7,18 @@ from ordination_xp.core.decomposition import Axes, decompose_cross
 from ordination_xp.core.folds import Community
 from ordination_xp.core.solution import Inertia
 from ordination_xp.core.weighting import margins, shares
+from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, check_axes, check_choice, check_count
 from ordination_xp.fits.coca import CocaFit, PredictiveCocaFit, SymmetricCocaFit
+from ordination_xp.fits.method_info import MethodInfo, declare_method
 from ordination_xp.fits.pls import DEFAULT_AXES, Pair, converged_components, regress
 from ordination_xp.fits.rank import trim
-from ordination_xp.keywords import Placing, public
+from ordination_xp.keywords import PlacementOptions
 from ordination_xp.tables.predictors import Model
-from ordination_xp.tables.survey import prepare
+from ordination_xp.tables.preparation import prepare
 from ordination_xp.tables.weights import given_weights
+
+declare_method("coca", info=MethodInfo(source="ter Braak & Schaffers 2004", has_bootstrap=True))
 
 
 @public
@@ -26,7 +30,7 @@ def coca(
     n_axes: int | None = None,
     site_weights: Any = "response",
     detrend: int | None = None,
-    **options: Unpack[Placing],
+    **options: Unpack[PlacementOptions],
 ) -> CocaFit:
     """Find the gradients that two communities at the same sites have in common.
 
@@ -56,27 +60,29 @@ def coca(
     if (degree := 0 if detrend is None else check_count("detrend", detrend, 0)) > 6:
         raise InputError(f"detrend can be at most 6, not {detrend}.")
     tables = {"response": response, "predictor": predictor}
-    survey = prepare(tables, weights=[site_weights], **options)
-    with survey.place.scope():
-        own = [shares(margins(table)[0]) for table in survey.tables]
+    prepared = prepare(tables, weights=[site_weights], **options)
+    with prepared.placement.scope():
+        own = [shares(margins(table)[0]) for table in prepared.tables]
         if isinstance(site_weights, str):
             check_choice("site_weights", site_weights, ("response", "mean"))
             weights = own[0] if site_weights == "response" else own[0] + own[1]
         else:
-            weights = given_weights(site_weights, survey.sites.labels, survey.place, "site_weights")
+            weights = given_weights(
+                site_weights, prepared.sites.labels, prepared.placement, "site_weights"
+            )
         # Under tracing empty sites are still here, and leave both tables by their weight.
         present = power(own[0], 0) * power(own[1], 0)
         pair = Pair(
-            Community(survey.tables[1], present),
-            Community(survey.tables[0], present),
+            Community(prepared.tables[1], present),
+            Community(prepared.tables[0], present),
             shares(weights * present),
             degree,
         )
-        fields: dict[str, Any] = survey.identity() | {
+        fields: dict[str, Any] = prepared.identity() | {
             "method": "coca",
             "title": f"{method.capitalize()} co-correspondence analysis",
             "env_model": Model(),
-            "predictor_species": survey.species[1].labels,
+            "predictor_species": prepared.species[1].labels,
         }
         if method == "predictive":
             return PredictiveCocaFit(**fields, **regress(pair, n_axes))

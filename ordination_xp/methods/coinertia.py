@@ -9,15 +9,26 @@ from ordination_xp.core.decomposition import cross_squares, decompose_cross
 from ordination_xp.core.relation import Relation
 from ordination_xp.core.solution import Inertia
 from ordination_xp.core.table import CrossTable, Table
+from ordination_xp.decorators import public
 from ordination_xp.errors import InputError
 from ordination_xp.fits.coupled import CoinertiaFit, Scores
 from ordination_xp.fits.diagram import DiagramFit
+from ordination_xp.fits.method_info import MethodInfo, declare_method
 from ordination_xp.fits.rank import trim
-from ordination_xp.keywords import public
 from ordination_xp.methods.groups import OfTable, as_fit
-from ordination_xp.tables.intake import Input
-from ordination_xp.tables.matching import align
+from ordination_xp.tables.alignment import align
+from ordination_xp.tables.inputs import Input
 from ordination_xp_backends import Array, is_traced
+
+declare_method(
+    "coinertia",
+    info=MethodInfo(
+        source="Dolédec & Chessel 1994",
+        inertia_noun="co-inertia",
+        counts_columns=False,
+        ordinates_its_variables=True,
+    ),
+)
 
 
 @public
@@ -40,9 +51,9 @@ def coinertia(
     0.61
     """
     first, second = as_fit(first, **options), as_fit(second, **options)
-    if first.place != second.place and not is_traced(first, second):
+    if first.placement != second.placement and not is_traced(first, second):
         raise InputError("The two fits must have the same backend, device and dtype.")
-    with first.place.scope():
+    with first.placement.scope():
         rows, one = first.solution.rows, first.solution.table
         other, weights = _in_order_of(first, second)
         if not is_traced(first, second) and not _are_close(rows.weights, weights):
@@ -51,7 +62,7 @@ def coinertia(
                 "to one of them; for two communities, use coca."
             )
         axes, total = decompose_cross(one, other, n_axes)
-        axes = trim(axes.first(one.shape[0] - (first.recipe is not None)), n_axes)
+        axes = trim(axes.first(one.shape[0] - (first.preprocessing is not None)), n_axes)
         sizes = cross_squares(CrossTable(one, one)) * cross_squares(CrossTable(other, other))
         narrow, wide = sorted((one, other), key=lambda table: table.shape[1])
         constant, columns = rows.covariate_basis, (first.solution.columns, second.solution.columns)
@@ -94,8 +105,8 @@ def _in_order_of(first: DiagramFit, second: DiagramFit) -> tuple[Table, Array]:
     lacks_labels = first.sites.given is None or second.sites.given is None
     if lacks_labels and np.array_equal(first.sites.kept, second.sites.kept):
         positions = Input("second", positions.data)  # rows without labels go by position
-    order = first.place.indices(align(positions, reference, "rows").data[:, 0])
-    backend, solution = first.place.backend, second.solution
+    order = first.placement.indices(align(positions, reference, "rows").data[:, 0])
+    backend, solution = first.placement.backend, second.solution
     return solution.table.take(order), backend.take_rows(solution.rows.weights, order)
 
 

@@ -10,18 +10,31 @@ from ordination_xp.core.gram import Gram, spectrum
 from ordination_xp.core.projection import constrain
 from ordination_xp.core.solution import Inertia, Solution
 from ordination_xp.core.table import Table
+from ordination_xp.decorators import public
 from ordination_xp.errors import InputError
 from ordination_xp.fits.distance import DbrdaFit, correlations_with
+from ordination_xp.fits.method_info import MethodInfo, declare_method
 from ordination_xp.fits.rank import count_axes
-from ordination_xp.keywords import Fitting, public
+from ordination_xp.keywords import FitOptions
 from ordination_xp.methods.pipeline import review, side_of
-from ordination_xp.origins import Origin
-from ordination_xp.tables.intake import take_in
+from ordination_xp.provenance import Provenance
+from ordination_xp.tables.inputs import take_in
 from ordination_xp.tables.labels import Labels, axis_names
 from ordination_xp.tables.new_rows import new_table
 from ordination_xp.tables.predictors import Arguments, Model
-from ordination_xp.tables.survey import prepare_distances
+from ordination_xp.tables.preparation import prepare_distances
 from ordination_xp_backends import like, to_numpy
+
+declare_method(
+    "dbrda",
+    info=MethodInfo(
+        source="McArdle & Anderson 2001",
+        is_of_distances=True,
+        counts_columns=False,
+        has_arrows_for_columns=True,
+        has_robust_test=True,
+    ),
+)
 
 
 @public
@@ -33,7 +46,7 @@ def dbrda(
     covariates: Any = None,
     community: Any = None,
     n_axes: int | None = None,
-    **options: Unpack[Fitting],
+    **options: Unpack[FitOptions],
 ) -> DbrdaFit:
     """Find the combinations of environmental variables that best explain distances between sites.
 
@@ -53,15 +66,15 @@ def dbrda(
     >>> round(float(fit.r_squared), 3)
     0.601
     """
-    survey = prepare_distances(
+    prepared = prepare_distances(
         distances, Arguments("env", env, formula, "covariates", covariates), **options
     )
-    place, sites = survey.place, survey.sites
+    placement, sites = prepared.placement, prepared.sites
     if not sites.model.columns():
         raise InputError("dbrda needs a predictor. Without any, use pcoa.")
-    with place.scope():
-        gram, xp = Gram(survey.tables[0] ** 2), place.backend.xp
-        rows = side_of(sites, place.floats(np.full(len(sites.labels), 1 / len(sites.labels))))
+    with placement.scope():
+        gram, xp = Gram(prepared.tables[0] ** 2), placement.backend.xp
+        rows = side_of(sites, placement.floats(np.full(len(sites.labels), 1 / len(sites.labels))))
         aliased, total = review(rows, sites.model, "sites"), gram.total_squares()
         assert rows.basis is not None
         values, rotation = spectrum(gram.cross(rows.basis.mT), total)
@@ -80,24 +93,24 @@ def dbrda(
         columns = None
         if community is not None:
             columns, given = new_table(
-                community, sites.labels, place, "community", abundances=False, transposed=True
+                community, sites.labels, placement, "community", abundances=False, transposed=True
             )
             lineages = take_in(community, "community").taxonomy
             species = Labels(given.rows, np.ones(given.shape[0], bool), lineages=lineages)
             arrows = correlations_with(columns, solution)
         constrained, conditional = xp.sum(values), gram.explained(known[:, 1:].mT)
-        first_negative = 0 if survey.traced else int((to_numpy(values) >= 0).sum())
+        first_negative = 0 if prepared.traced else int((to_numpy(values) >= 0).sum())
         return DbrdaFit(
             "dbrda",
             "Distance-based redundancy analysis",
-            survey.labelled,
+            prepared.labelled,
             sites.labels,
             species,
             sites.model,
             Inertia(total, constrained, conditional, total - conditional - constrained),
             spreads,
             solution,
-            recipe=None,
+            preprocessing=None,
             encoding=None,
             trait_model=Model(),
             aliased=aliased,
@@ -112,7 +125,7 @@ def dbrda(
 
 def _metric_of(distances: Any) -> str | None:
     """Return the metric that `distances` recorded on its result, unless that was edited since."""
-    for function, arguments in Origin.of(distances).steps:
+    for function, arguments in Provenance.of(distances).steps:
         if function == "distances":
             return str(arguments.get("metric", "bray"))
     return None

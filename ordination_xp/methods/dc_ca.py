@@ -3,13 +3,26 @@
 from typing import Any, Unpack
 
 from ordination_xp.core.transition import by_cca_then_rda, by_transition
+from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, check_choice
 from ordination_xp.fits.double import DoubleConstrainedFit
+from ordination_xp.fits.method_info import MethodInfo, declare_method
 from ordination_xp.fits.ridge import DoubleRidgeFit
-from ordination_xp.keywords import Conditioning, public
+from ordination_xp.keywords import CovariateOptions
 from ordination_xp.methods.pipeline import Algorithm, correspondence, ordinate
 from ordination_xp.methods.ridge import penalised, penalties_of
-from ordination_xp.tables.survey import Survey, with_traits
+from ordination_xp.tables.preparation import PreparedTables, with_traits
+
+declare_method(
+    "dc_ca",
+    info=MethodInfo(
+        source="ter Braak et al. 2018",
+        depth_hint="fit the model with `equal_site_weights=True`",
+        has_bootstrap=True,
+        has_cross_validation=True,
+        has_sampled_species=True,
+    ),
+)
 
 ALGORITHMS: dict[str, Algorithm | None] = {
     "svd": None,
@@ -28,7 +41,7 @@ def dc_ca(
     ridge: Any = 0,
     n_axes: int | None = None,
     algorithm: str = "svd",
-    **options: Unpack[Conditioning],
+    **options: Unpack[CovariateOptions],
 ) -> DoubleConstrainedFit:
     """Find the combinations of traits and of variables with the highest fourth-corner correlation.
 
@@ -56,12 +69,12 @@ def dc_ca(
     0.481
     """
     check_choice("algorithm", algorithm, ALGORITHMS)
-    survey = with_traits({"community": community}, env, traits, options)
-    require_both_sides(survey)
-    if survey.traced and algorithm == "transition":
+    prepared = with_traits({"community": community}, env, traits, options)
+    require_both_sides(prepared)
+    if prepared.traced and algorithm == "transition":
         raise InputError('algorithm="transition" checks convergence, so it cannot be traced.')
-    with survey.place.scope():
-        diagram = correspondence(survey, bool(equal_site_weights))
+    with prepared.placement.scope():
+        diagram = correspondence(prepared, bool(equal_site_weights))
         title = "Double constrained correspondence analysis"
         if penalties := penalties_of(ridge, 2):
             return penalised(DoubleRidgeFit, "dc_ca", title, diagram, n_axes, penalties)
@@ -70,8 +83,8 @@ def dc_ca(
         )
 
 
-def require_both_sides(survey: Survey) -> None:
+def require_both_sides(prepared: PreparedTables) -> None:
     """Refuse a formula that leaves one side without predictors."""
-    for name, margin in (("env_formula", survey.sites), ("trait_formula", survey.species[0])):
+    for name, margin in (("env_formula", prepared.sites), ("trait_formula", prepared.species[0])):
         if not margin.model.columns():
             raise InputError(f"{name} has no predictors; both sides need at least one.")

@@ -6,17 +6,23 @@ import numpy as np
 
 from ordination_xp.core.arrays import ones
 from ordination_xp.core.table import Table
-from ordination_xp.core.weighting import Recipe, margins, shares, weighted
+from ordination_xp.core.weighting import Preprocessing, margins, shares, weighted
+from ordination_xp.decorators import public
 from ordination_xp.errors import InputError
 from ordination_xp.fits.double import DoubleConstrainedFit
-from ordination_xp.keywords import Conditioning, public
+from ordination_xp.fits.method_info import MethodInfo, declare_method
+from ordination_xp.keywords import CovariateOptions
 from ordination_xp.methods.dc_ca import require_both_sides
 from ordination_xp.methods.pipeline import Diagram, ordinate
-from ordination_xp.tables.intake import Input
-from ordination_xp.tables.survey import Survey, with_traits
+from ordination_xp.tables.inputs import Input
+from ordination_xp.tables.preparation import PreparedTables, with_traits
 from ordination_xp.tables.transforms import warn_of_swamping
 from ordination_xp.tables.weights import given_weights
 from ordination_xp_backends import Array, to_numpy
+
+declare_method(
+    "dc_pca", info=MethodInfo(source="ter Braak et al. 2018", has_arrows_for_columns=True)
+)
 
 
 @public
@@ -30,7 +36,7 @@ def dc_pca(
     log_ratio: bool = False,
     pseudocount: float = 0.0,
     n_axes: int | None = None,
-    **options: Unpack[Conditioning],
+    **options: Unpack[CovariateOptions],
 ) -> DoubleConstrainedFit:
     """Relate variables to traits through a table that is centred by rows and by columns.
 
@@ -54,45 +60,49 @@ def dc_pca(
     8
     """
     own = row_weights, column_weights
-    survey = with_traits({"table": table}, env, traits, options, abundances=log_ratio, weights=own)
-    require_both_sides(survey)
-    with survey.place.scope():
-        (values,), weights = survey.tables, []
+    prepared = with_traits(
+        {"table": table}, env, traits, options, abundances=log_ratio, weights=own
+    )
+    require_both_sides(prepared)
+    with prepared.placement.scope():
+        (values,), weights = prepared.tables, []
         sides = (
-            (survey.sites, row_weights, "row_weights"),
-            (survey.species[0], column_weights, "column_weights"),
+            (prepared.sites, row_weights, "row_weights"),
+            (prepared.species[0], column_weights, "column_weights"),
         )
         for (margin, given, name), totals in zip(sides, margins(values), strict=True):
             if given is not None:
-                totals = given_weights(given, margin.labels, survey.place, name)
+                totals = given_weights(given, margin.labels, prepared.placement, name)
             weights.append(
                 shares(totals if log_ratio or given is not None else ones(totals.shape, totals))
             )
-        values = _logarithms(survey, pseudocount) if log_ratio else values
+        values = _logarithms(prepared, pseudocount) if log_ratio else values
 
         unit = ones(values.shape[1], weights[0])
-        recipe = Recipe(Table.of(values).premultiply(weights[0]), unit)
-        by_columns = recipe.apply(values).settled()
+        preprocessing = Preprocessing(Table.of(values).premultiply(weights[0]), unit)
+        by_columns = preprocessing.apply(values).settled()
         row_effects = by_columns.times(weights[1][:, None])
         diagram = Diagram(
             weighted(by_columns.minus(row_effects, unit[:, None]).settled(), *weights),
-            survey.sites,
-            survey.species[0],
-            survey.labelled,
-            recipe.replace(row_effects=row_effects[:, 0]),
+            prepared.sites,
+            prepared.species[0],
+            prepared.labelled,
+            preprocessing.replace(row_effects=row_effects[:, 0]),
         )
         title = f"Double constrained {'log-ratio' if log_ratio else 'principal component'} analysis"
         return ordinate(DoubleConstrainedFit, "dc_pca", title, diagram, n_axes)
 
 
-def _logarithms(survey: Survey, pseudocount: float) -> Array:
-    (values,), backend = survey.tables, survey.place.backend
+def _logarithms(prepared: PreparedTables, pseudocount: float) -> Array:
+    (values,), backend = prepared.tables, prepared.placement.backend
     if backend.is_sparse(values):
         raise InputError("The logarithms of a sparse table are dense. Use dc_ca, which needs none.")
     warn_of_swamping(values, pseudocount)
     shifted = values + pseudocount
-    if not survey.traced and not float(backend.xp.min(shifted)) > 0:
-        table = Input("table", values, survey.sites.labels.index, survey.species[0].labels.index)
+    if not prepared.traced and not float(backend.xp.min(shifted)) > 0:
+        table = Input(
+            "table", values, prepared.sites.labels.index, prepared.species[0].labels.index
+        )
         cell = table.cell(*np.argwhere(~(to_numpy(shifted) > 0))[0])
         raise InputError(f"The table has no logarithm in {cell}. Give a pseudocount, or use dc_ca.")
     return backend.xp.log(shifted)

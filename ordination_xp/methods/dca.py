@@ -5,18 +5,22 @@ from typing import Any, Unpack
 import numpy as np
 
 from ordination_xp.core.arrays import irregular, negligible
-from ordination_xp.core.lanczos import EFFORTS, lanczos
+from ordination_xp.core.lanczos import ITERATION_LIMITS, lanczos
 from ordination_xp.core.solution import Inertia
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import WeightedTable, chi_square_residuals, profiles
+from ordination_xp.decorators import public
 from ordination_xp.errors import ConvergenceError, InputError, a_few, check_axes, check_count, warn
 from ordination_xp.fits.coupled import DcaFit, Scores
+from ordination_xp.fits.method_info import MethodInfo, declare_method
 from ordination_xp.fits.rank import count_axes
-from ordination_xp.keywords import Placing, public
+from ordination_xp.keywords import PlacementOptions
 from ordination_xp.methods.detrending import detrend, dominance, rescale, segments_of
 from ordination_xp.tables.labels import Labels
-from ordination_xp.tables.survey import prepare
+from ordination_xp.tables.preparation import prepare
 from ordination_xp_backends import map_leaves
+
+declare_method("dca", info=MethodInfo(source="Hill & Gauch 1980"))
 
 
 @public
@@ -26,7 +30,7 @@ def dca(
     n_axes: int | None = None,
     segments: int = 26,
     rescaling_cycles: int = 4,
-    **options: Unpack[Placing],
+    **options: Unpack[PlacementOptions],
 ) -> DcaFit:
     """Run a CA without the arch, with axes in units of species turnover.
 
@@ -49,10 +53,10 @@ def dca(
     """
     check_count("segments", segments, least=2)
     check_count("rescaling_cycles", rescaling_cycles)
-    survey = prepare({"community": community}, **options)
-    if survey.traced:
+    prepared = prepare({"community": community}, **options)
+    if prepared.traced:
         raise InputError("dca bins the sites by their scores, so it cannot be traced.")
-    abundances = survey.place.on_host("float64").floats(survey.tables[0])
+    abundances = prepared.placement.on_host("float64").floats(prepared.tables[0])
     residuals, relative = chi_square_residuals(abundances), profiles(abundances)
     limit = min(abundances.shape) - 1
 
@@ -67,24 +71,26 @@ def dca(
                 "The sites fall into groups that share no species, so a gradient has no length. "
                 "Analyse each group on its own; the first axis of ca shows them."
             )
-        species = _rescaled(relative, species, rescaling_cycles, survey.sites.labels, len(axes) + 1)
+        species = _rescaled(
+            relative, species, rescaling_cycles, prepared.sites.labels, len(axes) + 1
+        )
         sites = relative.T.premultiply(species)
         binnings.append(segments_of(sites, segments))
         axes.append((value, sites - sites.min(), species - sites.min()))
     count_axes(np.array([value for value, _, _ in axes]), n_axes)
 
     values, sites, species = (np.stack(part, axis=-1) for part in zip(*axes, strict=True))
-    floats = survey.place.floats
+    floats = prepared.placement.floats
     return DcaFit(
         "dca",
         "Detrended correspondence analysis",
         inertia=map_leaves(floats, Inertia.undivided(residuals.table.total_squares())),
         singular_values=floats(np.sqrt(values)),
         tables=(
-            Scores("sites", survey.sites.labels, floats(sites), 0, floats(residuals.row_weights)),
+            Scores("sites", prepared.sites.labels, floats(sites), 0, floats(residuals.row_weights)),
             Scores(
                 "species",
-                survey.species[0].labels,
+                prepared.species[0].labels,
                 floats(species),
                 0,
                 floats(residuals.column_weights),
@@ -92,19 +98,19 @@ def dca(
         ),
         tested=(),
         axis_lengths=floats(sites.max(axis=0)),
-        **survey.identity(),
+        **prepared.identity(),
     )
 
 
 def _rescaled(
-    relative: Table, species: np.ndarray, cycles: int, sites: Labels, axis: int
+    relative: Table, species: np.ndarray, iterations: int, sites: Labels, axis: int
 ) -> np.ndarray:
     """Rescale an axis as DECORANA does, and say so if sites of one species distort it."""
-    rescaled = rescale(relative, species, cycles)
+    rescaled = rescale(relative, species, iterations)
     if (lone := dominance(relative) == 1).any():
         length, sound = (
             np.ptp(relative.T.premultiply(scores))
-            for scores in (rescaled, rescale(relative, species, cycles, least=1e-30))
+            for scores in (rescaled, rescale(relative, species, iterations, least=1e-30))
         )
         if not 2 / 3 < length / sound < 3 / 2:
             warn(
@@ -126,9 +132,9 @@ def _next_axis(residuals: WeightedTable, binnings: list[np.ndarray]) -> tuple[fl
             sites = detrend(sites, weights, segments)
         return table.premultiply(sites * np.sqrt(weights))[None, None]
 
-    for cycles in EFFORTS:
+    for iterations in ITERATION_LIMITS:
         values, vectors = lanczos(
-            average_twice, irregular((1, 1, table.shape[1]), weights), cycles, 1.0
+            average_twice, irregular((1, 1, table.shape[1]), weights), iterations, 1.0
         )
         if np.isfinite(values[0]):
             species = vectors[0, 0] / np.sqrt(residuals.column_weights)

@@ -29,7 +29,7 @@ def dominance(profiles: Table) -> np.ndarray:
     return np.where(squares > 1 - 1e-12, 1, squares)
 
 
-def rescale(profiles: Table, species: np.ndarray, cycles: int, least: float = 0) -> np.ndarray:
+def rescale(profiles: Table, species: np.ndarray, iterations: int, least: float = 0) -> np.ndarray:
     """Stretch species scores until they have unit variance within sites all along the axis.
 
     `least` is the variance within a site of one species. At 0, as in DECORANA, a segment that has
@@ -50,7 +50,7 @@ def rescale(profiles: Table, species: np.ndarray, cycles: int, least: float = 0)
         mean = _local_means(sites, variances, freedom, 20).mean()
         return scores / np.sqrt(mean), sites / np.sqrt(mean), variances / mean
 
-    for _ in range(cycles):
+    for _ in range(iterations):
         species, sites, variances = standardised(species)
         length = sites.max()
         count = int(np.clip(5 * length + 1, 10, 45))

@@ -7,15 +7,17 @@ import pandas as pd
 
 from ordination_xp.core.arrays import epsilon, ones, power, require_memory
 from ordination_xp.core.gram import Gram, spectrum
-from ordination_xp.errors import InputError, a_few, check_choice, unheard, warn
+from ordination_xp.decorators import public
+from ordination_xp.errors import InputError, a_few, check_choice, muted, warn
 from ordination_xp.fits.distance import DispersionFit
-from ordination_xp.keywords import Fitting, public
+from ordination_xp.fits.method_info import MethodInfo, declare_method
+from ordination_xp.keywords import FitOptions
 from ordination_xp.methods.pca import centred
 from ordination_xp.methods.pipeline import ordinate
-from ordination_xp.tables.intake import take_in
+from ordination_xp.tables.inputs import take_in
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.predictors import Arguments, Model
-from ordination_xp.tables.survey import Margin, prepare_distances
+from ordination_xp.tables.preparation import Margin, prepare_distances
 from ordination_xp_backends import (
     Array,
     backend_of,
@@ -25,6 +27,8 @@ from ordination_xp_backends import (
     namespace,
     to_numpy,
 )
+
+declare_method("dispersion", info=MethodInfo(source="Anderson 2006", is_of_distances=True))
 
 _STEPS_A_CHECK, _MOST_CHECKS = 25, 40
 
@@ -36,7 +40,7 @@ def dispersion(
     *,
     center: str = "median",
     bias_adjust: bool = False,
-    **options: Unpack[Fitting],
+    **options: Unpack[FitOptions],
 ) -> DispersionFit:
     """Measure how far each site lies from the centre of its group, for `permutation_test`.
 
@@ -72,29 +76,29 @@ def dispersion(
             return Arguments("groups", {name: values.array for name, values in factor.items()})
         return Arguments("groups", factor)
 
-    survey = prepare_distances(distances, as_factor(column), **options)
+    prepared = prepare_distances(distances, as_factor(column), **options)
     counts = (
         pd.Series()
-        if survey.traced
-        else pd.DataFrame(survey.sites.model.frame).iloc[:, 0].value_counts()
+        if prepared.traced
+        else pd.DataFrame(prepared.sites.model.frame).iloc[:, 0].value_counts()
     )
     if len(alone := counts.index[counts == 1]) and (counts > 1).sum() > 1:
         warn(f"Dropped the groups {a_few(alone)}: a single site has no dispersion.")
-        with unheard():
+        with muted():
             rest = as_factor(column.mask(column.isin(alone)))
-            survey = prepare_distances(distances, rest, **options | {"missing": "drop"})
+            prepared = prepare_distances(distances, rest, **options | {"missing": "drop"})
     elif len(alone):
         raise InputError("groups needs at least two groups of two or more sites.")
-    with survey.place.scope():
-        members, xp = survey.sites.variables, survey.place.backend.xp
-        members = members + survey.place.floats(survey.sites.model.offsets)
+    with prepared.placement.scope():
+        members, xp = prepared.sites.variables, prepared.placement.backend.xp
+        members = members + prepared.placement.floats(prepared.sites.model.offsets)
         if not 1 < members.shape[1] < members.shape[0] - 1:
             raise InputError(
                 f"groups needs 2 to {members.shape[0] - 2} levels, not {members.shape[1]}."
             )
-        gram = Gram(survey.tables[0] ** 2)
+        gram = Gram(prepared.tables[0] ** 2)
         squares = (from_medians if center == "median" else from_centroids)(gram, members)
-        if not survey.traced and (
+        if not prepared.traced and (
             count := int((to_numpy(squares) < -1e-6 * float(gram.total_squares())).sum())
         ):
             warn(f"The distances are far from Euclidean: {count} negative squares count as 0.")
@@ -104,7 +108,7 @@ def dispersion(
         columns = (Margin(Labels.of(["distance"], 1), Model(), None),)
         weights = ones(radii.shape, radii) / radii.shape[0]
         diagram = centred(
-            dataclasses.replace(survey, species=columns), radii[:, None], weights, scale=False
+            dataclasses.replace(prepared, species=columns), radii[:, None], weights, scale=False
         )
         fields = {"to_centre": radii, "center": center, "is_adjusted": bool(bias_adjust)}
         return ordinate(

@@ -9,20 +9,21 @@ import pandas as pd
 
 from ordination_xp.core.arrays import epsilon, positions, power, require_memory
 from ordination_xp.core.table import Table
+from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, a_few, check_choice, check_count
-from ordination_xp.keywords import Placing, public
+from ordination_xp.keywords import PlacementOptions
 from ordination_xp.seeds import choose_seed
 from ordination_xp.tables.community import Community
 from ordination_xp.tables.filters import rarefactions
 from ordination_xp.tables.frames import frame_of
-from ordination_xp.tables.intake import take_in
+from ordination_xp.tables.inputs import take_in
 from ordination_xp.tables.numbers import occupied, warn_of_distances
 from ordination_xp.tables.transforms import transformed
 from ordination_xp_backends import (
     Array,
-    Place,
+    Placement,
     backend_of,
-    choose_place,
+    choose_placement,
     is_traced,
     like,
     namespace,
@@ -52,7 +53,7 @@ def distances(
     repeats: int = 1,
     seed: int | None = None,
     memory: int | None = None,
-    **options: Unpack[Placing],
+    **options: Unpack[PlacementOptions],
 ) -> Any:
     """Return the distance between each pair of sites, as vegan's `vegdist` defines it.
 
@@ -85,22 +86,22 @@ def distances(
            [0.25, 0.  ]])
     """
     check_choice("metric", metric, METRICS)
-    place = choose_place([take_in(community, "community").sample()], **options)
+    placement = choose_placement([take_in(community, "community").sample()], **options)
     if rarefy is None or rarefy is False:
         if repeats != 1:
-            raise InputError(mend="`repeats=` says how often to rarefy, so it needs `rarefy=`.")
+            raise InputError(hint="`repeats=` says how often to rarefy, so it needs `rarefy=`.")
         given = Community.of(community, non_negative=metric != "euclidean")
-        return _labelled(_between_sites(given, metric, pseudocount, memory, place), given)
+        return _labelled(_between_sites(given, metric, pseudocount, memory, placement), given)
 
     depth = None if rarefy is True else check_count("rarefy", rarefy)
     seed = choose_seed(seed)
     draws = rarefactions(community, depth, np.random.default_rng(seed))
-    with place.scope():
+    with placement.scope():
         # Tests add up squared distances, so it is the squares that are averaged. The mean of
         # Euclidean distances' squares is also Euclidean again, which their plain mean need not be.
         squares = 0.0
         for given in itertools.islice(draws, check_count("repeats", repeats)):
-            squares = squares + _between_sites(given, metric, pseudocount, memory, place) ** 2
+            squares = squares + _between_sites(given, metric, pseudocount, memory, placement) ** 2
         result = _labelled(power(squares / repeats, 0.5), given)
     if isinstance(result, pd.DataFrame):
         result.attrs["seed"] = seed
@@ -115,13 +116,17 @@ def _labelled(result: Array, given: Community) -> Any:
 
 
 def _between_sites(
-    given: Community, metric: str, pseudocount: float | None, memory: int | None, place: Place
+    given: Community,
+    metric: str,
+    pseudocount: float | None,
+    memory: int | None,
+    placement: Placement,
 ) -> Array:
     table, count = given.table, given.table.shape[0]
-    with place.scope():
+    with placement.scope():
         task = f"A matrix of the distances between {count:,} sites"
         advice = "Use fewer sites, or a cca, which needs none."
-        require_memory(2.2 * count**2, place.floats(np.zeros(1)), task, advice)
+        require_memory(2.2 * count**2, placement.floats(np.zeros(1)), task, advice)
         if not is_traced(table.data):
             warn_of_distances(table)
             if metric != "euclidean" and not (has_any := occupied(table, 0)).all():
@@ -133,15 +138,15 @@ def _between_sites(
             table = transformed(table, METRICS[metric] or metric, pseudocount)
         # Nothing here is kept or changed, so NumPy's own table needs no copy.
         is_placed = (
-            place.backend.name == "numpy"
-            and str(table.data.dtype) == place.dtype
-            and backend_of(table.data) is place.backend
+            placement.backend.name == "numpy"
+            and str(table.data.dtype) == placement.dtype
+            and backend_of(table.data) is placement.backend
         )
-        values = table.data if is_placed else place.floats(table.data)
-        budget = place.backend.memory_budget(place.device) if memory is None else memory
+        values = table.data if is_placed else placement.floats(table.data)
+        budget = placement.backend.memory_budget(placement.device) if memory is None else memory
         presence = None
         if metric == "canberra":
-            presence = place.floats(transformed(table, "presence", None).data)
+            presence = placement.floats(transformed(table, "presence", None).data)
         return _pairwise(metric, values, presence, check_count("memory", int(budget)))
 
 

@@ -8,13 +8,17 @@ from ordination_xp.core.arrays import negligible, ones, power
 from ordination_xp.core.projection import Metric
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import WeightedTable, weighted
+from ordination_xp.decorators import public
 from ordination_xp.errors import InputError
 from ordination_xp.fits.diagram import DiagramFit
-from ordination_xp.keywords import Placing, public
+from ordination_xp.fits.method_info import MethodInfo, declare_method
+from ordination_xp.keywords import PlacementOptions
 from ordination_xp.methods.pipeline import Diagram, ordinate
-from ordination_xp.tables.survey import Margin, prepare
+from ordination_xp.tables.preparation import Margin, prepare
 from ordination_xp.tables.weights import given_weights, square_matrix
-from ordination_xp_backends import Array, Place, is_traced, to_numpy
+from ordination_xp_backends import Array, Placement, is_traced, to_numpy
+
+declare_method("duality_diagram", info=MethodInfo(has_arrows_for_columns=True))
 
 
 @public
@@ -24,7 +28,7 @@ def duality_diagram(
     column_weights: Any = None,
     *,
     n_axes: int | None = None,
-    **options: Unpack[Placing],
+    **options: Unpack[PlacementOptions],
 ) -> DiagramFit:
     """Decompose a table as it is, neither centred nor scaled, under two metrics.
 
@@ -43,14 +47,16 @@ def duality_diagram(
     >>> ox.duality_diagram([[3.0, 0.0], [0.0, 1.0]], [1, 1], [1, 4]).eigenvalues
     array([9., 4.])
     """
-    survey = prepare(
+    prepared = prepare(
         {"table": table}, abundances=False, weights=[row_weights, column_weights], **options
     )
-    with survey.place.scope():
-        values, rows, columns = Table.of(survey.tables[0]), survey.sites, survey.species[0]
-        place, n_rows = survey.place, values.shape[0]
-        row_weights, row_metric = _metric(row_weights, rows, place, "row_weights", 1 / n_rows)
-        column_weights, column_metric = _metric(column_weights, columns, place, "column_weights", 1)
+    with prepared.placement.scope():
+        values, rows, columns = Table.of(prepared.tables[0]), prepared.sites, prepared.species[0]
+        placement, n_rows = prepared.placement, values.shape[0]
+        row_weights, row_metric = _metric(row_weights, rows, placement, "row_weights", 1 / n_rows)
+        column_weights, column_metric = _metric(
+            column_weights, columns, placement, "column_weights", 1
+        )
         symmetric = weighted(
             values,
             row_weights if row_metric is None else ones(n_rows, row_weights),
@@ -62,23 +68,25 @@ def duality_diagram(
             symmetric = Table.of(symmetric.times(column_metric.root))
         whole = WeightedTable(symmetric, row_weights, column_weights)
         diagram = Diagram(
-            whole, rows, columns, survey.labelled, metrics=(row_metric, column_metric)
+            whole, rows, columns, prepared.labelled, metrics=(row_metric, column_metric)
         )
         return ordinate(DiagramFit, "duality_diagram", "Duality diagram", diagram, n_axes)
 
 
 def _metric(
-    given: Any, margin: Margin, place: Place, name: str, default: float
+    given: Any, margin: Margin, placement: Placement, name: str, default: float
 ) -> tuple[Array, Metric | None]:
     """Return the weights, or the diagonal and the Cholesky root of a full metric."""
     labels = margin.labels
     if given is None:
-        return place.floats(np.full(len(labels), float(default))), None
+        return placement.floats(np.full(len(labels), float(default))), None
     shape = given.shape if hasattr(given, "shape") else np.shape(given)
     if len(shape) == 1 or shape[1:] == (1,):
-        return given_weights(given, labels, place, name), None
-    xp = place.backend.xp
-    matrix = place.floats(given if is_traced(given) else square_matrix(given, name, labels).data)
+        return given_weights(given, labels, placement, name), None
+    xp = placement.backend.xp
+    matrix = placement.floats(
+        given if is_traced(given) else square_matrix(given, name, labels).data
+    )
     if not is_traced(matrix):
         scale = power(xp.linalg.diagonal(matrix), -0.5)
         spectrum = to_numpy(xp.linalg.eigvalsh(matrix * scale * scale[:, None]))

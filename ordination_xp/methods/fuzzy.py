@@ -6,15 +6,22 @@ from typing import Any, Unpack
 import numpy as np
 
 from ordination_xp.core.arrays import ones, power
-from ordination_xp.core.weighting import Recipe, block_profiles, weighted
+from ordination_xp.core.weighting import Preprocessing, block_profiles, weighted
+from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, check_count
 from ordination_xp.fits.diagram import DiagramFit
-from ordination_xp.keywords import Fitting, public
+from ordination_xp.fits.method_info import MethodInfo, declare_method
+from ordination_xp.keywords import FitOptions
 from ordination_xp.methods.pca import weights_of_rows
 from ordination_xp.methods.pipeline import Diagram, ordinate
-from ordination_xp.tables.intake import Input
+from ordination_xp.tables.inputs import Input
 from ordination_xp.tables.numbers import check_cells
-from ordination_xp.tables.survey import prepare
+from ordination_xp.tables.preparation import prepare
+
+declare_method("fuzzy_ca", info=MethodInfo(source="Chevenet et al. 1994"))
+declare_method(
+    "fuzzy_pca", info=MethodInfo(source="Chevenet et al. 1994", has_arrows_for_columns=True)
+)
 
 
 @public
@@ -24,7 +31,7 @@ def fuzzy_ca(
     *,
     row_weights: Any = None,
     n_axes: int | None = None,
-    **options: Unpack[Fitting],
+    **options: Unpack[FitOptions],
 ) -> DiagramFit:
     """Run a correspondence analysis of affinities for the categories of several variables.
 
@@ -52,7 +59,7 @@ def fuzzy_pca(
     *,
     row_weights: Any = None,
     n_axes: int | None = None,
-    **options: Unpack[Fitting],
+    **options: Unpack[FitOptions],
 ) -> DiagramFit:
     """Run a centred PCA of the same profiles; each column has weight 1 / its block's size.
 
@@ -70,10 +77,10 @@ def _fuzzy(
     blocks: Sequence[int],
     row_weights: Any,
     n_axes: int | None,
-    options: Fitting,
+    options: FitOptions,
 ) -> DiagramFit:
-    survey = prepare({"table": table}, abundances=False, weights=[row_weights], **options)
-    (values,), place, columns = survey.tables, survey.place, survey.species[0]
+    prepared = prepare({"table": table}, abundances=False, weights=[row_weights], **options)
+    (values,), placement, columns = prepared.tables, prepared.placement, prepared.species[0]
     sizes = [
         check_count("Each of blocks", size) for size in np.atleast_1d(np.asarray(blocks, object))
     ]
@@ -81,27 +88,27 @@ def _fuzzy(
         raise InputError(
             f"blocks add up to {sum(sizes)} columns, but the table has {values.shape[1]}."
         )
-    if place.backend.is_sparse(values):
+    if placement.backend.is_sparse(values):
         raise InputError("A fuzzy table must be dense: its empty blocks are filled in.")
-    if not survey.traced:
+    if not prepared.traced:
         check_cells(
-            Input("table", values, survey.sites.labels.given, columns.labels.given),
+            Input("table", values, prepared.sites.labels.given, columns.labels.given),
             non_negative=True,
         )
 
-    with place.scope():
-        weights = weights_of_rows(survey, row_weights)
-        membership = place.floats(np.repeat(np.eye(len(sizes)), sizes, axis=0))
+    with placement.scope():
+        weights = weights_of_rows(prepared, row_weights)
+        membership = placement.floats(np.repeat(np.eye(len(sizes)), sizes, axis=0))
         profiles, known = block_profiles(values, membership)
         mean = (weights @ profiles) * power(weights @ known, -1)
         factor, column_weights = power(mean, -1), mean / len(sizes)
         if form == "pca":
             factor, column_weights = (
                 ones(mean.shape, mean),
-                place.floats(1 / np.repeat(sizes, sizes)),
+                placement.floats(1 / np.repeat(sizes, sizes)),
             )
-        recipe = Recipe(mean, factor, blocks=membership)
-        weighted_table = weighted(recipe.apply(values), weights, column_weights)
-        diagram = Diagram(weighted_table, survey.sites, columns, survey.labelled, recipe)
+        preprocessing = Preprocessing(mean, factor, blocks=membership)
+        weighted_table = weighted(preprocessing.apply(values), weights, column_weights)
+        diagram = Diagram(weighted_table, prepared.sites, columns, prepared.labelled, preprocessing)
         title = f"Fuzzy {'correspondence' if form == 'ca' else 'principal component'} analysis"
         return ordinate(DiagramFit, f"fuzzy_{form}", title, diagram, n_axes)

@@ -9,22 +9,35 @@ from ordination_xp.core.arrays import ones, power, sum_squares
 from ordination_xp.core.projection import Metric, Side, constrain
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import WeightedTable
+from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, a_few, warn
 from ordination_xp.fits.constrained import ConstrainedFit
 from ordination_xp.fits.diagram import DiagramFit
-from ordination_xp.keywords import Placing, public
+from ordination_xp.fits.method_info import MethodInfo, declare_method
+from ordination_xp.keywords import PlacementOptions
 from ordination_xp.methods.pca import pca
 from ordination_xp.methods.pipeline import Diagram, diagram_of, ordinate
+from ordination_xp.tables.alignment import column_for
 from ordination_xp.tables.encoding import Encoder
-from ordination_xp.tables.intake import take_in
+from ordination_xp.tables.inputs import take_in
 from ordination_xp.tables.labels import Names
-from ordination_xp.tables.matching import column_for
 from ordination_xp.tables.predictors import Part, build
-from ordination_xp.tables.survey import Margin
+from ordination_xp.tables.preparation import Margin
 from ordination_xp_backends import Array, is_traced, to_numpy
 
+declare_method(
+    "between",
+    info=MethodInfo(
+        has_arrows_for_columns=None,
+        has_robust_test=True,
+        depth_hint='test it with `scheme="robust"`',
+    ),
+)
+declare_method("within", info=MethodInfo(has_arrows_for_columns=None))
+declare_method("discriminant", info=MethodInfo(has_arrows_for_columns=True))
 
-class OfTable(Placing, total=False):
+
+class OfTable(PlacementOptions, total=False):
     """The keywords of the `pca` that a table gets, where a method takes a fit or a table."""
 
     scale: bool | None
@@ -84,7 +97,7 @@ def between(
     array([13.99, 10.04,  3.54])
     """
     fit = as_fit(base, **options)
-    with fit.place.scope():
+    with fit.placement.scope():
         diagram = _grouped(fit, groups, as_covariates=False)
         return ordinate(BetweenFit, "between", "Between-group analysis", diagram, n_axes)
 
@@ -102,7 +115,7 @@ def within(
     16
     """
     fit = as_fit(base, **options)
-    with fit.place.scope():
+    with fit.placement.scope():
         diagram = _grouped(fit, groups, as_covariates=True)
         return ordinate(ConstrainedFit, "within", "Within-group analysis", diagram, n_axes)
 
@@ -122,7 +135,7 @@ def discriminant(
     array([0.848, 0.261, 0.   ])
     """
     fit = as_fit(base, **options)
-    with fit.place.scope():
+    with fit.placement.scope():
         diagram, solution = _grouped(fit, groups, as_covariates=False), fit.solution
         if len(fit.species) + len(diagram.rows.model.names) > len(fit.sites):
             raise InputError(
@@ -138,11 +151,14 @@ def discriminant(
         whitened = WeightedTable(
             Table.of(columns.basis), columns.weights, ones(table.shape[1], table)
         )
-        recipe = fit.recipe
-        if recipe is not None and recipe.new_columns == "centred":
-            recipe = recipe.replace(new_columns="standardised")
+        preprocessing = fit.preprocessing
+        if preprocessing is not None and preprocessing.new_columns == "centred":
+            preprocessing = preprocessing.replace(new_columns="standardised")
         diagram = dataclasses.replace(
-            diagram, weighted=whitened, recipe=recipe, metrics=(None, Metric(root, covariances))
+            diagram,
+            weighted=whitened,
+            preprocessing=preprocessing,
+            metrics=(None, Metric(root, covariances)),
         )
         return ordinate(DiscriminantFit, "discriminant", "Discriminant analysis", diagram, n_axes)
 
@@ -169,12 +185,12 @@ def _grouped(fit: DiagramFit, groups: Any, *, as_covariates: bool) -> Diagram:
         )
     table = take_in(pd.DataFrame({name: levels}, index=fit.sites.index), "groups")
     part = Part(table, Encoder.of(table, None, as_covariates=as_covariates))
-    rows = Margin(fit.sites, *build([part], fit.place, checked=False))
+    rows = Margin(fit.sites, *build([part], fit.placement, checked=False))
     return dataclasses.replace(diagram_of(fit), rows=rows)
 
 
 def _review(fit: DiagramFit, columns: Side) -> None:
-    if is_traced(columns) or fit.method != "pca":  # in other diagrams, some always depend
+    if is_traced(columns) or not fit.method_info.has_independent_columns:
         return
     if (aliased := to_numpy(sum_squares(columns.basis, 0)) == 0).any():
         names = a_few(fit.species.index[aliased])

@@ -7,21 +7,28 @@ import numpy as np
 
 from ordination_xp.core.arrays import power
 from ordination_xp.core.table import Table
-from ordination_xp.core.weighting import Recipe, standardise, weighted
+from ordination_xp.core.weighting import Preprocessing, standardise, weighted
+from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, a_few
 from ordination_xp.fits.diagram import DiagramFit
-from ordination_xp.keywords import Fitting, public
+from ordination_xp.fits.method_info import MethodInfo, declare_method
+from ordination_xp.keywords import FitOptions
 from ordination_xp.methods.pca import weights_of_rows
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.predictors import Arguments, Model
-from ordination_xp.tables.survey import Margin, prepare_variables
-from ordination_xp_backends import Array, place_of
+from ordination_xp.tables.preparation import Margin, prepare_variables
+from ordination_xp_backends import Array, placement_of
+
+declare_method(
+    "hill_smith", "mixed", info=MethodInfo(source="Hill & Smith 1976", ordinates_its_variables=True)
+)
+declare_method("mca", info=MethodInfo(ordinates_its_variables=True))
 
 
 @public
 def hill_smith(
-    table: Any, *, row_weights: Any = None, n_axes: int | None = None, **options: Unpack[Fitting]
+    table: Any, *, row_weights: Any = None, n_axes: int | None = None, **options: Unpack[FitOptions]
 ) -> DiagramFit:
     """Ordinate numbers and factors together (Hill & Smith 1976).
 
@@ -45,7 +52,7 @@ def hill_smith(
 
 @public
 def mixed(
-    table: Any, *, row_weights: Any = None, n_axes: int | None = None, **options: Unpack[Fitting]
+    table: Any, *, row_weights: Any = None, n_axes: int | None = None, **options: Unpack[FitOptions]
 ) -> DiagramFit:
     """Do as `hill_smith`, but give an ordered categorical a linear and a quadratic trend.
 
@@ -68,7 +75,7 @@ def mixed(
 
 @public
 def mca(
-    table: Any, *, row_weights: Any = None, n_axes: int | None = None, **options: Unpack[Fitting]
+    table: Any, *, row_weights: Any = None, n_axes: int | None = None, **options: Unpack[FitOptions]
 ) -> DiagramFit:
     """Ordinate a frame of factors; the eigenvalues are mean correlation ratios.
 
@@ -95,14 +102,14 @@ def mixed_diagram(rows: Margin, row_weights: Array, labelled: bool, share: float
     Numbers are standardised. The indicator of a level is divided by the level's frequency, which
     is also its weight.
     """
-    model, place = rows.model, place_of(row_weights)
+    model, placement = rows.model, placement_of(row_weights)
     standardised, scale = standardise(rows.variables, row_weights)
     levels = np.concat([np.full(len(block.names), block.is_factor) for block in model.blocks])
-    is_level = place.floats(levels)
-    frequencies = is_level * (scale.centre + place.floats(model.offsets))
+    is_level = placement.floats(levels)
+    frequencies = is_level * (scale.centre + placement.floats(model.offsets))
     # ade4 standardises the trends of an ordered factor, and nothing else, with divisor n - 1.
     trends = np.concat([np.full(len(block.names), block.is_trend) for block in model.blocks])
-    spreads = place.floats(~levels * np.sqrt(1 - trends / len(rows.labels)))
+    spreads = placement.floats(~levels * np.sqrt(1 - trends / len(rows.labels)))
     factor = power(frequencies, -1) + spreads * power(scale.spread, -1)
     table = Table.of(standardised * (scale.spread * factor))
     return Diagram(
@@ -110,7 +117,7 @@ def mixed_diagram(rows: Margin, row_weights: Array, labelled: bool, share: float
         dataclasses.replace(rows, model=Model(), variables=None),
         Margin(Labels.of(model.names, len(levels)), Model(), None),
         labelled,
-        Recipe(scale.centre, factor, new_columns="standardised"),
+        Preprocessing(scale.centre, factor, new_columns="standardised"),
         encoding=model,
     )
 
@@ -121,16 +128,16 @@ def _fit(
     table: Arguments,
     row_weights: Any,
     n_axes: int | None,
-    options: Fitting,
+    options: FitOptions,
 ) -> DiagramFit:
-    survey = prepare_variables(table, **options)
-    blocks, is_mca = survey.sites.model.blocks, method == "mca"
+    prepared = prepare_variables(table, **options)
+    blocks, is_mca = prepared.sites.model.blocks, method == "mca"
     if is_mca and (numeric := [block.term.name for block in blocks if not block.is_factor]):
         raise InputError(
             f"mca takes factors, but {a_few(numeric)} hold numbers.",
             'Convert them with `.astype("category")`, or use hill_smith.',
         )
-    with survey.place.scope():
-        weights, share = weights_of_rows(survey, row_weights), 1 / len(blocks) if is_mca else 1
-        diagram = mixed_diagram(survey.sites, weights, survey.labelled, share)
+    with prepared.placement.scope():
+        weights, share = weights_of_rows(prepared, row_weights), 1 / len(blocks) if is_mca else 1
+        diagram = mixed_diagram(prepared.sites, weights, prepared.labelled, share)
         return ordinate(DiagramFit, method, title, diagram, n_axes)

@@ -10,17 +10,21 @@ from ordination_xp.core.relation import Relation
 from ordination_xp.core.solution import Inertia
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import margins, profiles, shares
+from ordination_xp.decorators import public
 from ordination_xp.fits.coupled import OmiFit, Scores
+from ordination_xp.fits.method_info import MethodInfo, declare_method
 from ordination_xp.fits.rank import trim
-from ordination_xp.keywords import Fitting, public
+from ordination_xp.keywords import FitOptions
 from ordination_xp.methods.hill_smith import mixed_diagram
 from ordination_xp.tables.predictors import Arguments
-from ordination_xp.tables.survey import prepare
+from ordination_xp.tables.preparation import prepare
+
+declare_method("omi", info=MethodInfo(source="Dolédec et al. 2000"))
 
 
 @public
 def omi(
-    community: Any, env: Any, *, n_axes: int | None = None, **options: Unpack[Fitting]
+    community: Any, env: Any, *, n_axes: int | None = None, **options: Unpack[FitOptions]
 ) -> OmiFit:
     """Find the gradients on which species lie furthest from the average site.
 
@@ -40,13 +44,13 @@ def omi(
     >>> ox.omi(dune.community, dune.env[["A1", "moisture", "manure"]]).eigenvalues.round(3)
     array([0.565, 0.185, 0.055])
     """
-    survey = prepare(
+    prepared = prepare(
         {"community": community}, Arguments("env", env), keep_empty_sites=True, **options
     )
-    with survey.place.scope():
-        (abundances,), xp = survey.tables, survey.place.backend.xp
-        weights = survey.place.floats(np.full(abundances.shape[0], 1 / abundances.shape[0]))
-        habitat = mixed_diagram(survey.sites, weights, survey.labelled)
+    with prepared.placement.scope():
+        (abundances,), xp = prepared.tables, prepared.placement.backend.xp
+        weights = prepared.placement.floats(np.full(abundances.shape[0], 1 / abundances.shape[0]))
+        habitat = mixed_diagram(prepared.sites, weights, prepared.labelled)
         sites = habitat.weighted.table.dense() * power(weights, -0.5)[:, None]
         use = profiles(abundances.T)
         root_weights = power(shares(margins(abundances)[1]), 0.5)
@@ -71,9 +75,13 @@ def omi(
             inertia=Inertia.undivided(table.total_squares()),
             singular_values=axes.values,
             tables=(
-                Scores("sites", survey.sites.labels, sites @ axes.columns, -1),
+                Scores("sites", prepared.sites.labels, sites @ axes.columns, -1),
                 Scores(
-                    "species", survey.species[0].labels, centres @ axes.columns, -1, root_weights**2
+                    "species",
+                    prepared.species[0].labels,
+                    centres @ axes.columns,
+                    -1,
+                    root_weights**2,
                 ),
                 Scores("env", habitat.columns.labels, variables, 1),
             ),
@@ -81,5 +89,5 @@ def omi(
                 Relation(response, habitat.weighted.table, power(weights, 0.5)[:, None], groups=()),
             ),
             niche_parameters=xp.stack(parts, axis=1),
-            **survey.identity(),
+            **prepared.identity(),
         )

@@ -6,15 +6,27 @@ import numpy as np
 
 from ordination_xp.core.arrays import ones, power
 from ordination_xp.core.table import Table
-from ordination_xp.core.weighting import Recipe, shares, standardise, weighted
+from ordination_xp.core.weighting import Preprocessing, shares, standardise, weighted
+from ordination_xp.decorators import public
 from ordination_xp.errors import warn
 from ordination_xp.fits.diagram import DiagramFit
-from ordination_xp.keywords import Placing, public
+from ordination_xp.fits.method_info import MethodInfo, declare_method
+from ordination_xp.keywords import PlacementOptions
 from ordination_xp.methods.pipeline import Diagram, ordinate
-from ordination_xp.origins import Origin
-from ordination_xp.tables.survey import Survey, prepare
+from ordination_xp.provenance import Provenance
+from ordination_xp.tables.preparation import PreparedTables, prepare
 from ordination_xp.tables.weights import given_weights
 from ordination_xp_backends import Array, to_numpy
+
+declare_method(
+    "pca",
+    info=MethodInfo(
+        source="Legendre & Legendre 2012",
+        has_arrows_for_columns=True,
+        has_correlation_circle=True,
+        has_independent_columns=True,
+    ),
+)
 
 #: In fewer rows or columns, a constant sum or length may be the nature of the variables.
 _FEWEST_TO_RECOGNISE = 5
@@ -27,7 +39,7 @@ def pca(
     scale: bool | None = None,
     row_weights: Any = None,
     n_axes: int | None = None,
-    **options: Unpack[Placing],
+    **options: Unpack[PlacementOptions],
 ) -> DiagramFit:
     """Find the directions of greatest variance. Variances have divisor n, as in ade4.
 
@@ -46,18 +58,20 @@ def pca(
     >>> ox.pca(ox.datasets.dune().env[["A1", "moisture", "manure"]]).eigenvalues.round(3)
     array([1.69 , 0.791, 0.519])
     """
-    survey = prepare({"table": table}, abundances=False, weights=[row_weights], **options)
-    with survey.place.scope():
+    prepared = prepare({"table": table}, abundances=False, weights=[row_weights], **options)
+    with prepared.placement.scope():
         if scale is None:
             scale = True
-            if not survey.traced and _was_transformed(table, survey.tables[0]):
+            if not prepared.traced and _was_transformed(table, prepared.tables[0]):
                 warn(
                     "This table has been transformed, and pca also standardises its columns. That "
                     "undoes much of the transform, and gives the rarest species the same weight "
                     "as the commonest.",
                     "Keep the transform with `scale=False`, or confirm with `scale=True`.",
                 )
-        diagram = centred(survey, survey.tables[0], weights_of_rows(survey, row_weights), scale)
+        diagram = centred(
+            prepared, prepared.tables[0], weights_of_rows(prepared, row_weights), scale
+        )
         return ordinate(DiagramFit, "pca", "Principal component analysis", diagram, n_axes)
 
 
@@ -66,7 +80,7 @@ def _was_transformed(table: Any, values: Any) -> bool:
 
     An array or a file has no record. But Hellinger's rows have length 1, and log-ratios sum to 0.
     """
-    if any(function == "transform" for function, _ in Origin.of(table).steps):
+    if any(function == "transform" for function, _ in Provenance.of(table).steps):
         return True
     rows = Table.of(values)
     if min(rows.shape) < _FEWEST_TO_RECOGNISE:
@@ -77,20 +91,20 @@ def _was_transformed(table: Any, values: Any) -> bool:
     return bool(is_hellinger or (np.abs(sums) < 1e-4 * lengths).all())
 
 
-def weights_of_rows(survey: Survey, row_weights: Any) -> Array:
+def weights_of_rows(prepared: PreparedTables, row_weights: Any) -> Array:
     """Return a user's row weights, or equal ones, summing to 1."""
-    labels = survey.sites.labels
+    labels = prepared.sites.labels
     given = [1.0] * len(labels) if row_weights is None else row_weights
-    return shares(given_weights(given, labels, survey.place, "row_weights"))
+    return shares(given_weights(given, labels, prepared.placement, "row_weights"))
 
 
-def centred(survey: Survey, values: Any, row_weights: Array, scale: bool) -> Diagram:
+def centred(prepared: PreparedTables, values: Any, row_weights: Array, scale: bool) -> Diagram:
     """Return the diagram of centred or standardised columns, each of weight 1."""
     table = Table.of(values)
     unit = ones(table.shape[1], row_weights)
     if table.is_sparse:
         centre = table.premultiply(row_weights)
-        deviations = Recipe(centre, unit).apply(values)
+        deviations = Preprocessing(centre, unit).apply(values)
         spread = power(weighted(deviations, row_weights, unit).table.column_squares(), 0.5)
         table = deviations.scaled(columns=power(spread, -1)) if scale else deviations
     else:
@@ -100,8 +114,8 @@ def centred(survey: Survey, values: Any, row_weights: Array, scale: bool) -> Dia
     factor, form = (power(spread, -1), "standardised") if scale else (unit, "centred")
     return Diagram(
         weighted(table, row_weights, unit),
-        survey.sites,
-        survey.species[0],
-        survey.labelled,
-        Recipe(centre, factor, new_columns=form),
+        prepared.sites,
+        prepared.species[0],
+        prepared.labelled,
+        Preprocessing(centre, factor, new_columns=form),
     )

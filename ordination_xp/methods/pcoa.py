@@ -7,18 +7,38 @@ from ordination_xp.core.decomposition import decompose, signs
 from ordination_xp.core.solution import Inertia
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import margins, profiles, shares, weighted
+from ordination_xp.decorators import public
 from ordination_xp.errors import warn
 from ordination_xp.fits.coupled import DpcoaFit, Scores
 from ordination_xp.fits.diagram import DiagramFit
+from ordination_xp.fits.method_info import MethodInfo, declare_method
 from ordination_xp.fits.rank import count_axes, trim
-from ordination_xp.keywords import Fitting, Placing, public
+from ordination_xp.keywords import FitOptions, PlacementOptions
 from ordination_xp.methods.pca import weights_of_rows
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.labels import Labels, axis_names
 from ordination_xp.tables.predictors import Model
-from ordination_xp.tables.survey import Margin, Survey, prepare
+from ordination_xp.tables.preparation import Margin, PreparedTables, prepare
 from ordination_xp.tables.weights import given_distances
-from ordination_xp_backends import Array, backend_of, choose_place, is_array, is_traced, to_numpy
+from ordination_xp_backends import (
+    Array,
+    backend_of,
+    choose_placement,
+    is_array,
+    is_traced,
+    to_numpy,
+)
+
+declare_method(
+    "pcoa",
+    info=MethodInfo(
+        source="Gower 1966",
+        is_of_distances=True,
+        counts_columns=False,
+        has_species_scores=False,
+    ),
+)
+declare_method("dpcoa", info=MethodInfo(source="Pavoine et al. 2004"))
 
 
 @public
@@ -27,7 +47,7 @@ def pcoa(
     *,
     row_weights: Any = None,
     n_axes: int | None = None,
-    **options: Unpack[Placing],
+    **options: Unpack[PlacementOptions],
 ) -> DiagramFit:
     """Place objects so that their Euclidean distances match given ones.
 
@@ -43,23 +63,25 @@ def pcoa(
     >>> ox.pcoa([[0, 3, 4], [3, 0, 5], [4, 5, 0]]).eigenvalues.round(2)
     array([4.32, 1.23])
     """
-    place = choose_place([distances] if is_array(distances) else [], **options)
+    placement = choose_placement([distances] if is_array(distances) else [], **options)
     given = given_distances(distances)
     rows = Margin(Labels.of(given.rows, given.shape[0]).with_depths_of(distances), Model(), None)
-    with place.scope():
-        survey = Survey((), rows, (), place, given.rows is not None, is_traced(given.data))
-        weights = weights_of_rows(survey, row_weights)
-        points = _coordinates(place.floats(given.data), weights)
+    with placement.scope():
+        prepared = PreparedTables(
+            (), rows, (), placement, given.rows is not None, is_traced(given.data)
+        )
+        weights = weights_of_rows(prepared, row_weights)
+        points = _coordinates(placement.floats(given.data), weights)
         count = points.shape[1]
         columns = Margin(Labels.of(axis_names(count), count), Model(), None)
         table = weighted(Table.of(points), weights, ones(count, weights))
-        diagram = Diagram(table, rows, columns, survey.labelled)
+        diagram = Diagram(table, rows, columns, prepared.labelled)
         return ordinate(DiagramFit, "pcoa", "Principal coordinate analysis", diagram, n_axes)
 
 
 @public
 def dpcoa(
-    community: Any, distances: Any, *, n_axes: int | None = None, **options: Unpack[Fitting]
+    community: Any, distances: Any, *, n_axes: int | None = None, **options: Unpack[FitOptions]
 ) -> DpcoaFit:
     """Ordinate sites by how different their species are, in traits or in phylogeny.
 
@@ -76,12 +98,12 @@ def dpcoa(
     >>> fit.site_scores.shape
     (3, 2)
     """
-    survey = prepare({"community": community}, **options)
-    given = given_distances(distances, survey.species[0].labels)
-    with survey.place.scope():
-        (abundances,) = survey.tables
+    prepared = prepare({"community": community}, **options)
+    given = given_distances(distances, prepared.species[0].labels)
+    with prepared.placement.scope():
+        (abundances,) = prepared.tables
         site_weights, species_weights = (shares(totals) for totals in margins(abundances))
-        species = _coordinates(survey.place.floats(given.data), species_weights)
+        species = _coordinates(prepared.placement.floats(given.data), species_weights)
         relative = profiles(abundances)
         sites = relative.times(species)
         table = weighted(Table.of(sites), site_weights, ones(sites.shape[1], sites)).table
@@ -94,14 +116,18 @@ def dpcoa(
             inertia=Inertia(between + residual, between, 0 * between, residual),
             singular_values=axes.values,
             tables=(
-                Scores("sites", survey.sites.labels, sites @ axes.columns, 0, site_weights),
+                Scores("sites", prepared.sites.labels, sites @ axes.columns, 0, site_weights),
                 Scores(
-                    "species", survey.species[0].labels, species @ axes.columns, 0, species_weights
+                    "species",
+                    prepared.species[0].labels,
+                    species @ axes.columns,
+                    0,
+                    species_weights,
                 ),
             ),
             tested=(),
             site_diversities=power(within, 1),
-            **survey.identity(),
+            **prepared.identity(),
         )
 
 

@@ -9,13 +9,13 @@ from ordination_xp.core.decomposition import Axes, decompose
 from ordination_xp.core.projection import Metric, Side, constrain
 from ordination_xp.core.solution import Solution, divide_inertia, remove_covariates
 from ordination_xp.core.table import Table
-from ordination_xp.core.weighting import Recipe, WeightedTable, chi_square_residuals, margins
+from ordination_xp.core.weighting import Preprocessing, WeightedTable, chi_square_residuals, margins
 from ordination_xp.errors import InputError, a_few, check_axes, warn
 from ordination_xp.fits.constrained import ConstrainedFit
 from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.fits.rank import trim
 from ordination_xp.tables.predictors import Model
-from ordination_xp.tables.survey import Margin, Survey
+from ordination_xp.tables.preparation import Margin, PreparedTables
 from ordination_xp_backends import Array, is_traced, to_numpy
 
 F = TypeVar("F", bound=DiagramFit)
@@ -30,18 +30,20 @@ class Diagram:
     rows: Margin
     columns: Margin
     labelled: bool
-    recipe: Recipe | None = None
+    preprocessing: Preprocessing | None = None
     encoding: Model | None = None
     metrics: tuple[Metric | None, Metric | None] = (None, None)
 
 
-def correspondence(survey: Survey, equal_site_weights: bool = False) -> Diagram:
+def correspondence(prepared: PreparedTables, equal_site_weights: bool = False) -> Diagram:
     """Return the diagram of a table of abundances: its contingency ratios and its margins."""
-    (abundances,) = survey.tables
+    (abundances,) = prepared.tables
     residuals = chi_square_residuals(abundances, equal_site_weights)
     shares = residuals.column_weights
-    recipe = Recipe(shares, power(shares, -1), margins(abundances)[0], new_columns="ratios")
-    return Diagram(residuals, survey.sites, survey.species[0], survey.labelled, recipe)
+    preprocessing = Preprocessing(
+        shares, power(shares, -1), margins(abundances)[0], new_columns="ratios"
+    )
+    return Diagram(residuals, prepared.sites, prepared.species[0], prepared.labelled, preprocessing)
 
 
 def diagram_of(fit: DiagramFit) -> Diagram:
@@ -52,7 +54,7 @@ def diagram_of(fit: DiagramFit) -> Diagram:
         Margin(fit.sites, Model(), None),
         Margin(fit.species, Model(), None),
         fit.labelled,
-        fit.recipe,
+        fit.preprocessing,
         fit.encoding,
         (solution.rows.metric, solution.columns.metric),
     )
@@ -96,7 +98,7 @@ def ordinate(
         inertia=divide_inertia(table, rows, columns),
         singular_values=axes.values,
         solution=Solution(table, rows, columns, axes),
-        recipe=diagram.recipe,
+        preprocessing=diagram.preprocessing,
         encoding=diagram.encoding,
         **fields,
     )
@@ -111,9 +113,9 @@ def side_of(margin: Margin, weights: Array, metric: Metric | None = None) -> Sid
 
 def _most_axes(diagram: Diagram, rows: Side, columns: Side) -> int:
     n_rows, n_columns = diagram.weighted.table.shape
-    if diagram.recipe is not None:
+    if diagram.preprocessing is not None:
         n_rows -= 1
-        n_columns -= diagram.recipe.totals is not None
+        n_columns -= diagram.preprocessing.totals is not None
     return min(
         n_rows, n_columns, *(len(side.predictor_columns) or n_rows for side in (rows, columns))
     )

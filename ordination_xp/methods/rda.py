@@ -5,13 +5,44 @@ from typing import Any, Unpack
 
 from ordination_xp.core.arrays import power, take_columns
 from ordination_xp.core.weighting import margins, profiles, shares, standardise
+from ordination_xp.decorators import public
 from ordination_xp.fits.constrained import ConstrainedFit
-from ordination_xp.keywords import Fitting, Modelling, public
+from ordination_xp.fits.method_info import MethodInfo, declare_method
+from ordination_xp.keywords import FitOptions, FormulaOptions
 from ordination_xp.methods.pca import centred, weights_of_rows
 from ordination_xp.methods.pipeline import ordinate
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.predictors import Arguments, Model
-from ordination_xp.tables.survey import Margin, Survey, prepare, refuse_covariates, with_traits
+from ordination_xp.tables.preparation import (
+    Margin,
+    PreparedTables,
+    prepare,
+    refuse_covariates,
+    with_traits,
+)
+
+declare_method(
+    "rda",
+    info=MethodInfo(
+        source="Legendre & Legendre 2012",
+        has_species_as_columns=True,
+        restandardises_subsets=True,
+        has_arrows_for_columns=True,
+        has_robust_test=True,
+        has_bootstrap=True,
+    ),
+)
+
+_OF_MEANS = MethodInfo(
+    source="ter Braak et al. 2018",
+    counts_columns=False,
+    has_arrows_for_columns=True,
+    why_untested="permuting its rows finds a relation with any random trait. Use the max test of dc_ca",
+)
+declare_method("cwm_rda", info=_OF_MEANS)
+declare_method(
+    "snc_rda", info=dataclasses.replace(_OF_MEANS, row_noun="species", variables_noun="traits")
+)
 
 
 @public
@@ -24,7 +55,7 @@ def rda(
     scale: bool = False,
     row_weights: Any = None,
     n_axes: int | None = None,
-    **options: Unpack[Fitting],
+    **options: Unpack[FitOptions],
 ) -> ConstrainedFit:
     """Run a PCA of what a linear regression on the environment fits.
 
@@ -44,11 +75,13 @@ def rda(
     array([18.42, 11.61,  1.96])
     """
     arguments = Arguments("env", env, formula, "covariates", covariates)
-    survey = prepare(
+    prepared = prepare(
         {"table": table}, arguments, abundances=False, weights=[row_weights], **options
     )
-    with survey.place.scope():
-        diagram = centred(survey, survey.tables[0], weights_of_rows(survey, row_weights), scale)
+    with prepared.placement.scope():
+        diagram = centred(
+            prepared, prepared.tables[0], weights_of_rows(prepared, row_weights), scale
+        )
         return ordinate(ConstrainedFit, "rda", "Redundancy analysis", diagram, n_axes)
 
 
@@ -60,7 +93,7 @@ def cwm_rda(
     *,
     weighted: bool = False,
     n_axes: int | None = None,
-    **options: Unpack[Modelling],
+    **options: Unpack[FormulaOptions],
 ) -> ConstrainedFit:
     """Run an RDA of the community-weighted means of standardised traits on the environment.
 
@@ -74,8 +107,8 @@ def cwm_rda(
     >>> ox.cwm_rda(aravo.community, aravo.env, aravo.traits).column_scores.shape
     (8, 8)
     """
-    survey = with_traits({"community": community}, env, traits, options)
-    return _of_means("cwm_rda", "RDA of community-weighted means", survey, weighted, n_axes)
+    prepared = with_traits({"community": community}, env, traits, options)
+    return _of_means("cwm_rda", "RDA of community-weighted means", prepared, weighted, n_axes)
 
 
 @public
@@ -86,7 +119,7 @@ def snc_rda(
     *,
     weighted: bool = False,
     n_axes: int | None = None,
-    **options: Unpack[Modelling],
+    **options: Unpack[FormulaOptions],
 ) -> ConstrainedFit:
     """Run an RDA of the species' niche centroids on their traits: `cwm_rda` turned round.
 
@@ -98,19 +131,22 @@ def snc_rda(
     >>> ox.snc_rda(aravo.community, aravo.env, aravo.traits).row_scores.shape
     (82, 8)
     """
-    survey = with_traits({"community": community}, env, traits, options)
+    prepared = with_traits({"community": community}, env, traits, options)
     turned = dataclasses.replace(
-        survey, tables=(survey.tables[0].T,), sites=survey.species[0], species=(survey.sites,)
+        prepared,
+        tables=(prepared.tables[0].T,),
+        sites=prepared.species[0],
+        species=(prepared.sites,),
     )
     return _of_means("snc_rda", "RDA of species niche centroids", turned, weighted, n_axes)
 
 
 def _of_means(
-    method: str, title: str, survey: Survey, weighted: bool, n_axes: int | None
+    method: str, title: str, prepared: PreparedTables, weighted: bool, n_axes: int | None
 ) -> ConstrainedFit:
-    (abundances,), (averaged,) = survey.tables, survey.species
+    (abundances,), (averaged,) = prepared.tables, prepared.species
     refuse_covariates(averaged, f"The table that {method} averages")
-    with survey.place.scope():
+    with prepared.placement.scope():
         row_totals, column_totals = margins(abundances)
         shown = averaged.model.shown()
         variables = standardise(take_columns(averaged.variables, shown), shares(column_totals))[0]
@@ -118,6 +154,6 @@ def _of_means(
         weights = shares(row_totals if weighted else power(row_totals, 0))
         means = profiles(abundances).times(variables)
         diagram = centred(
-            dataclasses.replace(survey, species=(columns,)), means, weights, scale=False
+            dataclasses.replace(prepared, species=(columns,)), means, weights, scale=False
         )
         return ordinate(ConstrainedFit, method, title, diagram, n_axes)

@@ -13,7 +13,7 @@ from ordination_xp.errors import InputError
 from ordination_xp.fits.rank import count_axes
 from ordination_xp.fits.ridge import RidgeFit
 from ordination_xp.methods.pipeline import Diagram
-from ordination_xp_backends import Array, is_traced, place_of, to_numpy
+from ordination_xp_backends import Array, is_traced, placement_of, to_numpy
 
 F = TypeVar("F", bound=RidgeFit)
 
@@ -31,7 +31,7 @@ def penalties_of(ridge: Any, count: int) -> list[Any] | None:
 
     if len(values) != count or not all(map(is_penalty, values)):
         each = ", or one of those for the variables and one for the traits" * (count > 1)
-        raise InputError(mend=f'`ridge=` takes a number from 0, or "cv"{each}; not {ridge!r}.')
+        raise InputError(hint=f'`ridge=` takes a number from 0, or "cv"{each}; not {ridge!r}.')
     return None if all(isinstance(value, Real) and value == 0 for value in values) else values
 
 
@@ -44,7 +44,7 @@ def penalised(
     penalties: list[Any],
 ) -> F:
     """Decompose a diagram under ridge regressions on its constrained sides."""
-    table, place = diagram.weighted.table, place_of(diagram.weighted.row_weights)
+    table, placement = diagram.weighted.table, placement_of(diagram.weighted.row_weights)
     margins = (
         (diagram.rows, diagram.weighted.row_weights),
         (diagram.columns, diagram.weighted.column_weights),
@@ -58,9 +58,9 @@ def penalised(
     own = []
     for side, (margin, _), penalty in zip(sides, margins, penalties, strict=False):
         model = margin.model
-        is_level = place.floats(np.isin(model.shown(), model.shown(levels_only=True)))
+        is_level = placement.floats(np.isin(model.shown(), model.shown(levels_only=True)))
         shares = take_columns(
-            (side.scale.centre + place.floats(model.offsets))[None, :], model.shown()
+            (side.scale.centre + placement.floats(model.offsets))[None, :], model.shown()
         )[0, :]
         value = 0.0 if isinstance(penalty, str) else penalty
         own.append(
@@ -93,7 +93,7 @@ def penalised(
         ),
         singular_values=values[:count],
         solution=Solution(table, sides[0], sides[1], axes),
-        recipe=diagram.recipe,
+        preprocessing=diagram.preprocessing,
         encoding=None,
         trait_model=diagram.columns.model,
         aliased=(),
@@ -106,7 +106,7 @@ def penalised(
 def _tuned(table: Any, sides: list[Penalised], wanted: list[Any]) -> list[Penalised]:
     """Choose the best of the path. A side with a penalty of its own is judged at the nearest."""
     if is_traced(table, sides):
-        raise InputError(mend='`ridge="cv"` reads its result, so it cannot be traced.')
+        raise InputError(hint='`ridge="cv"` reads its result, so it cannot be traced.')
     scores: Array = to_numpy(gains(table, sides[0], sides[1] if sides[1:] else None))
     for axis, value in enumerate(wanted):
         if not isinstance(value, str):
@@ -115,6 +115,6 @@ def _tuned(table: Any, sides: list[Penalised], wanted: list[Any]) -> list[Penali
             )
     best = np.unravel_index(scores.argmax(), scores.shape)
     return [
-        side.replace(penalty=side.penalty + PATH[place] * isinstance(value, str))
-        for side, place, value in zip(sides, best, wanted, strict=False)
+        side.replace(penalty=side.penalty + PATH[step] * isinstance(value, str))
+        for side, step, value in zip(sides, best, wanted, strict=False)
     ]

@@ -9,15 +9,19 @@ from ordination_xp.core.relation import Relation
 from ordination_xp.core.solution import Inertia
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import chi_square_residuals
+from ordination_xp.decorators import public
 from ordination_xp.fits.coupled import RlqFit, Scores
+from ordination_xp.fits.method_info import MethodInfo, declare_method
 from ordination_xp.fits.rank import trim
-from ordination_xp.keywords import Conditioning, public
+from ordination_xp.keywords import CovariateOptions
 from ordination_xp.methods.dc_ca import require_both_sides
 from ordination_xp.methods.hill_smith import mixed_diagram
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.predictors import Model
-from ordination_xp.tables.survey import Margin, with_traits
+from ordination_xp.tables.preparation import Margin, with_traits
 from ordination_xp_backends import Array
+
+declare_method("rlq", info=MethodInfo(source="Dolédec et al. 1996", inertia_noun="co-inertia"))
 
 
 @public
@@ -27,7 +31,7 @@ def rlq(
     traits: Any,
     *,
     n_axes: int | None = None,
-    **options: Unpack[Conditioning],
+    **options: Unpack[CovariateOptions],
 ) -> RlqFit:
     """Find the combinations of traits and of variables with the highest fourth-corner covariance.
 
@@ -41,15 +45,15 @@ def rlq(
     >>> ox.rlq(aravo.community, aravo.env, aravo.traits, n_axes=1).eigenvalues.round(3)
     array([1.368])
     """
-    survey = with_traits({"community": community}, env, traits, options)
-    require_both_sides(survey)
-    with survey.place.scope():
-        link = chi_square_residuals(survey.tables[0])
+    prepared = with_traits({"community": community}, env, traits, options)
+    require_both_sides(prepared)
+    with prepared.placement.scope():
+        link = chi_square_residuals(prepared.tables[0])
         by_site, by_species = (
             _Variables(margin, weights)
             for margin, weights in (
-                (survey.sites, link.row_weights),
-                (survey.species[0], link.column_weights),
+                (prepared.sites, link.row_weights),
+                (prepared.species[0], link.column_weights),
             )
         )
         env, traits = by_site.values, by_species.values
@@ -68,16 +72,16 @@ def rlq(
             inertia=Inertia.undivided(sum_squares(cross)),
             singular_values=axes.values,
             tables=(
-                scores("sites", survey.sites, sites, link.row_weights),
-                scores("species", survey.species[0], species, link.column_weights),
+                scores("sites", prepared.sites, sites, link.row_weights),
+                scores("species", prepared.species[0], species, link.column_weights),
                 scores("env", by_site.columns, axes.rows, by_site.weights),
                 scores("traits", by_species.columns, axes.columns, by_species.weights),
             ),
             tested=(by_site.relation(means), by_species.relation(centroids)),
             axis_correlations=axes.values
             * power(sum_squares(sites, 0) * sum_squares(species, 0), -0.5),
-            trait_model=survey.species[0].model,
-            **survey.identity(),
+            trait_model=prepared.species[0].model,
+            **prepared.identity(),
         )
 
 

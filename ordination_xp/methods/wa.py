@@ -6,13 +6,25 @@ from ordination_xp.core.arrays import ones, power, sum_squares
 from ordination_xp.core.folds import Community, Variables, weighted_averaging
 from ordination_xp.core.solution import Inertia
 from ordination_xp.core.weighting import Scale, margins, shares, standardise
+from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, a_few, check_choice
 from ordination_xp.fits.calibration import WaFit, WaPlsFit
+from ordination_xp.fits.method_info import MethodInfo, declare_method
 from ordination_xp.fits.pls import Pair, regress
-from ordination_xp.keywords import Fitting, public
+from ordination_xp.keywords import FitOptions
 from ordination_xp.tables.predictors import Arguments
-from ordination_xp.tables.survey import Survey, prepare, refuse_covariates
+from ordination_xp.tables.preparation import PreparedTables, prepare, refuse_covariates
 from ordination_xp_backends import to_numpy
+
+declare_method(
+    "wa",
+    "wa_pls",
+    info=MethodInfo(
+        source="ter Braak & Juggins 1993",
+        has_species_as_predictors=True,
+        why_untested="use cross_validate",
+    ),
+)
 
 
 @public
@@ -22,7 +34,7 @@ def wa(
     formula: str | None = None,
     *,
     deshrinking: str | None = "inverse",
-    **options: Unpack[Fitting],
+    **options: Unpack[FitOptions],
 ) -> WaFit:
     """Estimate species' optima by weighted averaging, and infer variables from them.
 
@@ -44,9 +56,9 @@ def wa(
     5.0
     """
     check_choice("deshrinking", deshrinking, ("inverse", "classical", None))
-    survey = _prepare(community, env, formula, **options)
-    with survey.place.scope():
-        pair, scale = _pair(survey)
+    prepared = _prepare(community, env, formula, **options)
+    with prepared.placement.scope():
+        pair, scale = _pair(prepared)
         abundances, variables = pair.tables()
         known = variables.dense().mT
         optima, slopes = weighted_averaging(
@@ -64,7 +76,7 @@ def wa(
             standardised_optima=(optima * abundances.column_scale).mT,
             slopes=slopes[:, 0],
             deshrinking=deshrinking,
-            **survey.identity(),
+            **prepared.identity(),
         )
 
 
@@ -75,7 +87,7 @@ def wa_pls(
     formula: str | None = None,
     *,
     n_axes: int | None = None,
-    **options: Unpack[Fitting],
+    **options: Unpack[FitOptions],
 ) -> WaPlsFit:
     """Infer variables from a community, improving on weighted averaging axis by axis.
 
@@ -88,28 +100,32 @@ def wa_pls(
     >>> ox.wa_pls(dune.community, dune.env["A1"], n_axes=2).predict(dune.community).shape
     (20, 1)
     """
-    survey = _prepare(community, env, formula, **options)
-    with survey.place.scope():
-        pair, scale = _pair(survey)
+    prepared = _prepare(community, env, formula, **options)
+    with prepared.placement.scope():
+        pair, scale = _pair(prepared)
         title = "Weighted averaging partial least squares"
-        return WaPlsFit("wa_pls", title, scale=scale, **survey.identity(), **regress(pair, n_axes))
+        return WaPlsFit(
+            "wa_pls", title, scale=scale, **prepared.identity(), **regress(pair, n_axes)
+        )
 
 
-def _prepare(community: Any, env: Any, formula: str | None, **options: Unpack[Fitting]) -> Survey:
-    survey = prepare({"community": community}, Arguments("env", env, formula), **options)
-    refuse_covariates(survey.sites, "Weighted averaging")
-    if factors := [block.term.name for block in survey.sites.model.blocks if block.is_factor]:
+def _prepare(
+    community: Any, env: Any, formula: str | None, **options: Unpack[FitOptions]
+) -> PreparedTables:
+    prepared = prepare({"community": community}, Arguments("env", env, formula), **options)
+    refuse_covariates(prepared.sites, "Weighted averaging")
+    if factors := [block.term.name for block in prepared.sites.model.blocks if block.is_factor]:
         raise InputError(
             f"Weighted averaging infers numbers, not factors such as {a_few(factors)}."
         )
-    return survey
+    return prepared
 
 
-def _pair(survey: Survey) -> tuple[Pair, Scale]:
-    (abundances,) = survey.tables
+def _pair(prepared: PreparedTables) -> tuple[Pair, Scale]:
+    (abundances,) = prepared.tables
     weights = shares(margins(abundances)[0])
-    variables, scale = standardise(survey.sites.variables, weights)
-    if not survey.traced and (constant := (to_numpy(scale.spread) == 0).nonzero()[0]).size:
-        raise InputError(f"{a_few(survey.sites.model.named(tuple(constant)))} does not vary.")
+    variables, scale = standardise(prepared.sites.variables, weights)
+    if not prepared.traced and (constant := (to_numpy(scale.spread) == 0).nonzero()[0]).size:
+        raise InputError(f"{a_few(prepared.sites.model.named(tuple(constant)))} does not vary.")
     community = Community(abundances, known_species_only=True)
     return Pair(community, Variables(variables, "centred"), weights), scale

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, a_few, check_choice, check_count
-from ordination_xp.keywords import public
-from ordination_xp.permutations.shuffling import Level, Shuffler, mix
+from ordination_xp.permutations.generators import Level, PermutationGenerator, mix
+from ordination_xp.tables.alignment import series_for
 from ordination_xp.tables.labels import Labels
-from ordination_xp.tables.matching import series_for
-from ordination_xp.tables.ordering import ranks
+from ordination_xp.tables.order import ranks
 
 KINDS = ("free", "series", "grid", "none")
 MAX_PERMUTATIONS = 2_000_000_000
@@ -87,11 +87,11 @@ class Design:
         is_plain = (self.within, self.between, self.constant) == ("free", "none", False)
         if self.subjects is not None and not (is_plain and self.plots is None):
             raise InputError(
-                mend="`subjects=` settles how each term is permuted: leave out `plots=`, "
+                hint="`subjects=` settles how each term is permuted: leave out `plots=`, "
                 "`within=` and `between=`."
             )
         if self.plots is None and (self.between != "none" or self.constant):
-            raise InputError(mend="`between=` is about plots (so is constant=): give `plots=` too.")
+            raise InputError(hint="`between=` is about plots (so is constant=): give `plots=` too.")
 
 
 Design.__init__ = public(Design.__init__)  # type: ignore[method-assign]
@@ -179,7 +179,7 @@ class Layout:
         first_size = sizes[np.searchsorted(blocks, blocks)]
         if (design.between != "none" or design.constant) and (first_size != sizes).any():
             raise InputError(
-                mend="The plots of a block must be of one size to be permuted whole or alike, "
+                hint="The plots of a block must be of one size to be permuted whole or alike, "
                 f"but have from {sizes.min()} to {sizes.max()} rows.{note} For repeated "
                 "measures with missed visits, use `subjects=` in place of `plots=`."
             )
@@ -192,7 +192,9 @@ class Layout:
                     f"{name}={shape} has {math.prod(shape)} cells, not {wrong[0]}.{note}"
                 )
 
-    def shuffler(self, seed: int, stream: int, wanted: int) -> tuple[Shuffler, int, bool]:
+    def shuffler(
+        self, seed: int, stream: int, wanted: int
+    ) -> tuple[PermutationGenerator, int, bool]:
         """Return the shuffler, how many permutations to draw, and whether those are all."""
         design, count = self.design, len(self.sorting)
         state = np.random.SeedSequence(seed, spawn_key=(stream,)).generate_state(3)
@@ -233,7 +235,7 @@ class Layout:
         is_sorted = np.array_equal(self.sorting, np.arange(count))
         sorting = (None, None) if is_sorted else (self.sorting, np.argsort(self.sorting))
         rows: Any = plot, self.plot_starts, self.places[self.sorting], *sorting
-        shuffler = Shuffler(
+        shuffler = PermutationGenerator(
             state[:2], finish(levels[0]), finish(levels[1]), *rows, first=int(is_exact)
         )  # type: ignore[misc]
         return shuffler, int(total - 1) if is_exact else wanted, is_exact

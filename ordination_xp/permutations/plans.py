@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, TooLargeError, check_choice, check_count, check_memory
 from ordination_xp.fits.base import Fit
-from ordination_xp.keywords import public
 from ordination_xp.permutations.designs import MAX_PERMUTATIONS, Design, Layout
-from ordination_xp.permutations.shuffling import Flipper, Shuffler, mix
+from ordination_xp.permutations.generators import PermutationGenerator, SignFlipGenerator, mix
 from ordination_xp.seeds import choose_seed
 from ordination_xp.tables.labels import Labels
 from ordination_xp_backends import is_array, load_backend, to_numpy
@@ -27,7 +27,7 @@ class Permutations:
     """The permutations of one level: their source, their number, and whether they are all."""
 
     level: str
-    source: Shuffler | Flipper | np.ndarray
+    source: PermutationGenerator | SignFlipGenerator | np.ndarray
     count: int
     length: int
     exact: bool = False
@@ -109,7 +109,7 @@ class Plan:
         orders = _inverses(self.wanted, self.level, len(self.layout.plots))
         return Permutations(self.level, orders, *orders.shape)
 
-    def flips(self, count: int, shuffler: Shuffler | None = None) -> Permutations:
+    def flips(self, count: int, shuffler: PermutationGenerator | None = None) -> Permutations:
         """Return signs for a number of units: random ones, or all where there are few."""
         stream = STREAMS["signs"], STREAMS[self.level]
         state = np.random.SeedSequence(self.seed, spawn_key=stream).generate_state(3)
@@ -118,11 +118,11 @@ class Plan:
         total = 2 ** min(count - 1, 62)
         if shuffler is not None or total > int(self.wanted) + 1:
             return Permutations(
-                self.level, Flipper(state[:2], salt, shuffler), int(self.wanted), count
+                self.level, SignFlipGenerator(state[:2], salt, shuffler), int(self.wanted), count
             )
         bits = np.arange(count, dtype=np.uint32)
         return Permutations(
-            self.level, Flipper(state[:2], bits, None, True), total - 1, count, True
+            self.level, SignFlipGenerator(state[:2], bits, None, True), total - 1, count, True
         )
 
     def of_subjects(self, *, moves: bool, flips: bool) -> Permutations:
@@ -157,7 +157,7 @@ def plans_for(
         each = list(wanted)
     else:
         raise InputError(
-            mend="A max test permutes both sites and species: give a pair of matrices, or choose "
+            hint="A max test permutes both sites and species: give a pair of matrices, or choose "
             '`level="sites"` or `level="species"`.'
         )
     drawn = {}
@@ -242,7 +242,7 @@ def draw_permutations(
     plan = Plan.of(count, level, choose_seed(seed), design, labels, None)
     if plan.subjects is not None:
         raise InputError(
-            mend="With `subjects=`, each term has draws of its own, not one list of permutations."
+            hint="With `subjects=`, each term has draws of its own, not one list of permutations."
         )
     drawn = plan.permutations()
     assert not isinstance(drawn.source, np.ndarray)

@@ -4,8 +4,8 @@ import numpy as np
 
 from ordination_xp.errors import InputError
 from ordination_xp.permutations.designs import Layout
+from ordination_xp.permutations.generators import mix
 from ordination_xp.permutations.plans import FEWEST_TO_FLIP, STREAMS
-from ordination_xp.permutations.shuffling import mix
 
 
 def resampled(layout: Layout, level: str, count: int, seed: int) -> tuple[np.ndarray, int, str]:
@@ -20,7 +20,7 @@ def resampled(layout: Layout, level: str, count: int, seed: int) -> tuple[np.nda
         "grid",
     ):
         raise InputError(
-            mend=f"Neighbours are not independent. Name {FEWEST_TO_FLIP} or more stretches of them "
+            hint=f"Neighbours are not independent. Name {FEWEST_TO_FLIP} or more stretches of them "
             "with `blocks=`."
         )
     own = strata[np.unique(units, return_index=True)[1]]

@@ -7,17 +7,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ordination_xp.decorators import public_method
 from ordination_xp.errors import InputError, a_few, check_count, check_type
 from ordination_xp.fits.base import Fit
-from ordination_xp.inference.cross_validation import CrossValidation
-from ordination_xp.inference.results import PermutationTest
-from ordination_xp.keywords import public
-from ordination_xp.plots.lettering import literal_text
+from ordination_xp.inference.testing.results import PermutationTest
+from ordination_xp.inference.validation.cross_validation import CrossValidation
 from ordination_xp.plots.style import BLUE, INK, MARKERS, SERIES, SMALL, VERMILION, axes_for
+from ordination_xp.plots.text import literal_text
 from ordination_xp_backends import to_numpy
 
 
-@public
+@public_method
 @literal_text
 def scree(fit: Fit, *, ax: Axes | None = None, most: int = 15) -> Axes:
     """Draw the first eigenvalues, each with its share of the inertia.
@@ -45,7 +45,7 @@ def scree(fit: Fit, *, ax: Axes | None = None, most: int = 15) -> Axes:
     return ax
 
 
-@public
+@public_method
 @literal_text
 def null_distribution(test: PermutationTest, *, ax: Axes | None = None, row: Any = 0) -> Axes:
     """Draw the statistic under permutation, and as observed. A max test shows both its levels.
@@ -87,7 +87,7 @@ def null_distribution(test: PermutationTest, *, ax: Axes | None = None, row: Any
     return ax
 
 
-@public
+@public_method
 @literal_text
 def cross_validation(
     results: CrossValidation | Sequence[CrossValidation] | Mapping[str, CrossValidation],

@@ -8,19 +8,20 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
 from ordination_xp.core.arrays import power
+from ordination_xp.decorators import public_method
 from ordination_xp.errors import InputError, a_few, check_count
 from ordination_xp.fits.base import Fit
 from ordination_xp.fits.constrained import ConstrainedFit
 from ordination_xp.fits.diagram import DiagramFit
-from ordination_xp.fits.display import Drawing
-from ordination_xp.keywords import public, with_defaults
-from ordination_xp.plots.composing import compose
-from ordination_xp.plots.drawing import Canvas
+from ordination_xp.fits.display import PlotOptions
+from ordination_xp.keywords import with_defaults
+from ordination_xp.plots.canvas import Canvas
+from ordination_xp.plots.content import compose
 from ordination_xp.plots.groups import draw_outlines, draw_paths, draw_sites
 from ordination_xp.plots.layers import Layer, Panel, View
-from ordination_xp.plots.lettering import literal_text
 from ordination_xp.plots.names import names_of, shortened
 from ordination_xp.plots.style import GREY, SMALL, WIDTH, axes_for, new_axes
+from ordination_xp.plots.text import literal_text
 
 _STYLED = (
     *("sites", "species", "env", "traits", "envfit", "centroids"),
@@ -28,9 +29,9 @@ _STYLED = (
 )
 
 
-@public
+@public_method
 @literal_text
-def ordination(fit: Fit, **options: Unpack[Drawing]) -> Any:
+def ordination(fit: Fit, **options: Unpack[PlotOptions]) -> Any:
     """Draw the biplot, triplot or quadriplot of a fit; `fit.plot()` calls this.
 
     `groups`, `gradient`, `markers`, `paths` and `order` are each the name of a column of the fit's
@@ -81,7 +82,7 @@ def ordination(fit: Fit, **options: Unpack[Drawing]) -> Any:
     >>> ox.cca(dune.community, dune.env, "moisture + manure").plot(groups="use").get_xlabel()
     'Axis 1 (19.5% of inertia)'
     """
-    chosen = with_defaults(Drawing, options)
+    chosen = with_defaults(PlotOptions, options)
     if unknown := [name for name in chosen.style or {} if name not in _STYLED]:
         raise InputError(f"style has {a_few(unknown)}; its layers are {a_few(_STYLED, 12)}.")
     if chosen.opacity is not None and not (np.isreal(chosen.opacity) and 0 <= chosen.opacity <= 1):
@@ -131,8 +132,8 @@ def _draw(canvas: Canvas, panel: Panel, chosen: Any) -> float:
     )
 
 
-@public
-def points(fit: Fit, **options: Unpack[Drawing]) -> pd.DataFrame:
+@public_method
+def points(fit: Fit, **options: Unpack[PlotOptions]) -> pd.DataFrame:
     """Return what `ordination` draws with the same options, a row for each point or arrow.
 
     The columns are `panel`, `layer`, `kind` ("point", "centroid" or "arrow"), the row's `id` in
@@ -161,7 +162,7 @@ def points(fit: Fit, **options: Unpack[Drawing]) -> pd.DataFrame:
     return table[first + [name for name in table if name not in first]]
 
 
-@public
+@public_method
 @literal_text
 def correlation_circle(
     fit: DiagramFit, *, ax: Axes | None = None, axes: tuple[int, int] | None = None, most: int = 25

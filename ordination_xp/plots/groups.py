@@ -13,7 +13,7 @@ from matplotlib.patches import Ellipse, Polygon
 from scipy.spatial import ConvexHull, QhullError
 
 from ordination_xp.errors import InputError
-from ordination_xp.plots.drawing import Canvas
+from ordination_xp.plots.canvas import Canvas
 from ordination_xp.plots.layers import Layer
 from ordination_xp.plots.style import DENSE, GREY, GROUPS, INK, MARKERS, PALE, SMALL
 
@@ -163,7 +163,7 @@ def draw_paths(canvas: Canvas, layer: Layer) -> None:
             codes = set(visits["code"].to_numpy()[rows])
             colours.append(_colour(table, codes.pop()) if len(codes) == 1 else GREY)
     if not lines:
-        raise InputError(mend="`paths=` names the subjects, and none has two visits.")
+        raise InputError(hint="`paths=` names the subjects, and none has two visits.")
     xy = visits[["x", "y"]].to_numpy()
     look: dict[str, Any] = {
         "color": colours,

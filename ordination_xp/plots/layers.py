@@ -14,13 +14,12 @@ from ordination_xp.fits.coupled import CoinertiaFit, ScoredFit
 from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.fits.distance import DbrdaFit, correlations_with
 from ordination_xp.fits.double import DoubleConstrainedFit
-from ordination_xp.inference.intervals import Bootstrap
+from ordination_xp.inference.bootstrap.intervals import Bootstrap
 from ordination_xp.plots.names import names_of
 from ordination_xp.tables.predictors import Model
 from ordination_xp_backends import to_numpy
 
 SPREAD = ["error_x", "error_y", "error_correlation"]
-_LINEAR = ("pca", "rda", "discriminant", "duality_diagram")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +74,7 @@ class View:
                 raise InputError(f"There is no axis {max(axes)}: they run from 1 to {fit.n_axes}.")
         if uncertainty is not None and max(self.axes) >= uncertainty.n_axes:
             raise InputError(
-                mend=f"Those axes need a bootstrap with `n_axes={max(self.axes) + 1}`."
+                hint=f"Those axes need a bootstrap with `n_axes={max(self.axes) + 1}`."
             )
         self.residual = second_axis(self.fit)
 
@@ -126,16 +125,16 @@ class View:
         return [Panel(self._points(site_scores) + self._variables(), self.axis_labels())]
 
     def _points(self, site_scores: str | None) -> list[Layer]:
-        fit = self.fit
+        fit, info = self.fit, self.fit.method_info
         is_double = isinstance(fit, DoubleConstrainedFit)
         use_lc = "sites_lc" in fit.kinds and (
             is_double if site_scores is None else site_scores == "lc"
         )
-        of_distances = fit.method in ("pcoa", "dbrda")
+        of_distances = info.is_of_distances
         is_table = isinstance(fit, DiagramFit) and not fit.is_correspondence and not of_distances
-        noun = "rows" if is_table and fit.method != "rda" else "sites"
+        noun = "rows" if is_table and not info.has_species_as_columns else "sites"
         sites = Layer("sites", noun, self.positions("sites_lc" if use_lc else "sites"))
-        if fit.method == "pcoa" or "species" not in fit.kinds:
+        if not info.has_species_scores or "species" not in fit.kinds:
             return [sites]
         species = self._species("species_lc" if is_double and use_lc else "species")
         if of_distances:
@@ -149,12 +148,9 @@ class View:
             species["weight"] = quadrants.rank(ascending=False) ** -0.5
         elif isinstance(fit, DiagramFit):
             species["merit"] = fit.cos2("species").iloc[:, self.axes].sum(axis=1)
-        is_linear = fit.method.endswith(_LINEAR) or (
-            isinstance(fit, DiagramFit)
-            and is_table
-            and fit.method in ("between", "within")
-            and fit.encoding is None
-        )
+        is_linear = info.has_arrows_for_columns
+        if is_linear is None:  # it is linear if it was built on the PCA of numeric variables
+            is_linear = isinstance(fit, DiagramFit) and is_table and fit.encoding is None
         return [
             sites,
             Layer("species", "columns" if noun == "rows" else "species", species, is_linear),
@@ -169,7 +165,7 @@ class View:
         elif isinstance(fit, DiagramFit):
             weights = None if isinstance(fit, DbrdaFit) else fit.solution.columns.weights
         else:
-            is_predictor = kind.startswith("predictor") or fit.method.startswith("wa")
+            is_predictor = kind.startswith("predictor") or fit.method_info.has_species_as_predictors
             labels = fit.predictor_species if kind.startswith("predictor") else labels
             weights = np.ravel(
                 (fit.pair.predictor if is_predictor else fit.pair.response).values.sum(0)
@@ -180,8 +176,7 @@ class View:
     def _variables(self) -> list[Layer]:
         fit, layers = self.fit, []
         for role in (role for role in ("env", "traits") if role in fit.kinds):
-            name = {"env": "environment", "traits": "traits"}[role]
-            name = "traits" if fit.method == "snc_rda" else name
+            name = fit.method_info.variables_noun if role == "env" else "traits"
             arrows = self.positions(role)
             if isinstance(fit, ConstrainedFit):
                 model: Model = fit.side(role)[1]

@@ -5,13 +5,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.patches import Ellipse
 
+from ordination_xp.decorators import public_method
 from ordination_xp.errors import check_type
 from ordination_xp.fits.distance import DispersionFit
 from ordination_xp.inference.varpart import Partition
-from ordination_xp.keywords import public
-from ordination_xp.plots.lettering import literal_text
 from ordination_xp.plots.names import as_levels, shortened
 from ordination_xp.plots.style import DENSE, GROUPS, INK, SERIES, SMALL, WIDTH, axes_for
+from ordination_xp.plots.text import literal_text
 from ordination_xp_backends import to_numpy
 
 #: For each number of sets: their ellipses (x, y, width, height, angle), and where their names go.
@@ -31,7 +31,7 @@ _VENN: dict[int, list[tuple[float, ...]]] = {
 }
 
 
-@public
+@public_method
 @literal_text
 def dispersion(fit: DispersionFit, *, ax: Axes | None = None) -> Axes:
     """Draw each site's distance to its group's centre, with the groups' medians and quartiles.
@@ -67,7 +67,7 @@ def dispersion(fit: DispersionFit, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-@public
+@public_method
 @literal_text
 def partition(result: Partition, *, ax: Axes | None = None) -> Axes:
     """Draw the adjusted R² of each fraction, in per cent, as a Venn diagram that is not to scale.

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from ordination_xp.decorators import public_method
 from ordination_xp.errors import InputError, a_few
 from ordination_xp.fits.double import DoubleConstrainedFit
-from ordination_xp.inference.results import PermutationTest
-from ordination_xp.keywords import public
-from ordination_xp.plots.lettering import literal_text
+from ordination_xp.inference.testing.results import PermutationTest
 from ordination_xp.plots.style import BLUE, DENSE, GREEN, INK, SMALL, WIDTH, axes_for
+from ordination_xp.plots.text import literal_text
 
 _MOST_WRITTEN_CELLS = 300
 
@@ -22,7 +22,7 @@ def _labelled(fit: DoubleConstrainedFit) -> DoubleConstrainedFit:
     return fit.on_host()
 
 
-@public
+@public_method
 @literal_text
 def fourth_corner(
     fit: DoubleConstrainedFit,
@@ -48,7 +48,7 @@ def fourth_corner(
         pairs = list(itertools.product(table.index, table.columns))
         if test.by != "fourth_corner" or list(test.rows) != pairs:
             raise InputError(
-                mend='test must be this fit\'s permutation_test with `by="fourth_corner"`.'
+                hint='test must be this fit\'s permutation_test with `by="fourth_corner"`.'
             )
         starred = test.p_fdr.reshape(table.shape) <= alpha
     ax = axes_for(ax, (min(max(1.6 + 0.36 * n_columns, WIDTH), 16), min(1.6 + 0.22 * n_rows, 16)))
@@ -77,7 +77,7 @@ def fourth_corner(
     return ax
 
 
-@public
+@public_method
 @literal_text
 def community_weighted_means(
     fit: DoubleConstrainedFit,
@@ -100,7 +100,7 @@ def community_weighted_means(
     return _means(_labelled(fit), "env", variable, trait, axes_for(ax))
 
 
-@public
+@public_method
 @literal_text
 def species_niche_centroids(
     fit: DoubleConstrainedFit,

@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 
 from ordination_xp.fits.base import Fit, is_about
+from ordination_xp.fits.calibration import WaFit
 from ordination_xp.fits.coca import CocaFit
+from ordination_xp.fits.coupled import DcaFit
 from ordination_xp.fits.distance import DispersionFit
-from ordination_xp.inference.diagnostics.arrangements import NEVER_MOVED
+from ordination_xp.inference.bootstrap.intervals import Bootstrap
 from ordination_xp.inference.envfit import EnvFit
-from ordination_xp.inference.intervals import Bootstrap
-from ordination_xp.inference.results import PermutationTest
+from ordination_xp.inference.testing.diagnostics.arrangements import NEVER_MOVED
+from ordination_xp.inference.testing.results import PermutationTest
 from ordination_xp.inference.varpart import Partition
-from ordination_xp.origins import Origin
+from ordination_xp.provenance import Provenance
 from ordination_xp.reports.results import Results
 from ordination_xp.tables.predictors import Model
 from ordination_xp_backends import to_numpy
@@ -99,12 +101,12 @@ def _sentence(result: Any, is_whole: bool) -> str:
 
 def units_of(fit: Fit) -> str:
     """Say how many rows a fit has, and what they are."""
-    return f"{len(fit.sites):,} {'species' if fit.method == 'snc_rda' else 'sites'}"
+    return f"{len(fit.sites):,} {fit.method_info.row_noun}"
 
 
 def factor_of(test: PermutationTest) -> str:
     """Return " of " and the factor whose pairs were tested, if that was named."""
-    steps = Origin.of(test).steps
+    steps = Provenance.of(test).steps
     return f" of {steps[-1][1]['term']}" if steps and steps[-1][1].get("term") else ""
 
 
@@ -123,10 +125,12 @@ def _explained(fit: Any) -> str:
         low, high = (f"{means[name]:.3g} in {name}" for name in (means.idxmin(), means.idxmax()))
         return f"Among {sites}, the mean distance to a group's centre runs from {low} to {high}."
     noun = (
-        "species" if getattr(fit, "is_correspondence", True) or fit.method == "rda" else "columns"
+        "species"
+        if getattr(fit, "is_correspondence", True) or fit.method_info.has_species_as_columns
+        else "columns"
     )
     what = f"{len(fit.species):,} {noun} at {sites}"
-    what = sites if fit.method in ("pcoa", "dbrda", "coinertia", "snc_rda", "cwm_rda") else what
+    what = what if fit.method_info.counts_columns else sites
     if isinstance(fit, CocaFit):
         what += f", against {len(fit.predictor_species):,} others"
     return f"In the {name_of(fit)} ({what}), {_main_number(fit)}."
@@ -145,12 +149,12 @@ def _main_number(fit: Any) -> str:
         known = terms(fit.env_model, covariates=True) + terms(fit.trait_model, covariates=True)
         share = _percent(fit.inertia.constrained / fit.inertia.total)
         return f"{subject} {share} of the inertia" + f", beyond {listed(known)}" * bool(known)
-    if fit.method == "wa":
+    if isinstance(fit, WaFit):
         errors = fit.summary()["Variables"]["apparent RMSE"].items()
         return f"the apparent RMSE is {listed(f'{value:.3g} for {name}' for name, value in errors)}"
-    if fit.method == "dca":
+    if isinstance(fit, DcaFit):
         return f"the first axis is {fit.axis_lengths[0]:.2f} standard deviations long"
-    whole = "co-inertia" if fit.method in ("rlq", "coinertia") else "inertia"
+    whole = fit.method_info.inertia_noun
     return f"{axes} {_percent(fit.explained[:2].sum())} of the {whole}"
 
 

@@ -4,34 +4,16 @@ from importlib import resources
 from typing import Any
 
 from ordination_xp.fits.base import Fit, is_about
+from ordination_xp.fits.distance import DispersionFit
 from ordination_xp.fits.ridge import RidgeFit
 from ordination_xp.inference.envfit import EnvFit
-from ordination_xp.inference.results import PermutationTest
-from ordination_xp.origins import Origin, with_names
+from ordination_xp.inference.testing.results import PermutationTest
+from ordination_xp.provenance import Provenance, with_names
 from ordination_xp.reports.finding import factor_of, listed, name_of, separate, terms, units_of
 from ordination_xp.reports.results import Results
 from ordination_xp.tables.frames import ALL_RANKS
 from ordination_xp.version import VERSION
 
-#: The methods of each source. All others are duality diagrams.
-_SOURCES = {
-    "Legendre & Legendre 2012": "ca pca rda",
-    "ter Braak 1986": "cca",
-    "ter Braak et al. 2018": "dc_ca dc_pca cwm_rda snc_rda",
-    "ter Braak & Schaffers 2004": "coca cca_pls",
-    "ter Braak & Juggins 1993": "wa wa_pls",
-    "Hill & Gauch 1980": "dca",
-    "Hill & Smith 1976": "hill_smith mixed",
-    "Chevenet et al. 1994": "fuzzy_ca fuzzy_pca",
-    "Kroonenberg & Lombardo 1999": "nonsymmetric_ca",
-    "Gower 1966": "pcoa",
-    "Pavoine et al. 2004": "dpcoa",
-    "McArdle & Anderson 2001": "dbrda",
-    "Anderson 2006": "dispersion",
-    "Dolédec & Chessel 1994": "coinertia",
-    "Dolédec et al. 1996": "rlq",
-    "Dolédec et al. 2000": "omi",
-}
 _NAMES = {
     "bray": "Bray–Curtis",
     "horn": "Morisita–Horn",
@@ -67,7 +49,7 @@ _MOVES = {"free": "freely", "series": "by cyclic shifts", "grid": "by toroidal s
 
 def paragraph(results: Results) -> tuple[str, list[str]]:
     """Return the paragraph, and the references that it cites."""
-    steps = Origin.of(results.fit).steps
+    steps = Provenance.of(results.fit).steps
     sentences = [*(_prepared(name, given) for name, given in steps[:-1]), _fitted(results.fit)]
     given = steps[-1][1] if steps else {}
     if given.get("equal_site_weights"):
@@ -157,24 +139,17 @@ def _prepared(function: str, given: dict[str, Any]) -> str:
 
 
 def _fitted(fit: Fit) -> str:
-    source = next(
-        (key for key, own in _SOURCES.items() if fit.method in own.split()), "Dray & Dufour 2007"
-    )
-    if fit.method == "dispersion":
-        centre = "spatial median" if fit.center == "median" else "centroid"  # type: ignore[attr-defined]
-        adjusted = ", adjusted for the group's size" * fit.is_adjusted  # type: ignore[attr-defined]
+    source = fit.method_info.source
+    if isinstance(fit, DispersionFit):
+        centre = "spatial median" if fit.center == "median" else "centroid"
+        adjusted = ", adjusted for the group's size" * fit.is_adjusted
         return f"Dispersion was each site's distance to its group's {centre}{adjusted} ({source})."
     source += "; de Jong 1993" * hasattr(fit, "explained_predictor") * hasattr(fit, "components")
-    if fit.method == "residual":
+    if fit.method_info.is_residual:
         removed = terms(fit.env_model, covariates=True) + terms(fit.env_model)
         return f"We ordinated the residuals of {listed(removed, 30)} at {units_of(fit)} ({source})."
     parts = [f"We ordinated the {units_of(fit)} by {name_of(fit)} ({source})"]
-    is_related = fit.kinds != ("sites",) and fit.method not in (
-        "mca",
-        "hill_smith",
-        "mixed",
-        "coinertia",
-    )
+    is_related = fit.kinds != ("sites",) and not fit.method_info.ordinates_its_variables
     for noun, model in (
         ("variables", fit.env_model),
         ("traits", getattr(fit, "trait_model", None)),
@@ -198,7 +173,7 @@ def _tested(test: PermutationTest) -> str:
 
 def _manner(test: PermutationTest, result: Any) -> str:
     steps, method = (
-        Origin.of(result).steps,
+        Provenance.of(result).steps,
         "" if isinstance(test, EnvFit) else (test.about or [""])[0],
     )
     given, count = steps[-1][1] if steps else {}, f"{test.permutations:,}"
@@ -264,7 +239,7 @@ def script(results: Results) -> str:
     """Return the command of the run, or the Python that repeats it."""
     if results.record.command:
         return results.record.command
-    first, *others = (Origin.of(part).call for part in results.parts)
+    first, *others = (Provenance.of(part).call for part in results.parts)
     if not first:
         return ""
     names = [

@@ -11,17 +11,17 @@ from typing import Any, Unpack
 
 import pandas as pd
 
+from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, InputTypeError, check_type
-from ordination_xp.files.writing import failure_named, replacing
+from ordination_xp.files.atomic import failure_named, replacing
 from ordination_xp.fits.base import Fit
-from ordination_xp.fits.display import Drawing, number, plots
-from ordination_xp.inference.cross_validation import CrossValidation
+from ordination_xp.fits.display import PlotOptions, number, plots
+from ordination_xp.inference.bootstrap.intervals import Bootstrap
 from ordination_xp.inference.envfit import EnvFit
-from ordination_xp.inference.intervals import Bootstrap
-from ordination_xp.inference.results import PermutationTest
+from ordination_xp.inference.testing.results import PermutationTest
+from ordination_xp.inference.validation.cross_validation import CrossValidation
 from ordination_xp.inference.varpart import Partition
-from ordination_xp.keywords import public
-from ordination_xp.origins import Origin, listening
+from ordination_xp.provenance import Provenance, collecting_warnings
 from ordination_xp.reports.figures import as_svg, drawn
 from ordination_xp.reports.finding import finding
 from ordination_xp.reports.methods import paragraph, script
@@ -45,7 +45,7 @@ _CAPTIONS = {
 
 @public
 def report(
-    fit: Fit, path: str | os.PathLike[str], *, tests: Any = (), **options: Unpack[Drawing]
+    fit: Fit, path: str | os.PathLike[str], *, tests: Any = (), **options: Unpack[PlotOptions]
 ) -> Path:
     """Write the page that the command line writes: the finding, figures, warnings and methods.
 
@@ -108,7 +108,7 @@ def render_report(results: Results, keep: Callable[[str, Any], None] | None = No
     import jinja2
 
     figures = []
-    with listening() as heard:
+    with collecting_warnings() as collected:
         for name, draw in results.figures().items():
             with drawn(draw) as axes:
                 if keep is not None:
@@ -117,7 +117,7 @@ def render_report(results: Results, keep: Callable[[str, Any], None] | None = No
                     plots().points(results.fit, **results.view) if name == "ordination" else None
                 )
                 figures.append((_CAPTIONS[name], as_svg(axes, points), points is not None))
-    warnings = [text for part in results.parts for text in Origin.of(part).warnings] + heard
+    warnings = [text for part in results.parts for text in Provenance.of(part).warnings] + collected
     packages = dict.fromkeys(["numpy", "scipy", "pandas", "matplotlib", results.fit.backend])
     versions = {"ordination-xp": VERSION, "Python": platform.python_version()}
     versions |= {name: importlib.import_module(name).__version__ for name in packages}

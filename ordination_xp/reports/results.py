@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.fits.base import Fit, is_about
-from ordination_xp.fits.display import Displayed, Drawing, plots
-from ordination_xp.inference.cross_validation import CrossValidation
+from ordination_xp.fits.display import Displayed, PlotOptions, plots
+from ordination_xp.inference.bootstrap.intervals import Bootstrap
 from ordination_xp.inference.envfit import EnvFit
-from ordination_xp.inference.intervals import Bootstrap
-from ordination_xp.inference.results import PermutationTest
+from ordination_xp.inference.testing.results import PermutationTest
+from ordination_xp.inference.validation.cross_validation import CrossValidation
 from ordination_xp.inference.varpart import Partition
 from ordination_xp.version import VERSION
 from ordination_xp_backends import to_numpy
@@ -39,7 +39,7 @@ class Results:
     validation: CrossValidation | None = None
     partition: Partition | None = None
     #: The options of the main figure.
-    drawing: Drawing = dataclasses.field(default_factory=Drawing)
+    drawing: PlotOptions = dataclasses.field(default_factory=PlotOptions)
     #: What the fit, the tests and the cross-validation took together.
     seconds: float = 0.0
 
@@ -55,7 +55,7 @@ class Results:
         return self.drawing.get("uncertainty")
 
     @property
-    def view(self) -> Drawing:
+    def view(self) -> PlotOptions:
         """The options of the main figure, with the variables that were fitted to its axes."""
         fitted = (t for t in self.tests.values() if isinstance(t, EnvFit) and is_about(t, self.fit))
         return {"envfit": next((t for t in fitted if t.can_be_drawn), None), **self.drawing}

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, InputTypeError, MissingFileError
-from ordination_xp.files.writing import replacing
+from ordination_xp.files.atomic import replacing
 from ordination_xp.fits.display import Displayed
-from ordination_xp.keywords import public
 from ordination_xp.storage.nodes import Reader, Writer
 from ordination_xp.version import VERSION
-from ordination_xp_backends import choose_place, is_traced
+from ordination_xp_backends import choose_placement, is_traced
 
 FORMAT, FORMAT_VERSION = "ordination-xp result", 1
 _DOCUMENT = "result.json"
@@ -80,8 +80,8 @@ def load(path: "str | os.PathLike[str]", *, backend: str = "numpy", device: Any 
             f"'{path}' is damaged, or was not written by ox.save of this or an earlier release "
             f"({type(error).__name__}: {error})."
         ) from None
-    place = choose_place([], backend, device)
-    return result if place.backend.name == "numpy" else place.adopt(result)
+    placement = choose_placement([], backend, device)
+    return result if placement.backend.name == "numpy" else placement.transfer(result)
 
 
 def _read(archive: zipfile.ZipFile, path: Any) -> Any:

@@ -14,6 +14,7 @@ import pandas as pd
 from ordination_xp.errors import InputError, warn
 from ordination_xp.fits.display import Displayed
 from ordination_xp.storage import columns
+from ordination_xp.storage.old_names import RENAMED
 from ordination_xp.tables.encoding import Block, Encoder
 from ordination_xp.tables.formula import Term
 from ordination_xp.tables.labels import Labels
@@ -46,7 +47,8 @@ def _classes() -> dict[str, type]:
     found: list[type] = [Displayed, Record, Block, Encoder, Term, Labels, Model]
     for cls in found:
         found += cls.__subclasses__()
-    return {cls.__name__: cls for cls in found if cls.__module__.startswith("ordination_xp.")}
+    classes = {cls.__name__: cls for cls in found if cls.__module__.startswith("ordination_xp.")}
+    return classes | {old: classes[new] for old, new in RENAMED.items() if new in classes}
 
 
 class Writer:
@@ -152,7 +154,8 @@ class Reader:
 
 
 def _object(cls: type, fields: dict[str, Any], origin: str | None = None) -> Any:
-    value = cls(**fields)
+    renamed = getattr(cls, "renamed_fields", {})
+    value = cls(**{renamed.get(name, name): field for name, field in fields.items()})
     if origin is not None:
         object.__setattr__(value, "origin", origin)
     return value

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, InputTypeError, a_few, warn
-from ordination_xp.keywords import public
 from ordination_xp.tables.clades import Clades, path_of
 from ordination_xp.tables.community import Cells, Community
 from ordination_xp.tables.frames import Taxonomy, rank_named
@@ -68,8 +68,8 @@ def aggregate(community: Any, by: str | Mapping[Any, Any]) -> Any:
         sums = data.astype(dtype, copy=False) @ members.astype(dtype)
     else:
         cells = Cells(data)
-        with cells.place.scope():
-            sums = cells.values @ cells.place.floats(members.toarray())
+        with cells.placement.scope():
+            sums = cells.values @ cells.placement.floats(members.toarray())
     columns = None if given.table.columns is None else pd.Index(list(names))
     return given.give_back(
         dataclasses.replace(given.table, data=sums, columns=columns, taxonomy=taxonomy)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.tables.frames import Depths, frame_of
-from ordination_xp.tables.intake import Input, take_in
+from ordination_xp.tables.inputs import Input, take_in
 from ordination_xp.tables.numbers import as_numbers, check_cells
-from ordination_xp_backends import Array, Place, backend_of, is_traced, place_of
+from ordination_xp_backends import Array, Placement, backend_of, is_traced, placement_of
 
 #: The top of the Domin scale, which is the longest of the usual scales of cover.
 _HIGHEST_CLASS = 10
@@ -20,7 +20,7 @@ class Community:
     """Checked numbers with their labels. Sparse ones are on the host, until they go back `home`."""
 
     table: Input
-    home: Place | None
+    home: Placement | None
     depths: Depths | None
 
     @staticmethod
@@ -31,7 +31,7 @@ class Community:
         if not is_traced(numbers.data):
             check_cells(numbers, non_negative=non_negative)
         is_moved = given.is_sparse and backend_of(given.data) is not backend_of(numbers.data)
-        home = place_of(given.data) if is_moved else None
+        home = placement_of(given.data) if is_moved else None
         return Community(numbers, home, Depths.noted_on(table))
 
     @property
@@ -76,7 +76,7 @@ class Community:
         if table.columns is not None:
             return self.noted(frame_of(table.data, table.rows, table.columns, table.taxonomy))
         if self.home is not None:
-            return self.home.adopt(table.data)
+            return self.home.transfer(table.data)
         is_same = table.data is self.table.data and isinstance(table.data, np.ndarray)
         return table.data.copy() if is_same else table.data
 
@@ -87,10 +87,14 @@ class Cells:
     def __init__(self, table: Any) -> None:
         self.table, self.is_sparse = table, backend_of(table).is_sparse(table)
         cells = table.data if self.is_sparse else table
-        place = place_of(cells)
-        has_float64 = place.dtype == "float32" or place.backend.has_float64(place.device)
-        self.place = place if has_float64 else dataclasses.replace(place, dtype="float32")
-        self.xp, self.values = place.backend.xp, self.place.floats(cells)
+        placement = placement_of(cells)
+        has_float64 = placement.dtype == "float32" or placement.backend.has_float64(
+            placement.device
+        )
+        self.placement = (
+            placement if has_float64 else dataclasses.replace(placement, dtype="float32")
+        )
+        self.xp, self.values = placement.backend.xp, self.placement.floats(cells)
 
     def shaped(self, values: Array) -> Any:
         """Return some values for those cells as a table."""

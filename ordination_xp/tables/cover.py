@@ -13,7 +13,7 @@ SCALES: dict[str, dict[str, float]] = {
     | {str(tenth): 10.0 * tenth for tenth in range(1, 10)}
     | {"1-": 7.5, "1+": 12.5, "5-": 47.5, "5+": 52.5, "10": 97.5},
 }
-COVER_MEND = (
+COVER_HINT = (
     'Read the file with `cover="braun-blanquet"`, "domin", "londo" or a mapping of your own.'
 )
 _CODE = re.compile(r"[r+]|2[mab]|[15][+-]|[rpam][124]", re.IGNORECASE)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ordination_xp.errors import InputError, TooLargeError, a_few, unheard, warn
+from ordination_xp.errors import InputError, TooLargeError, a_few, muted, warn
 from ordination_xp.tables.expressions import Expression, column_values, polynomials
 from ordination_xp.tables.formula import Term, parse, quote
-from ordination_xp.tables.intake import Input, is_default_index, looks_like_labels
+from ordination_xp.tables.inputs import Input, is_default_index, looks_like_labels
 from ordination_xp.tables.spelling import DIFFER_LITTLE, look_alike, plain_spelling
 
 MAX_COLUMNS = 20_000
@@ -120,7 +120,7 @@ class Encoder:
         if len(term.factors) < 2:
             return {}
         frame = self.used(frame)
-        with unheard():  # the fit has already warned of odd levels
+        with muted():  # the fit has already warned of odd levels
             coded = [self._factor(factor, frame, frame) for factor in term.factors]
         if not all(is_factor for _, _, is_factor in coded):
             return {}

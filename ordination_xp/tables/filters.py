@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, a_few, check_count, warn
-from ordination_xp.keywords import public
 from ordination_xp.tables.community import Cells, Community
 from ordination_xp.tables.frames import Depths
 from ordination_xp_backends import backend_of, is_traced, to_numpy
@@ -126,7 +126,7 @@ def rarefactions(
     while True:
         drawn = _draw(cells, deep_sites, depth, rng)
         if backend_of(data).name != "numpy":
-            drawn = Cells(data).place.floats(drawn)
+            drawn = Cells(data).placement.floats(drawn)
         elif data.dtype.kind in "iu":
             drawn = drawn.astype(data.dtype)
         table = dataclasses.replace(given.table, data=drawn)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.tables.frames import Depths
-from ordination_xp_backends import Array, backend_of, namespace, place_of, to_numpy
+from ordination_xp_backends import Array, backend_of, namespace, placement_of, to_numpy
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,7 +96,7 @@ def present(values: Array, labelled: bool, rows: Names = None, columns: Names = 
     """Return a result as a frame if frames came in, and otherwise as an array of its own."""
     if labelled and not backend_of(values).is_traced(values):
         return frame(values, rows, columns)
-    with place_of(values).scope():
+    with placement_of(values).scope():
         return namespace(values).astype(values, values.dtype, copy=True)
 
 

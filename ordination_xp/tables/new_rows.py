@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 
 from ordination_xp.errors import InputError, a_few, warn
-from ordination_xp.tables.intake import Input, is_default_index, take_in
+from ordination_xp.tables.alignment import find
+from ordination_xp.tables.inputs import Input, is_default_index, take_in
 from ordination_xp.tables.labels import Labels
-from ordination_xp.tables.matching import find
 from ordination_xp.tables.numbers import as_numbers, check_cells, occupied
-from ordination_xp_backends import Place, backend_of
+from ordination_xp_backends import Placement, backend_of
 
 
 def new_table(
     table: Any,
     columns: Labels,
-    place: Place,
+    placement: Placement,
     name: str,
     *,
     abundances: bool = True,
@@ -53,7 +53,7 @@ def new_table(
     if abundances and not traced and not (has_any := occupied(known, 0)).all():
         empty = np.flatnonzero(~has_any) if given.rows is None else given.rows[~has_any]
         raise InputError(f"In the new {name}, {a_few(empty)} have none of the fit's {noun}.")
-    return place.floats(known.data), original.T if transposed else original
+    return placement.floats(known.data), original.T if transposed else original
 
 
 def _sources(table: Input, columns: Labels, noun: str) -> np.ndarray:

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError, InputTypeError, a_few, warn
-from ordination_xp.tables.cover import COVER_MEND, are_codes
+from ordination_xp.tables.cover import COVER_HINT, are_codes
 from ordination_xp.tables.frames import is_sparse_frame, values_of
-from ordination_xp.tables.intake import Input, is_default_index, looks_like_labels
-from ordination_xp_backends import backend_of, namespace, place_of, to_numpy
+from ordination_xp.tables.inputs import Input, is_default_index, looks_like_labels
+from ordination_xp_backends import backend_of, namespace, placement_of, to_numpy
 
 _BLANK_MEND = "If that marks an absence, read it with `blank=0`, or cover codes with `cover=`."
 
@@ -53,7 +53,7 @@ def _numeric_column(table: Input, column: "pd.Series[Any]") -> "pd.Series[Any]":
     numbers = pd.to_numeric(column.astype(object), errors="coerce")
     text = np.flatnonzero(numbers.isna() & column.notna())
     if are_codes(column.iloc[text].astype(str)):
-        raise InputTypeError(f"{table.name} has cover codes in column '{column.name}'.", COVER_MEND)
+        raise InputTypeError(f"{table.name} has cover codes in column '{column.name}'.", COVER_HINT)
     if len(text) == column.notna().sum() > 0:
         _refuse_label_column(table, column.name)
     if len(text):
@@ -80,7 +80,7 @@ def check_cells(table: Input, *, non_negative: bool) -> None:
     """Refuse missing and infinite numbers, and negative ones if they are abundances."""
     values = table.data.data if table.is_sparse else table.data
     xp = namespace(values)
-    with place_of(values).scope(), np.errstate(invalid="ignore"):
+    with placement_of(values).scope(), np.errstate(invalid="ignore"):
         if 0 in values.shape or xp.isdtype(values.dtype, "bool"):
             return
         lowest, highest = float(xp.min(values)), float(xp.max(values))
@@ -111,10 +111,10 @@ def occupied(table: Input, axis: int, among: np.ndarray | None = None) -> np.nda
     data, among = table.data, np.ones(table.shape[1 - axis], bool) if among is None else among
     if table.is_sparse:
         return np.asarray((data.T if axis else data) @ among.astype(float) > 0)
-    xp, place = namespace(data), place_of(data)
-    with place.scope():
+    xp, placement = namespace(data), placement_of(data)
+    with placement.scope():
         if not among.all():
-            data = xp.astype(data, xp.bool) & place.adopt(among[:, None] if axis else among)
+            data = xp.astype(data, xp.bool) & placement.transfer(among[:, None] if axis else among)
         return to_numpy(xp.any(data, axis=1 - axis))
 
 

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError, InputTypeError
+from ordination_xp.tables.alignment import align
 from ordination_xp.tables.encoding import Block, Encoder
 from ordination_xp.tables.formula import Term, quote
-from ordination_xp.tables.intake import Input, take_in
-from ordination_xp.tables.matching import align
+from ordination_xp.tables.inputs import Input, take_in
 from ordination_xp.tables.numbers import check_cells
-from ordination_xp_backends import Array, Place, backend_of, namespace, place_of, to_numpy
+from ordination_xp_backends import Array, Placement, backend_of, namespace, placement_of, to_numpy
 
 #: The ways to say what comes before a term.
 BY_TERM = ("type2", "term", "margin")
@@ -31,7 +31,7 @@ class Part:
         data = self.table.data
         if self.table.is_frame:
             return self.encoder.used(data).isna().to_numpy(dtype=bool)
-        with place_of(data).scope():
+        with placement_of(data).scope():
             return to_numpy(data != data)
 
     def refuse_gaps(self, rows: np.ndarray, advice: str = "") -> None:
@@ -197,7 +197,7 @@ class Model:
                 known[term] = tuple(column for other in before for column in terms[other])
         return known
 
-    def encode_new(self, table: Any, covariates: Any, place: Place) -> tuple[Array, Input]:
+    def encode_new(self, table: Any, covariates: Any, placement: Placement) -> tuple[Array, Input]:
         """Return the columns for new rows, and the new table with its labels."""
         main = take_in(table, self.sources[-1][0].name)
         parts = []
@@ -207,11 +207,11 @@ class Model:
                 if covariates is None:
                     raise InputError(f"The fit has {encoder.name}: give them for the new rows too.")
                 given = align(take_in(covariates, encoder.name), main, "rows")
-            parts.append(_placed(_new_values(given, encoder, training), offsets, place))
+            parts.append(_placed(_new_values(given, encoder, training), offsets, placement))
         return namespace(parts[0]).concat(parts, axis=1), main
 
     def encode_beside(
-        self, abundances: Any, variables: Any, covariates: Any, place: Place, noun: str
+        self, abundances: Any, variables: Any, covariates: Any, placement: Placement, noun: str
     ) -> Array:
         """Return the columns for the new "sites" or "species" of a table, in that table's order."""
         table = take_in(abundances, "table")
@@ -224,7 +224,7 @@ class Model:
 
         if covariates is not None:
             covariates = in_order(covariates, "covariates")
-        return self.encode_new(in_order(variables, "variables"), covariates, place)[0]
+        return self.encode_new(in_order(variables, "variables"), covariates, placement)[0]
 
 
 def _new_values(table: Input, encoder: Encoder, training: pd.DataFrame | None) -> Array:
@@ -243,13 +243,17 @@ def _new_values(table: Input, encoder: Encoder, training: pd.DataFrame | None) -
     return values
 
 
-def _placed(values: Array, offsets: np.ndarray, place: Place) -> Array:
+def _placed(values: Array, offsets: np.ndarray, placement: Placement) -> Array:
     if isinstance(values, np.ndarray):
-        return place.floats(values - offsets)
-    return place.floats(values) - place.floats(offsets) if offsets.any() else place.floats(values)
+        return placement.floats(values - offsets)
+    return (
+        placement.floats(values) - placement.floats(offsets)
+        if offsets.any()
+        else placement.floats(values)
+    )
 
 
-def build(parts: list[Part], place: Place, *, checked: bool) -> tuple[Model, Array | None]:
+def build(parts: list[Part], placement: Placement, *, checked: bool) -> tuple[Model, Array | None]:
     """Encode a side's tables, which are already aligned and free of gaps."""
     blocks: tuple[Block, ...] = ()
     sources, columns = [], []
@@ -262,10 +266,10 @@ def build(parts: list[Part], place: Place, *, checked: bool) -> tuple[Model, Arr
                 check_cells(table, non_negative=False)
             values = table.data
             new_blocks = tuple(Block(term, (term.name,)) for term in encoder.terms)
-        loses_digits = isinstance(values, np.ndarray) and place.dtype == "float32"
+        loses_digits = isinstance(values, np.ndarray) and placement.dtype == "float32"
         offsets = values[0].astype(float) if loses_digits else np.zeros(values.shape[1])
         blocks += new_blocks
         sources.append((encoder, table.data.copy() if table.is_frame else None, offsets))
-        columns.append(_placed(values, offsets, place))
+        columns.append(_placed(values, offsets, placement))
     model = Model(blocks, tuple(sources))
-    return model, place.backend.xp.concat(columns, axis=1) if columns else None
+    return model, placement.backend.xp.concat(columns, axis=1) if columns else None

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, check_choice, check_memory, warn
-from ordination_xp.keywords import public
 from ordination_xp.tables.community import Cells, Community
-from ordination_xp.tables.intake import Input
-from ordination_xp_backends import Array, is_traced, load_backend, namespace, place_of, to_numpy
+from ordination_xp.tables.inputs import Input
+from ordination_xp_backends import Array, is_traced, load_backend, namespace, placement_of, to_numpy
 
 
 def _total(cells: Cells, values: Array) -> Array:
@@ -85,7 +85,7 @@ def transform(community: Any, method: str, *, pseudocount: float | None = None) 
 def transformed(table: Input, method: str, pseudocount: Any) -> Input:
     """Transform checked numbers."""
     if pseudocount is not None and method != "clr":
-        raise InputError(mend='`pseudocount=` goes with "clr" and "aitchison" alone.')
+        raise InputError(hint='`pseudocount=` goes with "clr" and "aitchison" alone.')
     if isinstance(pseudocount, str | bool) or (
         isinstance(pseudocount, Real) and not 0 <= float(pseudocount) < np.inf
     ):
@@ -99,7 +99,7 @@ def transformed(table: Input, method: str, pseudocount: Any) -> Input:
             40 * table.shape[0] * table.shape[1], free, task, 'Use "rclr", or fewer species.'
         )
         data = data.toarray()
-    with place_of(data).scope():
+    with placement_of(data).scope():
         cells = Cells(data)
         if method == "log1p":
             _warn_of_logarithms_of_shares(cells)

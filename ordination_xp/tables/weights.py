@@ -6,22 +6,22 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError, a_few
-from ordination_xp.tables.intake import Input, take_in
+from ordination_xp.tables.alignment import align, column_for
+from ordination_xp.tables.inputs import Input, take_in
 from ordination_xp.tables.labels import Labels
-from ordination_xp.tables.matching import align, column_for
 from ordination_xp.tables.numbers import as_numbers, check_cells
 from ordination_xp.tables.spelling import as_r_names
-from ordination_xp_backends import Array, Place, is_array, is_traced, to_numpy
+from ordination_xp_backends import Array, Placement, is_array, is_traced, to_numpy
 
 _ROWS_AT_A_TIME = 256
 
 
-def given_weights(weights: Any, labels: Labels, place: Place, name: str) -> Array:
+def given_weights(weights: Any, labels: Labels, placement: Placement, name: str) -> Array:
     """Return one positive weight for each row, matched by label if they have any."""
     if is_traced(weights):
         if weights.shape != (len(labels),):
             raise InputError(f"{name} must have shape ({len(labels)},), not {weights.shape}.")
-        return place.floats(weights)
+        return placement.floats(weights)
     values = column_for(weights, labels, None, name)
     if values.dtype.kind not in "iuf":
         raise InputError(f"{name} must be numbers.")
@@ -29,7 +29,7 @@ def given_weights(weights: Any, labels: Labels, place: Place, name: str) -> Arra
         raise InputError(
             f"{name} must be positive and finite, unlike {a_few(labels.index[~usable])}."
         )
-    return place.floats(values)
+    return placement.floats(values)
 
 
 def square_matrix(matrix: Any, name: str, labels: Labels | None = None) -> Input:

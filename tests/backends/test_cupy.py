@@ -56,7 +56,7 @@ def test_every_function_and_keyword_that_we_use_exists_in_cupy(adapter):
     backends = ROOT / "backends" / ordination_xp_backends.__name__
     files = [
         *(ROOT / "ordination_xp").rglob("*.py"),
-        *(backends / f"{name}.py" for name in ("base", "place", "cupy_adapter")),
+        *(backends / f"{name}.py" for name in ("base", "placement", "cupy_adapter")),
     ]
     checked = set()
     for names, call in (use for path in files for use in uses(path, roots)):

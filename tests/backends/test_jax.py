@@ -12,7 +12,8 @@ from jax.experimental import sparse
 
 import ordination_xp as ox
 from ordination_xp.core.weighting import chi_square_residuals
-from ordination_xp_backends import jax_compiling, load_backend
+from ordination_xp_backends import jax_jit as jax_compiling
+from ordination_xp_backends import load_backend
 from tests.support import assert_close, survey
 
 pytestmark = [pytest.mark.lowest, pytest.mark.filterwarnings("ignore:The best number of axes")]

@@ -106,8 +106,8 @@ def batches(monkeypatch):
     def counted(job, items, *arguments):
         before = COUNTS.copy()
         values = results(job, items, *arguments)
-        if job.place.backend.name == "cupy" and not isinstance(items, np.ndarray):
-            seen.append((len(items), COUNTS - before, job.place.device.id))
+        if job.placement.backend.name == "cupy" and not isinstance(items, np.ndarray):
+            seen.append((len(items), COUNTS - before, job.placement.device.id))
         return values
 
     monkeypatch.setattr(jobs.Job, "results", counted)

@@ -398,5 +398,6 @@ def test_a_ridge_a_bootstrap_and_detrending(run, aravo, river):
     assert "a number from 0" in run(f"cca {DUNE} --ridge much", 1).err
     run(f"coca {RIVER} --detrend 2 --n-axes 2 --bootstrap 20 --seed 1 --out found")
     fit = ox.coca(river.caddisflies, river.mayflies, detrend=2, n_axes=2)
-    expected = ox.bootstrap(fit, 20, seed=1).interval()
+    with pytest.warns(ox.OrdinationWarning, match="too close"):
+        expected = ox.bootstrap(fit, 20, seed=1).interval()
     assert_close(pd.read_csv("found/interval_eigenvalues.csv", index_col=0), expected)

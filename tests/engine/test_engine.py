@@ -16,7 +16,7 @@ import ordination_xp as ox
 from ordination_xp.cli import main
 from ordination_xp.core import lanczos
 from ordination_xp.engine import jobs, progress
-from ordination_xp.inference import counting
+from ordination_xp.inference.testing import counts as counting
 from tests.support import DATA, assert_close, survey
 
 Y, ENV, TRAITS = survey(species=40)
@@ -97,7 +97,7 @@ def test_slow_convergence_gets_more_cycles_and_none_is_an_error(monkeypatch):
     monkeypatch.setattr(lanczos, "STEPS", 6)
     assert_close(ox.permutation_test(fit, 20, seed=1, scheme="weighted").null, expected[0].null)
     assert_close(ox.cross_validate(fit).press, expected[1].press)
-    monkeypatch.setattr(jobs, "EFFORTS", (1,))
+    monkeypatch.setattr(jobs, "ITERATION_LIMITS", (1,))
     with pytest.raises(ox.ConvergenceError):
         ox.permutation_test(fit, 20, seed=1, scheme="weighted")
 
@@ -235,10 +235,10 @@ def kill_workers(client, from_item, attempts):
 
             evaluate = cluster._evaluate
 
-            def dying(parcel, first, stop, length, attempt):
+            def dying(portable, first, stop, length, attempt):
                 if first <= from_item < stop and attempt < attempts:
                     os.kill(os.getpid(), signal.SIGKILL)
-                return evaluate(parcel, first, stop, length, attempt)
+                return evaluate(portable, first, stop, length, attempt)
 
             cluster._evaluate = dying
 

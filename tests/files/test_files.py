@@ -71,7 +71,7 @@ SAVED = {
     ),
     "excel": workbook(
         data=[
-            ["Survey"],
+            ["PreparedTables"],
             [],
             ["site", "pH", "Poa ", "soil"],
             ["007", 4.5, 3, "löss"],

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import orthogonal_procrustes
 
 import ordination_xp as ox
-from ordination_xp.errors import unheard
+from ordination_xp.errors import muted
 from ordination_xp.permutations.designs import Layout
 from ordination_xp.permutations.resampling import resampled
 from tests.support import assert_close, survey
@@ -56,7 +56,7 @@ def test_a_replicate_is_a_refit_turned_to_the_fit(name):
         zip(*(drawn(fit, s, 3) for s in ("sites", "species")), strict=True)
     ):
         j = j if "dc-CA" in name else np.arange(len(fit.species))
-        with unheard():
+        with muted():
             refit = FITS[name](i, j, np.asarray)
         values = result.replicates("eigenvalues")[number]
         assert_close(values[:3], refit.eigenvalues[:3])

@@ -6,8 +6,9 @@ import pytest
 from scipy import sparse
 
 import ordination_xp as ox
-from ordination_xp.inference import counting, trials
-from ordination_xp.inference.statistics import levels, responses, screening
+from ordination_xp.inference.testing import candidates
+from ordination_xp.inference.testing import counts as test_counts
+from ordination_xp.inference.testing.kernels import factor_levels, responses, single_precision
 from tests.inference.test_permutation import plain_fits, squares
 from tests.support import assert_close, chi_square, survey
 
@@ -34,9 +35,8 @@ def built(monkeypatch):
     for cls in (
         responses.Columns,
         responses.HalfGram,
-        levels.Levels,
-        screening.Screened,
-        screening.ScreenedColumns,
+        factor_levels.FactorLevels,
+        single_precision.SinglePrecisionStatistics,
     ):
         watch(cls)
     return names
@@ -83,7 +83,7 @@ def test_a_factor_of_many_levels_is_summed_over_its_pairs(on, built, method):
         fit, weights = ox.dbrda(on(ox.distances(WIDE, "euclidean")), env), np.full(200, 1 / 200)
         table = (WIDE - WIDE.mean(axis=0)) / 200**0.5
     null = ox.permutation_test(fit, orders, scheme="weighted").null[:5, 0]
-    assert built == {"Levels"}
+    assert built == {"FactorLevels"}
     assert_close(
         null, squares(plain_fits(table, weights, np.eye(45)[codes, 1:], [], ORDERS)), on.tolerance
     )
@@ -95,14 +95,14 @@ def test_the_steps_of_a_selection_share_one_product(monkeypatch, backend, memory
     env = pd.DataFrame(env, columns=list("abcd")).assign(f=list("xyz") * 20)
     fit = ox.cca(counts, env, "a + b + c + f + a:f + Condition(d)", backend=backend)
     shared = ox.forward_selection(fit, 499, alpha=1, seed=1, memory=memory).to_frame()
-    monkeypatch.setattr(trials.Arranger, "is_narrow", staticmethod(lambda *_: True))
+    monkeypatch.setattr(candidates.KernelChooser, "is_narrow", staticmethod(lambda *_: True))
     pd.testing.assert_frame_equal(
         shared, ox.forward_selection(fit, 499, alpha=1, seed=1).to_frame(), rtol=1e-8
     )
 
 
-@pytest.mark.parametrize(("by", "form"), [("margin", "Screened"), ("species", "ScreenedColumns")])
-def test_single_precision_changes_no_p_value(monkeypatch, built, backend, by, form):
+@pytest.mark.parametrize("by", ["margin", "term"])
+def test_single_precision_changes_no_p_value(monkeypatch, built, backend, by):
     env = pd.DataFrame(ENV[:, :2], columns=["a", "b"]).assign(rare=np.arange(200) == 0)
     fit, options = (
         ox.cca(WIDE, env, backend=backend),
@@ -110,15 +110,15 @@ def test_single_precision_changes_no_p_value(monkeypatch, built, backend, by, fo
     )
     fallbacks = []
     monkeypatch.setattr(
-        counting.Runner,
+        test_counts.Runner,
         "run",
-        lambda self, *a, run=counting.Runner.run: (
+        lambda self, *a, run=test_counts.Runner.run: (
             fallbacks.append(type(self.job.kernel).__name__) or run(self, *a)
         ),
     )
     fast = ox.permutation_test(fit, 999, **options).to_frame()
-    assert fallbacks == [form]
-    monkeypatch.setattr(counting, "_FEWEST_TO_SCREEN", 10**9)
+    assert fallbacks == ["SinglePrecisionStatistics"]
+    monkeypatch.setattr(single_precision, "_FEWEST_PERMUTATIONS", 10**9)
     pd.testing.assert_frame_equal(
         fast, ox.permutation_test(fit, 999, **options).to_frame(), check_exact=True
     )

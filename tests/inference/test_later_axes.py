@@ -9,7 +9,7 @@ from scipy.cluster.hierarchy import fcluster, linkage
 import ordination_xp as ox
 from bench import scenarios
 from ordination_xp.cli import main
-from ordination_xp.inference.later_axes import count_of_second_test
+from ordination_xp.inference.testing.later_axes import count_of_second_test
 from tests.support import SHARED, assert_close, data
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped")

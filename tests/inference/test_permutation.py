@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import ordination_xp as ox
-from ordination_xp.inference.statistics import arranging
+from ordination_xp.inference.testing.kernels import choice
 from tests.support import assert_close, chi_square, coca_table, plain_simpls, projector, survey
 
 seeds = st.integers(0, 10_000)
@@ -57,7 +57,7 @@ def test_a_gram_matrix_in_several_blocks_and_no_table_of_pairs(monkeypatch):
         squares(plain_fits(table, rows, env[:, 1:], [env[:, 0]], orders)),
     )
     assert_close(ox.permutation_test(fit, orders).null[:, 0], expected)
-    monkeypatch.setattr(arranging, "_MOST_PAIRS", 0)
+    monkeypatch.setattr(choice, "_MOST_PAIRS", 0)
     assert_close(ox.permutation_test(fit, orders).null[:, 0], expected)
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import ordination_xp as ox
 from bench import scenarios
-from ordination_xp.inference.statistics import noise, robust
+from ordination_xp.inference.testing.kernels import robust, site_variances
 from tests.support import assert_close, survey
 
 Y, ENV, _ = survey(sites=36, species=20)
@@ -26,7 +26,10 @@ def u_centred(gram, weights):
 
 
 def similarities(counts):
-    profiles, variances = counts / counts.sum(axis=1, keepdims=True), noise.variances(counts)
+    profiles, variances = (
+        counts / counts.sum(axis=1, keepdims=True),
+        site_variances.variances(counts),
+    )
     mean = np.average(profiles, axis=0, weights=1 / variances)
     deviations = (profiles - mean) / np.sqrt(mean)
     return deviations @ deviations.T, variances
@@ -52,7 +55,7 @@ def test_the_statistic_of_a_cca():
 def test_the_variance_of_poisson_counts_falls_with_the_total():
     rng = np.random.default_rng(0)
     counts = rng.poisson(rng.lognormal(2, 1, (300, 1)) * np.ones(50)).astype(float)
-    assert_close(noise.variances(counts) * counts.sum(axis=1), np.full(300, 49), 0.1)
+    assert_close(site_variances.variances(counts) * counts.sum(axis=1), np.full(300, 49), 0.1)
 
 
 def nulls(put=np.asarray, env=ENV, **options):

@@ -57,19 +57,19 @@ def test_draws_are_uniform_over_the_listed_arrangements(name):
 @pytest.mark.parametrize("name", ["blocks", "mirrored grid", "all at once"])
 @pytest.mark.parametrize("wanted", [1, 10_000])
 def test_every_backend_draws_the_same(name, wanted, on, monkeypatch):
-    monkeypatch.setattr(on.place.backend, "sets_up_on_host", lambda device: False)
+    monkeypatch.setattr(on.placement.backend, "sets_up_on_host", lambda device: False)
     source = shuffler(DESIGNS[name][0], ox.Design(**DESIGNS[name][1]), 7, wanted)
-    there = Job(on.place, source, None).on(on.place).source
-    with on.place.scope():
+    there = Job(on.placement, source, None).on(on.placement).source
+    with on.placement.scope():
         np.testing.assert_array_equal(host(there.draw(3, 5)), source.draw(0, 8)[3:])
 
 
 @pytest.mark.parametrize("n", [100, 5000])
 def test_long_tables_on_every_backend(n, on, monkeypatch):
-    monkeypatch.setattr(on.place.backend, "sets_up_on_host", lambda device: False)
+    monkeypatch.setattr(on.placement.backend, "sets_up_on_host", lambda device: False)
     source = shuffler(n, None, 2**40)
-    there = Job(on.place, source, None).on(on.place).source
-    with on.place.scope():
+    there = Job(on.placement, source, None).on(on.placement).source
+    with on.placement.scope():
         drawn = there.draw(1_999_999_990, 2)
     np.testing.assert_array_equal(host(drawn), source.draw(1_999_999_990, 2))
 

@@ -11,7 +11,7 @@ from matplotlib.colors import to_hex
 from matplotlib.patches import Ellipse, Polygon
 
 import ordination_xp as ox
-from ordination_xp.plots import lettering
+from ordination_xp.plots import text as lettering
 from ordination_xp.plots.names import shortened
 from tests.plots.test_plots import labels, legend
 from tests.support import assert_close

@@ -109,7 +109,10 @@ def test_unassigned_taxa_are_kept_apart_by_their_parent():
         (lambda: ox.filter_sites(GUT, min_total=1e9), "None of the 96 sites"),
         (lambda: ox.rarefy(Y / 3, seed=1), "whole counts"),
         (lambda: ox.aggregate(Y, "genus"), "no taxonomy"),
-        (lambda: ox.aggregate(GUT, "species"), "No species of the table has a species"),
+        (
+            lambda: ox.aggregate(GUT, "species"),
+            "no rank of the table's taxonomy. Its ranks are 'domain'",
+        ),
     ],
 )
 def test_what_cannot_be_prepared(call, message):

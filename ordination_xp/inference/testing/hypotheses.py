@@ -1,0 +1,131 @@
+"""What a test asks at one level: the rows of its table, their kernel, and what to draw."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ordination_xp.engine.jobs import Kernel
+from ordination_xp.inference.testing.diagnostics.arrangements import (
+    CONFOUNDED,
+    NEVER_MOVED,
+    SATURATED,
+    never_moved,
+)
+from ordination_xp.inference.testing.kernels.choice import KernelChooser
+from ordination_xp.inference.testing.later_axes import SecondTest
+from ordination_xp.inference.testing.strata import Row, draws_for
+from ordination_xp.permutations.plans import Permutations, Plan
+from ordination_xp.tables.formula import Term
+from ordination_xp_backends import Placement
+
+
+class Contrast(NamedTuple):
+    """Some columns of one side, to be tested after others; `term` if they are one."""
+
+    side: str
+    columns: tuple[int, ...]
+    known: tuple[int, ...]
+    term: Term | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The options of `permutation_test` that say what to test; `levels` are what it permutes."""
+
+    levels: list[str]
+    by: str | None = None
+    n_axes: int | None = None
+    scheme: str | None = None
+    term: str | None = None
+    #: The rows by name, where `by` does not settle them.
+    contrasts: dict[str, Contrast] | None = None
+    #: Where the draws will be run, which decides the fastest form.
+    runs_on: Placement | None = None
+    stop_at: float | None = None
+    #: What may be drawn at each level.
+    plans: dict[str, Plan] = dataclasses.field(default_factory=dict)
+    #: False for a checkpoint of 0.2.0, which tested every term in one stratum of the subjects.
+    both_strata: bool = True
+
+
+@dataclasses.dataclass(frozen=True)
+class Hypotheses:
+    """The rows of one level's table.
+
+    Attributes
+    ----------
+    df, residual_df, residual : for the F-ratio; None where there is none.
+    inertia : what each row fits, where that is not its statistic.
+    total, whole : the inertia of which the adjusted R², and each row's R², is a share.
+    share_of_freedom : the share of the degrees of freedom that the covariates leave.
+    scale : makes the statistics comparable, where the rows are a family to be adjusted for.
+    own : the rows that concern this level's own variables, where not all do.
+    reasons : why a row gets no p-value, or ""; one text serves for all rows.
+    relations : by name, what the rows relate, for the diagnostics that follow the test.
+    second_test : what a CO-CA's later axes have to pass as well.
+    columns : for each row, which of the kernel's statistics is its own. With two for each, the
+        one with the larger p-value counts.
+    extra : further columns of the table.
+    """
+
+    rows: pd.Index
+    kernel: Kernel
+    draws: Permutations
+    scheme: str = "weighted"
+    df: np.ndarray | None = None
+    residual_df: np.ndarray | None = None
+    residual: np.ndarray | None = None
+    inertia: np.ndarray | None = None
+    total: float | None = None
+    whole: float | None = None
+    share_of_freedom: float = 1.0
+    scale: np.ndarray | None = None
+    own: np.ndarray | None = None
+    reasons: Any = ""
+    relations: dict[str, Row] = dataclasses.field(default_factory=dict)
+    second_test: SecondTest | None = None
+    #: Each row is tested given the ones before it, so p-values must not decrease.
+    is_sequential: bool = False
+    columns: np.ndarray | None = None
+    extra: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    def replace(self, **changes: Any) -> "Hypotheses":
+        """Return a copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+
+def build_hypotheses(
+    names: pd.Index, rows: list[Row], plan: Plan, chooser: KernelChooser
+) -> Hypotheses:
+    """Return the kernel, the draws and, where they have an error term, the F-ratios' parts."""
+    all_subject_draws = [row.subject_draws for row in rows if row.subject_draws is not None]
+    draws = draws_for(rows, plan)
+    stays = never_moved([row.tested for row in rows], plan, draws)
+    table = Hypotheses(
+        names,
+        chooser.choose([row.relation for row in rows], all_subject_draws, draws.count),
+        draws,
+        reasons=np.array([_reason(*pair) for pair in zip(rows, stays, strict=True)], object),
+        relations=dict(zip(map(str, names), rows, strict=False)),
+        extra={"permuted": np.array([row.manner for row in rows], object)}
+        if all_subject_draws
+        else {},
+    )
+    if np.isnan(rows[0].residual):
+        return table
+    return table.replace(
+        df=np.array([round(float(row.relation.df)) for row in rows]),
+        residual_df=np.array([row.residual_df for row in rows]),
+        residual=np.array([row.residual for row in rows]),
+    )
+
+
+def _reason(row: Row, is_never_moved: bool) -> str:
+    """Say why a row can have no p-value, or return ""."""
+    if row.is_confounded:
+        return CONFOUNDED
+    if not np.isnan(row.residual) and row.residual_df <= 0:
+        return SATURATED
+    return NEVER_MOVED if is_never_moved else ""

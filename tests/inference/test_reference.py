@@ -1,0 +1,214 @@
+"""Every fast kernel gives the numbers of `testing.reference`, which follows the papers."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import ordination_xp as ox
+from ordination_xp.inference.testing import reference
+from ordination_xp.inference.testing.kernels import (
+    factor_levels,
+    regression,
+    responses,
+    robust,
+    shared_products,
+    single_precision,
+    site_variances,
+)
+from ordination_xp.permutations.generators import SignFlipGenerator, signs_of
+from tests.inference.test_fast_forms import ENV, WIDE
+from tests.support import assert_close
+
+pytestmark = pytest.mark.filterwarnings("ignore::ordination_xp.OrdinationWarning")
+N = len(WIDE)
+X, Z, NONE = ENV[:, 1:], ENV[:, :1], ENV[:, :0]
+ORDERS = ox.draw_permutations(N, 3, seed=0)
+NARROW = WIDE[:, np.argsort(-WIDE.sum(axis=0))[:8]] + 1
+KERNELS = (
+    regression.MovingResponse,
+    regression.MovingPredictors,
+    regression.RebuiltPredictors,
+    responses.Columns,
+    responses.HalfGram,
+    factor_levels.FactorLevels,
+    shared_products.AxisStatistics,
+    shared_products.Products,
+    single_precision.SinglePrecisionStatistics,
+    robust.Held,
+    robust.Factored,
+    robust.Pairs,
+)
+
+
+@pytest.fixture
+def built(monkeypatch):
+    """The classes of the kernels, and of their parts, that the tests of the library were given."""
+    classes = set()
+    for cls in KERNELS:
+
+        def noting(self, *arguments, make=cls.__init__, **keywords):
+            classes.add(type(self))
+            make(self, *arguments, **keywords)
+
+        monkeypatch.setattr(cls, "__init__", noting)
+    return classes
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The last batch of orders and signs that a test drew for its subjects or sites."""
+    batches = []
+
+    def noting(self, *arguments, draw=SignFlipGenerator.draw):
+        batches.append(draw(self, *arguments))
+        return batches[-1]
+
+    monkeypatch.setattr(SignFlipGenerator, "draw", noting)
+    return lambda count: [batch for batch in batches if len(batch) == count][-1]
+
+
+def fits(abundances, predictors, covariates, orders=ORDERS):
+    response, weights = reference.chi_square_residuals(abundances)
+    for order in orders:
+        moved = reference.permuted(predictors, covariates, weights, order)
+        yield reference.fitted_values(response, moved, covariates, weights)
+
+
+@pytest.mark.parametrize(
+    ("abundances", "count", "kernels"),
+    [
+        (NARROW, 3, {regression.MovingResponse}),
+        (WIDE, 3, {regression.MovingPredictors, responses.Columns}),
+        (WIDE, 400, {regression.MovingPredictors, responses.HalfGram}),
+    ],
+    ids=["narrow", "wide", "wide, many permutations"],
+)
+@pytest.mark.parametrize("given", [np.asarray, sparse.csr_array])
+def test_a_partial_cca(built, abundances, count, kernels, given):
+    fit = ox.cca(given(abundances), X, covariates=Z)
+    test = ox.permutation_test(fit, np.resize(ORDERS, (count, N)), scheme="weighted")
+    assert built == kernels or given is sparse.csr_array
+    assert_close(
+        test.null[:3, 0], [reference.fitted_inertia(one) for one in fits(abundances, X, Z)]
+    )
+
+
+def test_successive_axes(built):
+    fit = ox.cca(WIDE, X, covariates=Z)
+    null, scores = ox.permutation_test(fit, ORDERS, by="axis").null, fit.scores("sites_lc")
+    assert shared_products.AxisStatistics in built
+    for axis in range(3):
+        each = fits(WIDE, scores[:, axis:], np.hstack([Z, scores[:, :axis]]))
+        assert_close(null[:, axis], [reference.first_eigenvalue(one) for one in each])
+
+
+@pytest.mark.parametrize("abundances", [NARROW, WIDE], ids=["narrow", "wide"])
+def test_each_species(abundances):
+    orders = ox.draw_permutations(N, 19, seed=1)
+    test = ox.permutation_test(ox.cca(abundances, X, covariates=Z), orders, by="species")
+    observed, *null = ((one**2).sum(axis=0) for one in fits(abundances, X, Z, [range(N), *orders]))
+    expected = [reference.p_value(*pair) for pair in zip(observed, np.transpose(null), strict=True)]
+    assert_close(test.p_value, expected)
+
+
+def test_a_factor_of_many_levels(built):
+    codes, distances = np.arange(N) % 45, ox.distances(WIDE)
+    orders, env = np.resize(ORDERS, (100, N)), {"f": codes.astype(str)}
+    null = ox.permanova(distances, env, None, orders, scheme="weighted").null[:3, 0]
+    assert built == {factor_levels.FactorLevels}
+    gower, columns = reference.gower_matrix(distances), np.eye(45)[codes]
+    assert_close(
+        null, [reference.fitted_inertia_of_distances(gower, columns[o], NONE) for o in ORDERS]
+    )
+
+
+def test_single_precision(built):
+    abundances, orders = WIDE[:100, :150] + 1, ox.draw_permutations(100, 500, seed=2)
+    fit = ox.cca(abundances, X[:100], covariates=Z[:100])
+    test = ox.permutation_test(fit, orders, keep_null=False)
+    assert single_precision.SinglePrecisionStatistics in built
+    each = fits(abundances, X[:100], Z[:100], [range(100), *orders])
+    observed, *null = (reference.fitted_inertia(one) for one in each)
+    assert test.p_value[0] == pytest.approx(reference.p_value(observed, np.array(null)))
+
+
+def test_the_shared_products_of_a_selection(built):
+    orders = ox.draw_permutations(N, 19, seed=3)
+    fit = ox.cca(WIDE, pd.DataFrame({"x": X[:, 0], "z": Z[:, 0]}), "x + Condition(z)")
+    step = ox.forward_selection(fit, 19, seed=3, alpha=1).to_frame().iloc[0]
+    assert shared_products.Products in built
+    observed, *null = map(reference.fitted_inertia, fits(WIDE, X[:, :1], Z, [range(N), *orders]))
+    assert_close(
+        step[["inertia", "p"]].to_numpy(float),
+        [observed, reference.p_value(observed, np.array(null))],
+    )
+
+
+def test_a_permanova_with_subjects(built, drawn):
+    rows = np.flatnonzero(np.arange(60) % 7)  # some visits are missed
+    subjects, time = rows // 4, (rows % 4.0)[:, None]
+    treated, weights = (subjects % 2.0)[:, None], np.full(len(rows), 1 / len(rows))
+    env = pd.DataFrame({"treated": treated[:, 0], "time": time[:, 0]})
+    distances = ox.distances(WIDE[rows])
+    design = ox.Design(subjects=subjects)
+    null = ox.permanova(distances, env, None, 5, by="type2", design=design, seed=1).null
+    assert regression.RebuiltPredictors in built
+
+    gower, members = reference.gower_matrix(distances), np.eye(15)[subjects]
+    between = np.arange(15.0)[:, None] % 2, np.empty((15, 0)), np.bincount(subjects, weights)
+    within = reference.residualised(time, members, weights)
+    for draw, actual in zip(drawn(5), null, strict=True):
+        moved = reference.permuted_between_subjects(*between, subjects, draw % 15)
+        flipped = reference.flipped_within_subjects(
+            within, subjects, signs_of(draw[None], weights)[0]
+        )
+        expected = [
+            reference.fitted_inertia_of_distances(gower, moved, time),
+            reference.fitted_inertia_of_distances(gower, flipped, time[:, :0]),
+        ]
+        assert_close(actual, expected)
+
+
+def weighted_profiles(abundances, weights):
+    profiles = abundances / abundances.sum(axis=1, keepdims=True)
+    mean = np.average(profiles, axis=0, weights=1 / site_variances.variances(abundances))
+    return np.sqrt(weights)[:, None] * (profiles - mean) / np.sqrt(mean)
+
+
+def assert_is_robust_test(test, batch, tables, covariates, units):
+    first, second = (reference.u_centred(table, covariates, units) for table in tables)
+    assert_close(test.statistic[0], reference.robust_statistic(first, second))
+    expected = [
+        reference.flipped_robust_statistic(first, second, covariates, units, signs)
+        for signs in signs_of(batch, first)
+    ]
+    assert_close(test.null[:, 0], expected)
+
+
+@pytest.mark.parametrize(("most_held", "kernel"), [(1 << 25, robust.Held), (0, robust.Pairs)])
+@pytest.mark.parametrize("units", [np.arange(30), np.arange(30) // 2], ids=["sites", "subjects"])
+def test_a_robust_coca(built, drawn, monkeypatch, most_held, kernel, units):
+    monkeypatch.setattr(robust, "_MOST_HELD", most_held)
+    tables = NARROW[:30], WIDE[:30, :200] + 0.1
+    design = ox.Design(subjects=units) if units.max() < 29 else None
+    test = ox.permutation_test(ox.coca(*tables, n_axes=1), 7, design=design, seed=1)
+    assert kernel in built
+    weights = np.prod([site_variances.variances(table) for table in tables], axis=0) ** -0.5
+    weights = weights / weights.sum()
+    profiles = [weighted_profiles(table, weights) for table in tables]
+    assert_is_robust_test(test, drawn(7), profiles, np.sqrt(weights)[:, None], units)
+
+
+@pytest.mark.parametrize(("most_held", "kernel"), [(1 << 25, robust.Held), (0, robust.Factored)])
+def test_a_robust_partial_cca(built, drawn, monkeypatch, most_held, kernel):
+    monkeypatch.setattr(robust, "_MOST_HELD", most_held)
+    abundances, x, z = NARROW[:30], X[:30, :1], Z[:30]
+    test = ox.permutation_test(ox.cca(abundances, x, covariates=z), 7, scheme="robust", seed=1)
+    assert kernel in built
+    weights = 1 / site_variances.variances(abundances)
+    weights = weights / weights.sum()
+    roots = np.sqrt(weights)[:, None]
+    basis = roots * reference.residualised(x, z, weights)
+    tables = weighted_profiles(abundances, weights), basis / np.linalg.norm(basis)
+    assert_is_robust_test(test, drawn(7), tables, np.hstack([roots, roots * z]), np.arange(30))
