@@ -211,7 +211,7 @@ def cross_validate(
     sites, species = _deal(fit, leave, folds, groups, seed)
     assigned: Any = species if sites is None else sites
     with fit.placement.scope():
-        count = Folds(sites, species).count
+        count = Folds(sites, species).n_refits
         kernel, held = refits_of(fit, Folds(sites, species), n_axes)
         sums = (
             _traced_sum(fit, kernel, count, options)

@@ -34,7 +34,7 @@ class Folds(NamedTuple):
         return sites, species
 
     @property
-    def count(self) -> int:
+    def n_refits(self) -> int:
         """The number of refits: one for each fold of the sites with each fold of the species."""
         return math.prod(self.counts)
 
@@ -64,7 +64,7 @@ def _of_simpls(fit: PlsFit, folds: Folds, n_axes: int | None) -> Refits:
     """Refit a predictive CO-CA or a CCA-PLS, starting each fold from the axes of the whole fit."""
     most = fit.pair.most_axes
     count = fit.n_axes if n_axes is None else check_axes(n_axes, most)
-    leaves_one_out = not is_traced(fit) and folds.count == len(fit.sites)
+    leaves_one_out = not is_traced(fit) and folds.n_refits == len(fit.sites)
     kernel = CommunityErrors(
         fit.pair,
         fit.placement.indices(folds.sites),
