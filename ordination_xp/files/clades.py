@@ -25,6 +25,8 @@ def without_double_counts(table: Matrix, name: str, sheet: str | int | None) -> 
     """
     labels = table.rows.astype(str)
     has_lineage_labels = are_lineages(spread_sample(labels))
+    # We write "Feature ID" and a taxonomy, in tables that already list each read only once.
+    is_ours = table.rows.name == "Feature ID" and bool(table.taxonomy)
     has_bars = bool(labels.str.contains("|", regex=False).any())
     if has_lineage_labels and not table.taxonomy:
         texts = [
@@ -37,8 +39,7 @@ def without_double_counts(table: Matrix, name: str, sheet: str | int | None) -> 
         lineages = list(labels)
     elif table.taxonomy and len(set(table.taxonomy.values())) == len(labels):
         lineages = [table.taxonomy.get(row, "") for row in table.rows]
-    # In a feature table of QIIME 2, or one that we wrote, no read is listed twice.
-    if table.rows.name == "Feature ID" or (lineages is None and not has_bars):
+    if is_ours or (lineages is None and not has_bars):
         refuse_sheet(sheet, name)
         return table
 
@@ -47,9 +48,7 @@ def without_double_counts(table: Matrix, name: str, sheet: str | int | None) -> 
     else:
         paths = [path_of(text) for text in lineages]
     clades = _clades(paths, table, name)
-    # Bars are the mark of the programs that add clades up, so they need the least evidence.
-    fewest_wholes = 1 if has_bars else 2 if has_lineage_labels else 3
-    if clades is None or not (lineages is None or clades.are_cumulative(fewest_wholes)):
+    if clades is None or not (lineages is None or clades.are_cumulative(lineages)):
         refuse_sheet(sheet, name)
         return table
 

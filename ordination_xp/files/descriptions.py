@@ -23,7 +23,7 @@ _TAXON_NUMBER = re.compile(r"(ncbi|clade)?[ _]?tax(on|onomy)?[ _]?id", re.IGNORE
 _DESCRIPTOR = re.compile(
     rf"{_TAXON_NUMBER.pattern}|taxonomy_lvl|lvl_type|tax(on)?_?(rank|level)|additional_species"
     r"|#?perc|tot_(all|lvl)|kraken_assigned_reads|added_reads|fraction_total_reads|coverage"
-    r"|estimated_number_of_reads_from_the_clade",
+    r"|estimated_number_of_reads_from_the_clade|boot[._]\w+",
     re.IGNORECASE,
 )
 #: These are descriptors if they hold text.
@@ -55,13 +55,9 @@ class Descriptions:
     known: list[int]
     likely: list[int]
     unknown_texts: list[int]
+    has_lineages: bool
     has_sequences: bool
     has_taxon_numbers: bool
-
-    @property
-    def has_lineages(self) -> bool:
-        """Whether a column holds whole lineages."""
-        return bool(self.lineages)
 
     @property
     def has_ranks(self) -> bool:
@@ -106,6 +102,8 @@ def describe_columns(body: Body) -> Descriptions:
         sorted(known),
         sorted(likely),
         unknown_texts,
+        # The lineage of a sample's host has another heading, and says nothing of the rows.
+        has_lineages=any(is_lineage_heading(names[j]) for j in lineages),
         has_sequences=bool(sequences),
         has_taxon_numbers=has_taxon_numbers,
     )

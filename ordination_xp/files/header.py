@@ -12,6 +12,7 @@ import pandas as pd
 from ordination_xp.errors import InputError, a_few, warn
 from ordination_xp.files.cells import BLANKS, MISSING, Body, as_text, is_number
 from ordination_xp.files.grid import Grid, check_cell_count
+from ordination_xp.files.taxonomies import is_rdp_record
 from ordination_xp.tables.cover import are_codes
 from ordination_xp.tables.inputs import is_label_heading
 from ordination_xp.tables.lineages import are_lineages, is_lineage, is_top_taxon
@@ -109,7 +110,11 @@ def _is_record(rows: list[Row]) -> bool:
     is a record such as "site, species, number" whose labels come again further down.
     """
     first, later = rows[0], rows[1 : 10 * _SAMPLED_ROWS]
-    if len(first) > 6 or _is_comment(first):
+    if _is_comment(first):
+        return False
+    if is_rdp_record(first) or (is_lineage(first[0]) and _are_values(first[1:])):
+        return True
+    if len(first) > 6:
         return False
     columns = list(itertools.zip_longest(*later, fillvalue=""))
     for cell, column in list(zip(first, columns, strict=False))[1:]:

@@ -13,7 +13,7 @@ from ordination_xp.tables.inputs import is_label_heading
 
 SITE = re.compile(r"site|sample|plot|station|relev|quadrat|locat|transect|trap", re.IGNORECASE)
 _SUMMARY = re.compile(
-    r"(grand )?(totals?|sum|summe?|totaal)\b.*|mean|average|richness|sd|min|max", re.IGNORECASE
+    r"(grand )?(totals?|sum|summe?|totaal)(\b|_).*|mean|average|richness|sd|min|max", re.IGNORECASE
 )
 
 

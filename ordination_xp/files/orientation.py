@@ -1,8 +1,8 @@
 """Decides which way round a file has its table, from the evidence in its labels and cells.
 
 Two questions have to be answered. Are the rows taxa? And if so, are the columns samples? A table of
-traits has taxa as its rows too, and must stay as it is. Each piece of evidence adds points to one
-of the two answers: 3 or more if it is enough by itself, and fewer if it only suggests.
+traits has taxa as its rows too, and must stay as it is. Evidence is weighed in points: 3 if it is
+enough by itself, and fewer if it only suggests an answer.
 """
 
 import re
@@ -45,15 +45,22 @@ _is_site = _pattern(
     r"(site|samp(le)?|plot|station|relev.|quadrat|transect|trap)[ _.-]?(\d[\w.-]*|[a-z]\d*)"
     r"|([sed]r[rsx]|sam[nde]a?|gsm|mgya)\d{5,}.*"
 )
+#: The usual names of traits. With a number they are more often samples, as "pH4_1" or "PC.354".
 _is_trait = _pattern(
-    r"(.*[^a-z])?(sla|ldmc|height|mass|weight|size|length|width|area|diameter|longevity|gc|ph|age"
-    r"|copy|copies|genome|nsti|optimum|trait|ellenberg|depth|temperature|pc|axis|dim)\d*([^a-z].*)?"
+    r"([^\d]*[^a-z\d])?(sla|ldmc|height|mass|weight|size|length|width|area|diameter|longevity|gc|ph"
+    r"|age|copy|copies|genome|nsti|optimum|trait|ellenberg|depth|temperature)([^a-z\d]\D*)?"
+    r"|(trait|axis|dim)[ _.]?\d+"
 )
 
 #: The headings of the labels. Pipelines use the first kind; the second also stands over traits.
 is_pipeline_heading = _pattern(
     r"#? ?((z|s)?otu|asv|feature|seq(uence)?|function|pathway|gene([ _]?family)?|clade|lineage"
     r"|(consensus[ _])?taxonomy|classification|representative_sequence)[ _.-]?(id|name)?s?"
+)
+#: Those that only a program writes, and only over abundances.
+_is_program_heading = _pattern(
+    r"# ?(otu[ _]?id|pathway|gene ?family|classification|clade(_name)?|consensus_taxonomy)"
+    r"|clade_name"
 )
 _is_species_heading = _pattern(
     r"#? ?(species|spp?|taxon|taxa|genus|family|phylum|scientific)[ _.-]?(id|name|code)?s?|#name"
@@ -75,31 +82,66 @@ def has_species_as_rows(labels: pd.Index, body: Body) -> bool:
     """
     if len(labels) == len(body.columns) and _is_square(labels, body.columns):
         return False
+    heading = str(labels.name or "")
     # Most tables that have sites as rows show it at once, and need not have their cells looked at.
-    if _look_like_features(spread_sample(body.columns)):
+    if _look_like_features(spread_sample(body.columns)) and not _is_program_heading(heading):
         return False
     descriptions = describe_columns(body)
     columns = descriptions.others(len(body.columns))
-    taxa = _evidence_for_taxa(labels, descriptions, [body.columns[j] for j in columns])
-    if taxa < 0 or not columns or len(descriptions.unknown_texts) * _ENOUGH >= len(columns) + taxa:
+    names = [body.columns[j] for j in columns]
+    taxa = _evidence_for_taxa(labels, descriptions, names)
+    # Traits and metadata have several columns of text; abundances have few beside many samples.
+    has_much_text = 3 * len(descriptions.unknown_texts) >= len(columns) + max(taxa, 0)
+    if not columns or has_much_text:
         return False
-    samples = _evidence_for_samples(body, columns, labels)
 
-    if taxa >= _ENOUGH:
-        is_sure = samples >= 1
-        is_turned = is_sure or (samples == 0 and bool(is_pipeline_heading(str(labels.name))))
-        is_in_doubt = samples == 0
-    elif taxa > 0:
-        is_turned = samples >= 2
-        is_in_doubt = samples >= 1 and taxa + samples < 2 * _ENOUGH - 1
-    else:
+    if taxa < 0:
+        # A heading says that the rows are sites. It may stand over the columns' names instead.
+        is_turned = False
+        is_in_doubt = _look_like_taxa(spread_sample(labels)) and _evidence_in_names(names) >= 2
+    elif taxa == 0:
         # Nothing is known of the rows. But a table of reads has many more taxa than samples.
-        is_turned = samples >= _ENOUGH + 1
-        is_tall = len(labels) >= max(500, 10 * len(columns))
-        is_in_doubt = is_turned or (is_tall and samples >= 2 and _is_mostly_zero(body, columns))
+        is_turned = _evidence_in_names(names) >= _ENOUGH
+        is_tall = len(labels) >= max(500, 10 * len(columns)) and _evidence_in_names(names) > 0
+        is_in_doubt = is_turned or (is_tall and np.mean(_numbers(body, columns) == 0) > 0.5)
+    elif taxa < _ENOUGH:
+        is_turned, is_in_doubt = _with_weak_evidence(names, _numbers(body, columns), taxa)
+    else:
+        is_turned, is_in_doubt = _with_strong_evidence(names, _numbers(body, columns), labels)
     if is_in_doubt:
-        _warn_of_doubt(labels, [body.columns[j] for j in columns], body.name, is_turned)
+        _warn_of_doubt(labels, names, body.name, is_turned)
     return is_turned
+
+
+def _with_strong_evidence(
+    names: list[str], cells: np.ndarray, labels: pd.Index
+) -> tuple[bool, bool]:
+    """Say whether to turn a table whose rows are surely taxa, and whether that is in doubt."""
+    heading = str(labels.name or "")
+    if _mostly(_is_trait, spread_sample(names), 0.4):
+        is_turned = bool(_is_program_heading(heading)) and _look_like_abundances(cells)
+        return is_turned, is_turned
+    # Nobody lists traits under "#OTU ID", or for enzymes.
+    if _is_program_heading(heading) or _mostly(_is_function, spread_sample(labels)):
+        return True, False
+    has_counts = _are_whole(cells) and np.nanmax(cells, initial=0) > 10
+    is_sure = _evidence_in_names(names) > 0 or _look_like_abundances(cells)
+    if is_pipeline_heading(heading):
+        return True, not (is_sure or has_counts)
+    return is_sure, not is_sure
+
+
+def _with_weak_evidence(names: list[str], cells: np.ndarray, taxa: int) -> tuple[bool, bool]:
+    """Do the same for rows that have the names of species, as those of most trait tables have."""
+    if _mostly(_is_trait, spread_sample(names), 0.4) or _are_fuzzy_codes(names, cells):
+        return False, False
+    in_names = _evidence_in_names(names)
+    if in_names >= _ENOUGH:
+        return True, False
+    has_counts = _are_whole(cells) and np.nanmax(cells, initial=0) > 10
+    if _look_like_abundances(cells) and in_names > 0:
+        return True, taxa + in_names < _ENOUGH or not has_counts
+    return False, _look_like_abundances(cells) or (has_counts and in_names > 1)
 
 
 def _is_square(labels: pd.Index, columns: list[str]) -> bool:
@@ -115,69 +157,90 @@ def _look_like_features(labels: Sequence[Any]) -> bool:
     return _mostly(_is_feature, labels) or _mostly(_is_function, labels) or are_lineages(labels)
 
 
+def _look_like_taxa(labels: Sequence[Any]) -> bool:
+    return _look_like_features(labels) or _mostly(_is_species, labels)
+
+
 def _evidence_for_taxa(labels: pd.Index, descriptions: Descriptions, columns: list[str]) -> int:
-    """Add up the evidence that the rows are taxa; it is negative if they seem to be sites."""
+    """Weigh the evidence that the rows are taxa; it is negative if they seem to be sites."""
     rows, heading = spread_sample(labels), str(labels.name or "")
-    if _look_like_features(rows):
-        return 2 * _ENOUGH  # whatever the heading: MGnify puts "#SampleID" over its lineages
-    evidence = [
-        (is_pipeline_heading(heading), _ENOUGH),
-        (descriptions.has_lineages, _ENOUGH),
-        (descriptions.has_sequences, _ENOUGH),
-        (descriptions.has_taxon_numbers, _ENOUGH),
-        (descriptions.has_ranks, 2),
-        (_is_species_heading(heading), 1),
-        (_mostly(_is_species, rows), 1),
-        (_is_site_heading(heading), -2 * _ENOUGH),
-        (_mostly(_is_site, rows), -2 * _ENOUGH),
-        (_mostly(_is_species, spread_sample(columns)), -_ENOUGH),
-    ]
-    return sum(points for is_present, points in evidence if is_present)
+    # MGnify puts "#SampleID" over its lineages, and no site is called by a lineage.
+    if are_lineages(rows) or _is_program_heading(heading):
+        return _ENOUGH
+    if _is_site_heading(heading) or _mostly(_is_site, rows):
+        return -1
+    if _mostly(_is_species, spread_sample(columns)) and not is_pipeline_heading(heading):
+        return -1
+    strong = (
+        _look_like_features(rows),
+        is_pipeline_heading(heading),
+        descriptions.has_lineages,
+        descriptions.has_sequences,
+        descriptions.has_taxon_numbers,
+    )
+    if any(strong):
+        return _ENOUGH
+    weak = descriptions.has_ranks, _is_species_heading(heading), _mostly(_is_species, rows)
+    return min(sum(map(bool, weak)), _ENOUGH - 1)
 
 
-def _evidence_for_samples(body: Body, columns: list[int], labels: pd.Index) -> int:
-    """Add up the evidence that some columns are samples; it is negative if they seem traits."""
-    chosen = spread_sample(columns, 50)
-    names = [body.columns[j] for j in chosen]
-    if _mostly(_is_trait, names, 0.4):
-        return -_ENOUGH
-    cells = _numbers(body, chosen).clip(-1e100, 1e100)
-    stems = {re.sub(r"\d+", "", name) for name in names}
-    largest = np.nanmax(cells, initial=0)
-    is_whole = bool(np.all(np.isnan(cells) | ((cells == np.floor(cells)) & (cells >= 0))))
-
-    points = 0
+def _evidence_in_names(names: list[str]) -> int:
+    """Weigh the evidence that the names of some columns are those of samples."""
+    names = spread_sample(names)
     if _mostly(_is_site, names, 0.8):
-        points = _ENOUGH + 1
-    elif _mostly(re.compile(r".*\d.*").fullmatch, names, 0.8):
-        # Fuzzy-coded traits are numbered too, as size1, size2, diet1, but have only small scores.
-        is_fuzzy = is_whole and largest <= 7 and len(stems) > 1 and min(map(len, stems)) > 2
-        points = 0 if is_fuzzy else 2 if len(stems) == 1 and len(names) > 1 else 1
-    totals = np.nansum(cells, axis=0)
-    are_shares = len(names) > 1 and totals.min() > 0 and np.ptp(totals) < 0.01 * totals.max()
-    if (is_whole and largest > 10) or are_shares:
-        points += 1
-    # Nobody lists traits under "# Pathway", or for enzymes.
-    heading = str(labels.name or "")
-    is_from_program = heading.startswith(("#", "clade")) and is_pipeline_heading(heading)
-    if is_from_program or _mostly(_is_function, spread_sample(labels)):
-        points += 1
-    return points
+        return _ENOUGH
+    if not _mostly(re.compile(r".*\d.*").fullmatch, names, 0.8):
+        return 0
+    is_one_series = len(names) > 1 and len(_stems(names)) == 1
+    return 2 if is_one_series else 1
+
+
+def _stems(names: list[str]) -> set[str]:
+    return {re.sub(r"\d+", "", name) for name in names}
+
+
+def _are_whole(cells: np.ndarray) -> bool:
+    return bool(np.all(np.isnan(cells) | ((cells == np.floor(cells)) & (cells >= 0))))
+
+
+def _look_like_abundances(cells: np.ndarray) -> bool:
+    """Say whether the columns of some cells (taxa, columns) behave as samples do.
+
+    Samples lack some of the taxa, or else are shares that add up to the same total. Traits seldom
+    have zeros, unless they are 0 and 1, or shares that add up within each taxon, as diets do.
+    """
+    cells = np.nan_to_num(cells)
+    if cells.min() < 0 or cells.shape[1] < 2:
+        return False
+    if _are_equal(cells.sum(axis=0)):
+        return True
+    is_binary = np.isin(cells, (0, 1)).all()
+    return bool(np.mean(cells == 0) >= 0.1 and not is_binary and not _are_equal(cells.sum(axis=1)))
+
+
+def _are_equal(totals: np.ndarray) -> bool:
+    return bool(totals.min() > 0 and np.ptp(totals) < 0.01 * totals.max())
+
+
+def _are_fuzzy_codes(names: list[str], cells: np.ndarray) -> bool:
+    """Recognise traits that are scored in numbered categories, as size1, size2, diet1."""
+    stems = _stems(names)
+    are_words = len(stems) > 1 and not any(stem.isupper() for stem in stems)
+    is_scored = _are_whole(cells) and np.nanmax(cells, initial=0) <= 7
+    return bool(are_words and is_scored and _evidence_in_names(names) > 0)
 
 
 def _numbers(body: Body, columns: list[int]) -> np.ndarray:
-    """Return the numbers in some columns, with NaN for text. Of a long table, its first rows."""
-    some = body.take(columns)
+    """Return the numbers in a sample of some columns, with NaN for text."""
+    some = body.take(spread_sample(columns, 50))
     if some.is_parsed.all():
-        return np.asarray(some.table.iloc[:20_000].to_numpy(float, na_value=np.nan))
-    cells = some.table.iloc[:2000].to_numpy(object)
-    codes, distinct = pd.factorize(cells.ravel(), use_na_sentinel=False)
-    numbers = np.array([parse(as_text(cell).replace(",", "."), ".") for cell in distinct])
-    return np.asarray(numbers[codes].reshape(cells.shape))
-
-
-def _is_mostly_zero(body: Body, columns: list[int]) -> bool:
-    return bool(np.mean(_numbers(body, spread_sample(columns, 50)) == 0) > 0.5)
+        numbers = some.table.to_numpy(float, na_value=np.nan)
+    else:
+        cells = some.table.to_numpy(object)
+        codes, distinct = pd.factorize(cells.ravel(), use_na_sentinel=False)
+        parsed = np.array([parse(as_text(cell).replace(",", "."), ".") for cell in distinct])
+        numbers = parsed[codes].reshape(cells.shape)
+    return np.asarray(numbers.clip(-1e100, 1e100))  # so that no sum overflows
 
 
 def _warn_of_doubt(labels: pd.Index, columns: list[str], name: str, is_turned: bool) -> None:

@@ -11,9 +11,9 @@ from ordination_xp.errors import InputError, a_few, warn
 from ordination_xp.files.cells import Body, as_text, is_number, parse, spread_sample
 from ordination_xp.files.descriptions import describe_columns, taxonomy_of
 from ordination_xp.files.orientation import is_pipeline_heading
-from ordination_xp.tables.frames import ALL_RANKS, is_numbered_rank, rank_named
+from ordination_xp.tables.frames import is_numbered_rank, rank_named
 from ordination_xp.tables.inputs import is_label_heading
-from ordination_xp.tables.lineages import is_lineage, is_top_taxon
+from ordination_xp.tables.lineages import is_lineage, is_top_taxon, split_lineage
 
 
 def is_mothur(body: Body) -> bool:
@@ -61,7 +61,7 @@ def refuse_compressed_counts(body: Body) -> None:
 
 def with_one_label(body: Body) -> Body:
     """Put a column of labels first, where a program names each taxon in several columns."""
-    for relabelled in (_kraken_report, _mothur_summary, _stratified_functions, _rank_columns):
+    for relabelled in (_kraken_report, _mothur_summary, _stratified_functions):
         if (result := relabelled(body)) is not None:
             return result
     return body
@@ -116,48 +116,70 @@ def _stratified_functions(body: Body) -> Body | None:
     return _labelled(body, labels, f"# {names[0]}", [0, strata[0]])
 
 
-def _rank_columns(body: Body) -> Body | None:
-    """Label a table that has a column for each rank, and no labels of its own."""
+def labelled_by_ranks(body: Body) -> Body | None:
+    """Label a table that has a column for each rank, and no labels of its own; else return None."""
     outer = {*body.columns[:10], *body.columns[-10:]}  # the ranks stand at either end
     if sum(bool(rank_named(name)) or is_numbered_rank(name) for name in outer) < 2:
         return None
     found = describe_columns(body)
-    if len(found.ranks) < 2 or len(found.others(len(body.columns))) < 1 + (not body.columns[0]):
+    heading, first = body.columns[0], _texts(body, 0)
+    has_row_numbers = not heading and first == [str(i + 1) for i in range(len(first))]  # from R
+    is_headed_as_labels = is_label_heading(heading) or is_pipeline_heading(heading)
+    is_sample = all(map(is_number, first)) and not is_headed_as_labels
+    if len(found.ranks) < 2 or not (0 in found.ranks or has_row_numbers or is_sample):
         return None
-    heading, own = body.columns[0], _texts(body, 0)
-    has_row_numbers = not heading and own == [str(i + 1) for i in range(len(own))]  # from R
-    is_sample = all(map(is_number, own)) and not (
-        is_label_heading(heading) or is_pipeline_heading(heading)
-    )
-    if not (0 in found.ranks or has_row_numbers or is_sample):
-        return None
-    ranks = [rank_named(body.columns[j]) for j in found.ranks]
-    lowest = max(filter(None, ranks), key=ALL_RANKS.index, default=None)
-    if lowest and rank_named(heading) == lowest and all(own) and len(set(own)) == len(own):
-        return None  # the first column names the species, and the others say where they belong
-    taxonomy = taxonomy_of(body, found, pd.RangeIndex(len(own)))
+    without = [0] if has_row_numbers else []
+    for j in found.ranks:
+        names = _texts(body, j)
+        if (
+            rank_named(body.columns[j]) == "species"
+            and all(names)
+            and len(set(names)) == len(names)
+        ):
+            return _labelled(body, names, body.columns[j], [*without, j])
+
+    taxonomy = taxonomy_of(body, found, pd.RangeIndex(len(first)))
     assert taxonomy is not None
     labels = pd.Series([text.replace("; ", ";") or "Unassigned" for text in taxonomy.values()])
     # Several sequences can have the same lineage.
     number = labels.groupby(labels).cumcount() + 1
     labels = labels.where(number == 1, labels + " (" + number.astype(str) + ")")
-    return _labelled(body, labels.tolist(), "", [0] if has_row_numbers else [])
+    return _labelled(body, labels.tolist(), "", without)
 
 
-def split_metadata(body: Body, sheet: str | int | None) -> Body | None:
+def _span_of_taxa(names: list[str], is_bar_plot: bool) -> range:
+    """Return which columns run from the first lineage to the last."""
+
+    def is_whole_lineage(name: str) -> bool:
+        # At level 1 a bar plot has single names. Elsewhere "d_C13" or "Fungi" prove nothing.
+        if is_bar_plot and "__" in name:
+            return is_lineage(name) or is_top_taxon(name)
+        return is_lineage(name) and len(split_lineage(name)) > 1
+
+    def is_single_name(name: str) -> bool:
+        return name[:1].isupper() and " " not in name and is_top_taxon(name)
+
+    if not is_bar_plot and not any(map(is_whole_lineage, spread_sample(names, 20))):
+        return range(0)
+    lineages = [j for j, name in enumerate(names) if is_whole_lineage(name)]
+    start, stop = (lineages[0], lineages[-1] + 1) if lineages else (0, 0)
+    while start > 0 and is_single_name(names[start - 1]):
+        start -= 1
+    while stop < len(names) and is_single_name(names[stop]):
+        stop += 1
+    return range(start, stop)
+
+
+def split_metadata(body: Body, heading: object, sheet: str | int | None) -> Body | None:
     """Return the taxa of a table that has the samples' variables beside them, or those variables.
 
-    QIIME 2's bar plot writes such a file. Any other table gives None.
+    QIIME 2's bar plot writes such a file, with the `heading` "index" over its samples. Any other
+    table gives None.
     """
     names = body.columns
-    # At level 1 the taxa have only one name each, such as "Bacteria".
-    is_level_1 = len(names) > 1 and all(map(is_top_taxon, names[:2]))
-    if not is_level_1 and not any(map(is_lineage, names[:3] + spread_sample(names, 20))):
-        return None
-    is_taxon = [is_lineage(name) or is_top_taxon(name) for name in names]
-    start, stop = is_taxon.index(True), len(names) - is_taxon[::-1].index(True)
-    variables = [*range(start), *range(stop, len(names))]
-    if not variables or stop - start < 2:
+    taxa = _span_of_taxa(names, is_bar_plot=heading == "index")
+    variables = [j for j in range(len(names)) if j not in taxa]
+    if not variables or not taxa:
         return None
     if sheet == "metadata":
         return body.take(variables)
@@ -169,4 +191,4 @@ def split_metadata(body: Body, sheet: str | int | None) -> Body | None:
         )
     elif sheet != "taxa":
         raise InputError(f"'{body.name}' has no '{sheet}', only 'taxa' and 'metadata'.")
-    return body.take(list(range(start, stop)))
+    return body.take(list(taxa))

@@ -86,7 +86,7 @@ def read_table(
         layer, "obs" or "var" of an .h5ad, the "header" data of a vegetation table, or the
         "metadata" in the table of a QIIME 2 bar plot.
     encoding, separator, decimal : str, optional
-        Such as "cp1250", ";" and ",".
+        Such as "cp1250", ";" and ",". By default they are detected.
     header : int or False, optional
         The header's line, counted from 1; False if there is none.
     labels : bool or str, optional
@@ -118,9 +118,10 @@ def read_table(
 
     Examples
     --------
-    >>> path = getfixture("tmp_path") / "counts.csv"
-    >>> _ = path.write_text("Survey 2024\nsite;Poa;Carex\n007;1,5;0\n008;2;3\n")
-    >>> ox.read_table(path)
+    >>> import ordination_xp as ox
+    >>> from pathlib import Path
+    >>> _ = Path("counts.csv").write_text("Survey 2024\nsite;Poa;Carex\n007;1,5;0\n008;2;3\n")
+    >>> ox.read_table("counts.csv")
           Poa  Carex
     site
     007   1.5      0
@@ -263,25 +264,47 @@ def _from_body(body: Body, layout: Layout, conventions: Conventions) -> Matrix |
             return square
         if not layout.transpose and (named := with_taxonomy_headings(body)) is not None:
             body, layout.transpose, layout.long = named, False, False
-    if layout.labels is None and not layout.long and not body.has_index:
+    may_relabel = layout.labels is None and not layout.long and not layout.is_of_variables
+    if may_relabel and not body.has_index:
         body = pipelines.with_one_label(body)
     long = False if layout.labels is not None and layout.long is None else layout.long
     if columns := long_columns(body, long):
         amounts = typed(body.take(columns[2:]), conventions).iloc[:, 0]
         return widen(body.take(columns), amounts, layout.sum_repeats, layout.sparse)
+    return _from_wide_body(body, layout, conventions)
 
+
+def _oriented(body: Body, layout: Layout) -> tuple[pd.Index | None, Body, bool]:
+    """Return a wide table's labels, its other columns, and whether it has species as rows."""
+    is_turned = layout.transpose
+    if is_turned is not False and layout.labels is None and not body.has_index:
+        # Labels made of the ranks serve a table of abundances. One of traits keeps its own.
+        relabelled = pipelines.labelled_by_ranks(body)
+        if relabelled is not None:
+            index, rest = layouts.split_labels(relabelled, None)
+            assert index is not None
+            if is_turned or has_species_as_rows(index, rest):
+                return index, rest, True
+            is_turned = False
     index, body = layouts.split_labels(body, layout.labels)
-    is_turned, taxonomy = layout.transpose, None
     if is_turned is None and index is not None:
         is_turned = body.has_species_as_rows or has_species_as_rows(index, body)
-    index = pd.RangeIndex(len(body.table)) if index is None else index
+    return index, body, bool(is_turned)
+
+
+def _from_wide_body(body: Body, layout: Layout, conventions: Conventions) -> Matrix | pd.DataFrame:
+    index, body, is_turned = _oriented(body, layout)
+    if index is None:
+        index = pd.RangeIndex(len(body.table))
+    taxonomy = None
     if is_turned and not body.has_species_as_rows:
         taxonomy, body = split_descriptions(body, index)
     elif not is_turned and (layout.sheet is not None or not layout.is_of_variables):
         part = layout.sheet if layout.sheet in ("taxa", "metadata") else None
-        if (chosen := pipelines.split_metadata(body, part)) is not None:
+        if (chosen := pipelines.split_metadata(body, index.name, part)) is not None:
             body = chosen
-            layout.sheet = None if part else layout.sheet
+            if part is not None:
+                layout.take_sheet()
     if not body.columns or not len(index):
         raise InputError(f"'{body.name}' has labels but no data.", "Check `separator=`.")
     table = typed(body, conventions)
@@ -292,7 +315,7 @@ def _from_body(body: Body, layout: Layout, conventions: Conventions) -> Matrix |
     may_be_sparse = layout.sparse is True or (layout.sparse == "auto" and body.is_parsed.all())
     if not (is_turned or has_lineages or may_be_sparse):
         return table
-    return Matrix(values_of(table), table.index, table.columns, bool(is_turned), taxonomy)
+    return Matrix(values_of(table), table.index, table.columns, is_turned, taxonomy)
 
 
 def _counted_once(table: Matrix, name: str, layout: Layout) -> Matrix:

@@ -28,12 +28,17 @@ def save(result: Any, path: "str | os.PathLike[str]") -> None:
     Unlike a pickle, the file runs no code when it is opened, and needs neither the backend nor the
     device that made it. A fit holds its tables, so the file holds the data too.
 
+    Parameters
+    ----------
+    result : Fit, PermutationTest, Partition, CrossValidation, Bootstrap or Selection
+        What to store.
+    path : str or path
+        The file, which by custom ends in ".ox". One that exists is replaced.
+
     Examples
     --------
-    >>> path = getfixture("tmp_path") / "fit.ox"
-    >>> ox.save(ox.ca(ox.datasets.dune().community), path)
-    >>> ox.load(path).eigenvalues[:2].round(3)
-    array([0.532, 0.396])
+    >>> import ordination_xp as ox
+    >>> ox.save(ox.ca(ox.datasets.dune().community), "fit.ox")
     """
     if not isinstance(result, Displayed):
         raise InputTypeError(
@@ -66,7 +71,29 @@ def _check_that_it_opens(text: str, arrays: list[np.ndarray], path: Any) -> None
 
 @public
 def load(path: "str | os.PathLike[str]", *, backend: str = "numpy", device: Any = None) -> Any:
-    """Open what `save` stored. A fit's arrays go to NumPy, or to another backend and device."""
+    """Open a result that `save` stored, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    backend : {"numpy", "jax", "cupy", "torch", "auto"}
+        The array library that is to hold a fit.
+    device : int, str or device, optional
+        Which of that library's devices; by default its current one.
+
+    Returns
+    -------
+    Fit, or another result
+        What was saved.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
+    >>> ox.save(ox.ca(ox.datasets.dune().community), "fit.ox")
+    >>> ox.load("fit.ox").eigenvalues[:2].round(3)
+    array([0.532, 0.396])
+    """
     try:
         with zipfile.ZipFile(Path(path).expanduser()) as archive:
             result = _read(archive, path)

@@ -192,7 +192,7 @@ def _alias(new: str) -> property:
 
 
 def _install() -> None:
-    # The finder goes first, since a folder that holds only stale bytecode would import as a package.
+    # The finder goes first, or a folder that holds only stale bytecode would import as a package.
     sys.meta_path.insert(0, _Finder())
     for name, module in list(sys.modules.items()):
         if name.startswith(("ordination_xp.", "ordination_xp_backends")):

@@ -46,6 +46,7 @@ def aggregate(community: Any, by: str | Mapping[Any, Any]) -> Any:
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> ox.aggregate(ox.datasets.gut().community, "phylum").shape
     (96, 5)
     """
@@ -95,7 +96,7 @@ def _with_labels_as_lineages(given: Community) -> Community:
         raise InputError("The table has no taxonomy.", hint)
     table = dataclasses.replace(given.table, taxonomy={name: str(name) for name in given.species})
     clades = Clades.of([path_of(name) for name in given.species], table.data.T)
-    if clades is not None and clades.are_cumulative(fewest_wholes=2):
+    if clades is not None and clades.are_cumulative(list(given.species)):
         warn(
             "The table lists clades beside their parts. So as to count nothing twice, each clade "
             "kept only what none of its parts has."

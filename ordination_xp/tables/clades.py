@@ -18,6 +18,8 @@ from ordination_xp.tables.lineages import split_lineage
 #: estimates of Bracken make them do.
 _ALLOWED_EXCESS = 0.01
 _MOST_DECIMALS = 8
+#: So many cells of clades, all as large as their parts, are no accident.
+_FEWEST_COMPARISONS = 12
 
 Path = tuple[str, ...]
 
@@ -78,17 +80,20 @@ class Clades:
         rounding = (np.bincount(places) + 1)[:, None] * _last_digit(self.amounts) + 1e-9 * own
         return np.where(np.abs(remainders) <= rounding, 0, remainders)
 
-    def are_cumulative(self, fewest_wholes: int) -> bool:
-        """Say whether each clade includes its parts.
-
-        A few rows could all be larger than their parts by chance. So it takes `fewest_wholes` of
-        them, or else one that is exactly the sum of its parts.
-        """
-        remainders, own = self.remainders(), _dense(self.amounts[self.wholes])
-        excess, parts = -remainders.clip(max=0).sum(), (own - remainders).sum()
-        is_sum = ~remainders.any(axis=1) & own.any(axis=1)
-        is_shown = len(remainders) >= fewest_wholes or is_sum.any()
-        return bool(parts > 0 and excess <= _ALLOWED_EXCESS * parts and is_shown)
+    def are_cumulative(self, lineages: Sequence[str]) -> bool:
+        """Say whether each clade includes its parts."""
+        # QIIME pads the lineage of the reads that could not be assigned further, as "k__A;__".
+        if any(lineages[row].rstrip().endswith("__") for row in self.wholes):
+            return False
+        remainders, totals = self.remainders(), _dense(self.amounts[self.wholes])
+        parts = totals - remainders
+        if not parts.any() or -remainders.clip(max=0).sum() > _ALLOWED_EXCESS * parts.sum():
+            return False
+        # A few rows could all be larger than their parts by chance, but hardly their exact sum.
+        has_exact_sum = (~remainders.any(axis=1) & totals.any(axis=1)).any()
+        has_many = len(parts) > 1 and np.count_nonzero(parts) >= _FEWEST_COMPARISONS
+        # Bars between the ranks are the mark of the programs that add clades up.
+        return bool(has_exact_sum or has_many or any("|" in text for text in lineages))
 
     def own_amounts(self, values: Any) -> tuple[Any, np.ndarray]:
         """Take the parts out of each clade.

@@ -17,6 +17,7 @@ from ordination_xp.tables.frames import ALL_RANKS, RANKS, rank_named
 _DOMAINS = frozenset({"bacteria", "archaea", "eukaryota", "eukarya", "viruses"})
 _KINGDOMS = frozenset(
     {"fungi", "animalia", "metazoa", "plantae", "viridiplantae", "chromista", "protozoa"}
+    | {"protista", "monera", "stramenopila", "virus"}
 )
 #: Names that stand above the domains, and say nothing.
 _ROOTS = frozenset({"root", "null", "cellular organisms", "cellular_organisms"})
@@ -29,7 +30,7 @@ _PREFIX = re.compile(r"([a-z]+\d?|D_\d+)__(.*)|([dkpcofgst]):(.+)|([dkpcofgsx])_
 _CONFIDENCE = re.compile(r"\(\d+(\.\d+)?\)(?=\s*(?:[;,]|$))")
 _NO_NAME = re.compile(
     r"[\W_]*|na|nan|none|sp\.?|other|.*(unclassified|uncultured|unidentified|unassigned|unknown"
-    r"|metagenome|incertae.sedis|ambiguous.taxa).*",
+    r"|no blast hit|metagenome|incertae.sedis|ambiguous.taxa).*",
     re.IGNORECASE,
 )
 
@@ -45,6 +46,7 @@ _SUPERGROUPS = _SUPERGROUPS_OF_PR2_5 | {
     *("Alveolata", "Stramenopiles", "Rhizaria", "Opisthokonta", "Archaeplastida", "Amoebozoa"),
     *("Excavata", "Hacrobia", "Apusozoa", "Eukaryota_X"),
 }
+_OTHER_SUPERGROUPS = _SUPERGROUPS | {"SAR", "Sar", "Amorphea", "Discoba"}
 
 
 class Taxon(NamedTuple):
@@ -114,7 +116,9 @@ def is_top_taxon(label: object) -> bool:
     if any(_informative(taxon.name) for taxon in taxa[1:]):
         return False
     top = taxa[0].name.lower() if taxa else "root"
-    is_rest = re.fullmatch(r"un(assigned|classified|known|mapped|identified)\b.*|others?", top)
+    is_rest = re.fullmatch(
+        r"un(assigned|classified|known|mapped|identified)\b.*|others?|no blast hit", top
+    )
     return bool(is_rest) or top in _DOMAINS | _KINGDOMS | _ROOTS
 
 
@@ -170,14 +174,14 @@ def names_by_rank(lineages: Sequence[str], ranks: Sequence[str] = ()) -> pd.Data
         names = [taxon.name for taxon in taxa]
         if any(taxon.rank for taxon in taxa):
             row = {taxon.rank: taxon.name for taxon in taxa if taxon.rank}
-        elif ranks or _fits(names, usual_ranks):
-            row = dict(zip(usual_ranks, names, strict=False))
+        elif own_ranks := ranks or _ranks_of(names, usual_ranks):
+            row = dict(zip(own_ranks, names, strict=False))
         else:
-            row, is_irregular[number] = _by_endings(names), True
+            row, is_irregular[number] = _by_endings(names), any(map(_informative, names))
         rows.append(_tidied(row))
     found = {rank for row in rows for rank in row}
     table = pd.DataFrame(rows, columns=[rank for rank in ALL_RANKS if rank in found], dtype=object)
-    cells = table.to_numpy(copy=True)
+    cells = table.to_numpy(object, copy=True)
     cells[pd.isna(cells) & is_irregular[:, None]] = None
     cells[pd.isna(cells) & ~is_irregular[:, None]] = ""
     return pd.DataFrame(cells[codes], columns=table.columns, dtype=object)
@@ -200,7 +204,7 @@ def _usual_ranks(lineages: list[list[str]]) -> tuple[str, ...]:
     ]
     deepest = max(map(len, lineages), default=0)
     is_pr2 = 2 * sum(name in _SUPERGROUPS for name in below_eukaryota) > len(below_eukaryota)
-    places = collections.Counter(_place_of_family(names) for names in lineages)
+    places = collections.Counter(_expected_place_of_family(names) for names in lineages)
     del places[None]
     # SILVA's own lineages of eukaryotes start with some of the same names, but run deeper.
     if is_pr2 and deepest <= len(_PR2_5):
@@ -209,7 +213,10 @@ def _usual_ranks(lineages: list[list[str]]) -> tuple[str, ...]:
     if not places:
         if 2 * sum(name.lower() in _KINGDOMS for name in below_eukaryota) > len(lineages):
             return _WITH_DOMAIN
-        return _USUAL if deepest <= len(_USUAL) else ()
+        # Without a kingdom at the top, only the full seven ranks show where a lineage starts.
+        tops = [names[0].lower() for names in lineages if names and _informative(names[0])]
+        has_kingdoms = 2 * sum(top in _DOMAINS | _KINGDOMS for top in tops) >= len(tops)
+        return _USUAL if (has_kingdoms or deepest == 7) and deepest <= len(_USUAL) else ()
     place, count = places.most_common(1)[0]
     if count < 0.75 * places.total():
         return ()
@@ -225,17 +232,35 @@ def _place_of_family(names: list[str]) -> int | None:
             return place
     # A family of animals ends in -idae. So does a subclass of plants, which stands higher.
     places = [place for place, name in enumerate(names) if name.endswith("idae")]
-    return places[-1] if places else None
+    if not places or any(name.endswith("ales") for name in names[places[-1] :]):
+        return None
+    return places[-1]
 
 
-def _fits(names: list[str], ranks: tuple[str, ...]) -> bool:
-    """Say whether a lineage has the ranks that are usual in its table."""
-    if "supergroup" in ranks:
-        return True  # PR2 presses every lineage into its ranks, whatever their endings
-    if len(names) > max(len(ranks), 1) or not ranks:
-        return False
-    place = _place_of_family(names)
-    return place is None or ranks[place] in ("family", "genus")
+def _expected_place_of_family(names: list[str]) -> int | None:
+    """Return where the family stands, or would stand in a lineage that ends at its order."""
+    if not any(name.endswith("aceae") for name in names):
+        for place, name in enumerate(names):
+            if name.endswith("ales"):
+                return place + 1
+    return _place_of_family(names)
+
+
+def _ranks_of(names: list[str], usual: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the ranks of one lineage: those usual in its table, or none if they do not fit."""
+    place = _expected_place_of_family(names)
+    is_eukaryote = bool(names) and names[0].startswith("Eukaryota")
+    if "supergroup" in usual:
+        # PR2 presses all its lineages into its ranks. Bacteria may come from another database.
+        is_from_elsewhere = not is_eukaryote and place == _USUAL.index("family")
+        return _USUAL if is_from_elsewhere else usual
+    # NCBI and SILVA put clades that have no rank among those that have one.
+    has_clades = any(name.endswith(" group") for name in names[:3])
+    has_supergroup = is_eukaryote and not _OTHER_SUPERGROUPS.isdisjoint(names[1:2])
+    if has_clades or has_supergroup or len(names) > len(usual):
+        return ()
+    fits = place is None or usual[place : place + 1] == ("family",)
+    return usual if fits else ()
 
 
 def _by_endings(names: list[str]) -> dict[str, str]:

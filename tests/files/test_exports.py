@@ -12,6 +12,7 @@ import pytest
 from scipy.spatial.distance import pdist, squareform
 
 import ordination_xp as ox
+from ordination_xp.cli.folder import as_csv
 from ordination_xp.files import large
 from tests.support import ROOT
 
@@ -154,6 +155,11 @@ def saved_otherwise(text):
 
 
 TAXONOMIES = {
+    "RDP": "Otu1\t\tBacteria\tdomain\t1.0\tFirmicutes\tphylum\t0.9\n"
+    'Otu2\t-\tBacteria\tdomain\t1.0\t"Bacteroidetes"\tphylum\t1.0\n'
+    "Otu3\t\tunclassified\tdomain\t0.3\tunclassified\tphylum\t0.1\n",
+    "BLAST": "Otu3\tNo blast hit\tNone\tNone\nOtu1\tk__Bacteria; p__Firmicutes\t1e-50\tr1\n"
+    "Otu2\tk__Bacteria; p__Bacteroidetes\t1e-80\tr2\n",
     "mothur": "Otu1\tBacteria(100);Firmicutes(99);Bacilli(80);\n"
     'Otu2\tBacteria(100);"Bacteroidetes"(99);unclassified(99);\n'
     "Otu3\tunknown;unknown_unclassified(0);unknown_unclassified(0);\n",
@@ -215,6 +221,19 @@ def test_a_taxonomy_without_a_header_keeps_its_first_row(read, tmp_path, name):
         "site,sp1,sp2\na,30,2\nb,1,40\n",
         "id,remarks,w1,w2\na,wet; grazed,31,20\nb,dry; mown; flat,45,80\n",
         ",group\na,x\nb,y\nc,x\n",
+        "species,family,order,wing,bill\nParus major,Pa,Pa,75,11\nPica pica,Co,Pa,190,38\n",
+        "site,Poa annua,Carex nigra\nSV1,21,0\nSV2,10,25\n",
+        "site,NO3,NH4\nSV1,21,0\nSV2,10,25\n",
+        "id,host_taxonomy,day,reads\nm1,Animalia;Chordata,12,1000\nm2,Animalia;Mollusca,14,900\n",
+        "site,Unidentified grass,Unidentified moss,Poa annua\nA,10,20,3\nB,5,6,7\n",
+        "site,Bacteria,Fungi,Nematoda\nA,10,20,3\nB,5,6,7\n",
+        "site,pH,d_C13,d_N15,depth\nA,4,-20,3,1\nB,5,-26,7,2\n",
+        "sample,Prevotella,f__Lachnospiraceae,o__Clostridiales\nA,10,20,3\nB,5,6,7\n",
+        "species,bio1,bio4\nPoa annua,8.5,510.2\nCarex nigra,5.1,640.9\n",
+        "species,family,L,T\nPoa annua,Poaceae,7,5\nCarex nigra,Cyperaceae,8,4\n",
+        "species,d13C,d15N\nPoa annua,-28.1,0\nCarex nigra,-26.5,3.2\n",
+        "species,Inv,Fruit,Seed\nParus major,60,0,40\nPica pica,70,30,0\n",
+        "Taxon,a1,a2,b1\nBaetis rhodani,3,0,1\nCaenis horaria,0,2,3\n",
     ],
 )
 def test_traits_and_metadata_stay_as_they_are_without_a_word(read, text):
@@ -226,7 +245,8 @@ def test_traits_and_metadata_stay_as_they_are_without_a_word(read, text):
 @pytest.mark.parametrize(
     ("text", "is_turned"),
     [
-        ("species,pond1,pond2\nPoa,31,0\nCarex,2,45\n", True),
+        ("species,pond1,pond2\nPoa,3,0\nCarex,2,4\n", True),
+        ("Sample,S1,S2\nPoa annua,10,0\nCarex nigra,0,40\n", False),
         (",sample1,sample2\nx,31,0\ny,2,45\n", True),
         ("OTU,wet,dry\nx,0.5,0.1\ny,2.5,4.5\n", True),
         ("species,Oak,Pine\nParus major,31,0\nSitta europaea,2,45\n", False),
@@ -323,3 +343,46 @@ def test_levels_that_look_alike_are_named(dune, slip):
     with pytest.warns(ox.OrdinationWarning, match="'Hay'.*differ only in case"):
         ox.cca(dune.community, env, "mowing")
     ox.cca(dune.community, dune.env.assign(type=["AA", "Aa", "aa", "A.a"] * 5), "type")
+
+
+@pytest.mark.parametrize(
+    "samples", ["PC.354\tPC.355", "pH4_1\tpH7_1", "SV1\tSV2", "Apis_mellifera_1\tApis_cerana_1"]
+)
+def test_samples_may_be_named_as_traits_or_taxa_are(read, samples):
+    assert list(read(taxa_as_rows(f"#OTU ID\t{samples}", 1, 2, 3)).index) == samples.split("\t")
+
+
+def test_a_long_table_with_ranks_is_made_wide(read):
+    table = read(
+        ",OTU,Sample,Abundance,Kingdom,Phylum\n1,a,A,5,Bacteria,Bacillota\n"
+        "2,b,A,15,Bacteria,Chloroflexi\n3,a,B,25,Bacteria,Bacillota\n4,b,B,1,Bacteria,Chloroflexi\n"
+    )
+    assert table.to_dict("index") == {"A": {"a": 5, "b": 15}, "B": {"a": 25, "b": 1}}
+
+
+@pytest.mark.parametrize("options", [{}, {"transpose": False, "long": False}])
+def test_variables_named_as_ranks_keep_their_labels(read, options):
+    text = "id,class,order,weight\n101,treated,first,20.1\n102,control,second,22\n"
+    assert list(read(text, **options).index) == ["101", "102"]
+
+
+@pytest.mark.filterwarnings(SET_ASIDE)
+@pytest.mark.parametrize(
+    ("text", "totals"),
+    [
+        ("index,k__B;__,k__B;p__F,k__A;__,k__A;p__E\nA,500,100,10,2\nB,400,90,20,0\n", [612, 510]),
+        ("index,k__B;p__F,Unassigned;__,days,fungi\nA,500,10,7,3\nB,400,20,14,5\n", [510, 420]),
+        ("index,d__Bacteria,days\nA,500,7\nB,400,14\n", [500, 400]),
+        ("Feature ID,A,B\nd__B,100,90\nd__B|p__F,60,50\nd__B|p__G,40,40\n", [100, 90]),
+        ("k__B\t100\nk__B|p__F\t60\nk__B|p__G\t40\n", [100]),
+        (",S1,S2,Genus,boot.Genus\nASV1,10,20,Poa,100\nASV2,90,0,Iris,87\n", [100, 20]),
+        ("#OTU ID,S1,S2,total_reads\na,10,20,30\nb,90,0,90\n", [100, 20]),
+    ],
+)
+def test_each_sample_has_its_own_reads_and_nothing_else(read, text, totals):
+    assert list(read(text).sum(axis=1)) == totals
+
+
+def test_our_own_export_of_a_taxonomy_with_spaces(read):
+    table = ox.datasets.gut().community.iloc[:12, :20]
+    assert read(as_csv(table)).to_dict() == table.to_dict()

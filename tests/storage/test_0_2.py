@@ -1,6 +1,7 @@
 """What 0.2.0 stored, as pickles, .ox files and checkpoints, opens whole."""
 
 import gzip
+import importlib
 import io
 import pickle
 import zipfile
@@ -91,3 +92,16 @@ def test_what_it_wrote_and_could_not_open_now_opens(folder):
     assert list(column("sparse_truths")) == [False, True] * 6
     assert list(column("coded")) == list(ENV["use"])
     assert [list(cell) for cell in column("lists")] == [[1, 2], [3]] * 6
+
+
+def test_the_extensions_in_its_manual_run_unchanged(capsys):
+    """Those examples import inner names, many of which have changed since."""
+    exec((ROOT / "tests/data/extension_0.2.0.txt").read_text(), {"__name__": __name__})
+    assert capsys.readouterr().out.split("\n")[:2] == ["19", "(999, 1)"]
+
+
+def test_every_module_path_of_the_release_imports():
+    for name in (ROOT / "tests/data/modules_0.2.0.txt").read_text().split():
+        assert importlib.import_module(name).__name__ == name
+    fit = ox.ca(Y)
+    assert (fit.place, fit.recipe) == (fit.placement, fit.preprocessing)

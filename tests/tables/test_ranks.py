@@ -118,6 +118,7 @@ def test_each_read_counts_once_whether_or_not_clades_include_their_parts(amounts
     paths = ["d__B", "d__B p__x", "d__B p__x g__a", "d__B p__x g__b", "d__B p__y", "d__B p__y g__c"]
     own = pd.DataFrame(np.reshape(amounts, (2, 7)), columns=[*paths, "d__A"])
     own[["d__B p__x g__a", "d__B p__y g__c"]] += 200  # most reads reach a genus
+    own = pd.concat([own, own + 1], ignore_index=True)
     summed = pd.DataFrame({path: own.filter(regex=f"^{path}").sum(axis=1) for path in own})
     own, summed = (
         one.rename(columns=lambda path: path.replace(" ", mark)) for one in (own, summed)
@@ -133,3 +134,28 @@ def test_the_ranks_of_columns_survive_the_command_line(tmp_path):
     (tmp_path / "otus.csv").write_text("OTU,S1,S2,Genus\na,50,1,Poa\nb,3,70,Poa\nc,9,9,Iris\n")
     assert main(["prepare", str(tmp_path / "otus.csv"), "--out", str(tmp_path / "out.csv")]) == 0
     assert list(ox.aggregate(ox.read_table(tmp_path / "out.csv"), "genus")) == ["Poa", "Iris"]
+
+
+def test_lineages_that_start_below_the_kingdom():
+    assert names_at("class", "Firmicutes;Bacilli;Lactobacillales") == ["Bacilli"]
+    with pytest.raises(ox.InputError, match="no rank"):
+        names_at("phylum", "Arthropoda;Insecta;Diptera", "Mollusca;Gastropoda;Littorinimorpha")
+
+
+@pytest.mark.parametrize(
+    ("rank", "lineage"),
+    [
+        ("genus", "Eukaryota;SAR;Alveolata;Ciliophora;Intramacronucleata;Spirotrichea"),
+        ("class", "Bacteria;Terrabacteria group;Firmicutes;Bacilli"),
+        ("genus", "Bacteria;Actinobacteria;Actinobacteria;Actinobacteridae;Actinomycetales;Xineae"),
+    ],
+)
+def test_a_clade_without_a_rank_is_never_given_one(rank, lineage):
+    usual = [f"Bacteria;Firmicutes;Bacilli;Bacillales;Bacillaceae;Genus{i}" for i in range(5)]
+    with pytest.warns(ox.OrdinationWarning, match="cannot be told"):
+        assert names_at(rank, *usual, lineage)[-1].startswith("unassigned")
+
+
+def test_bacteria_from_another_database_beside_pr2():
+    lineages = f"Eukaryota;Alveolata;Ciliophora;{CILIATE}", ";".join(("Bacteria", *BLAUTIA))
+    assert names_at("class", *lineages) == ["Spirotrichea", "Clostridia"]
