@@ -8,25 +8,52 @@ from ordination_xp_backends import Array, backend_of, like, namespace, to_numpy
 
 
 def epsilon(array: Array) -> float:
-    """Return the spacing of an array's numbers around 1."""
+    """Return the machine epsilon of an array's dtype."""
     return float(namespace(array).finfo(array.dtype).eps)
 
 
 def negligible(array: Array) -> float:
     """Return the relative size below which a singular value or a pivot is rounding error."""
+    # About 4e-11 in float64 and 2e-5 in float32, which leaves room for errors that accumulate.
     return float(epsilon(array) ** (2 / 3))
 
 
 def power(values: Array, exponent: float, floor: Array = 0.0) -> Array:
-    """Raise the values above `floor` to a power; the others become 0, and NaN stays NaN."""
+    """Raise the values above `floor` to a power, and set the others to 0.
+
+    So `power(x, -1)` is a reciprocal that is 0 at 0. NaN stays NaN, unless the exponent is 0.
+    """
     xp = namespace(values)
     absent = values <= floor
     # The inner `where` keeps the derivative finite at the values that the outer one discards.
     return xp.where(absent, 0.0, xp.where(absent, 1.0, values) ** exponent)
 
 
+def indicator(values: Array, floor: Array = 0.0) -> Array:
+    """Return 0 where a value is at most `floor`, and 1 elsewhere, in the dtype of the values."""
+    return power(values, 0, floor)
+
+
+def positive_part(values: Array, floor: Array = 0.0) -> Array:
+    """Set the values that are at most `floor` to 0, and keep the others, NaN included."""
+    return power(values, 1, floor)
+
+
+def zeros_or_nan(source: Array) -> Array:
+    """Return zeros in the shape of `source`, but NaN wherever it is not finite.
+
+    Compiled code cannot raise an error, so it reports a failure by passing NaN on.
+    """
+    return 0 * source
+
+
+def propagate_nan(values: Array, source: Array) -> Array:
+    """Return the values, but NaN wherever `source` is not finite."""
+    return values + zeros_or_nan(source)
+
+
 def sum_squares(values: Array, axis: int | tuple[int, ...] | None = None) -> Array:
-    """Sum the squares along some axes, or all."""
+    """Sum the squares along the given axes, or with None along all of them."""
     return backend_of(values).sum_squares(values, axis)
 
 
@@ -36,8 +63,10 @@ def unit_rows(rows: Array) -> Array:
 
 
 def upright(rows: Array) -> Array:
-    """Turn a vector, or a batch of rows (batch, 1, length), into columns."""
-    return rows[:, None] if rows.ndim == 1 else rows.mT
+    """Turn a vector (n,) into a column (n, 1), or rows (batch, 1, n) into columns (batch, n, 1)."""
+    if rows.ndim == 1:
+        return rows[:, None]
+    return rows.mT
 
 
 def identity(size: int, template: Array) -> Array:
@@ -51,7 +80,7 @@ def ones(shape: int | tuple[int, ...], template: Array) -> Array:
 
 
 def positions(count: int, template: Array) -> Array:
-    """Return 0, 1, ... as an index array on the device of another array."""
+    """Return the indices 0, 1, ..., count - 1 on the device of another array."""
     backend = backend_of(template)
     device = backend.device_of(template)
     return backend.xp.arange(count, dtype=backend.index_dtype(device), device=device)
@@ -66,15 +95,19 @@ def take_columns(matrix: Array, columns: Sequence[int]) -> Array:
 
 
 def contiguous(array: Array) -> Array:
-    """Lay an array out row after row in memory, which gathers and products are fastest on."""
+    """Store an array row after row in memory, where indexing and products are fastest."""
     xp = namespace(array)
     return xp.reshape(xp.reshape(array, (-1,)), array.shape)
 
 
 def irregular(shape: tuple[int, ...], template: Array) -> Array:
-    """Return fixed numbers with no pattern that data could share, to start an iteration."""
+    """Return fixed pseudo-random numbers between -1 and 1, with which to start an iteration.
+
+    A regular start, such as all ones, could be orthogonal to the eigenvector that is sought.
+    """
     xp = namespace(template)
     steps = xp.arange(1, math.prod(shape) + 1, **like(template))
+    # The Array API has no random numbers. The large factor makes neighbours unrelated.
     return xp.reshape(xp.sin(1e4 * xp.sin(steps)), shape)
 
 
@@ -84,18 +117,25 @@ def item_size(array: Array) -> int:
 
 
 def require_memory(cells: float, template: Array, task: str, advice: str) -> None:
-    """Refuse a task whose numbers cannot fit on the device of another array."""
-    backend, needed = backend_of(template), cells * item_size(template)
+    """Raise an error if `cells` numbers like the template's do not fit in its device's memory."""
+    needed = cells * item_size(template)
+    # Asking for the free memory takes time, so anything up to 64 MiB is assumed to fit.
     if needed > 64 << 20:
+        backend = backend_of(template)
         check_memory(needed, backend.free_memory(backend.device_of(template)), task, advice)
 
 
 def nonzero_columns(basis: Array) -> Array:
-    """Leave out the columns of zeros that stand for aliased variables."""
+    """Drop the columns of zeros that stand for aliased variables, but keep at least one column.
+
+    This reads values on the host, so it cannot be called in compiled code.
+    """
     kept = [i for i, squares in enumerate(to_numpy(sum_squares(basis, 0))) if squares]
-    return basis if len(kept) == basis.shape[1] else take_columns(basis, kept or [0])
+    if len(kept) == basis.shape[1]:
+        return basis
+    return take_columns(basis, kept or [0])
 
 
 def rows_without(rows: Array, basis: Array) -> Array:
-    """Remove from rows their parts along some orthonormal rows."""
+    """Return the residuals of rows (..., m, n) after regression on orthonormal rows (..., k, n)."""
     return rows - (rows @ basis.mT) @ basis

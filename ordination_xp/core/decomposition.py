@@ -2,8 +2,10 @@
 
 from ordination_xp.core.arrays import (
     identity,
+    indicator,
     negligible,
     positions,
+    positive_part,
     power,
     require_memory,
     sum_squares,
@@ -17,14 +19,28 @@ from ordination_xp_backends import (
     backend_of,
     compiled,
     is_traced,
+    like,
     namespace,
 )
 
+# The size of the dense blocks in which a Gram matrix is accumulated: 16 MiB in float64.
 _CELLS_AT_A_TIME = 1 << 21
+# A sparse table with more rows stays sparse: its dense square form would cost too much.
+_MOST_ROWS_TO_SHRINK = 2048
 
 
 class Axes(Record):
-    """Singular values, with their orthonormal vectors as columns. An absent axis is all zero."""
+    """A singular value decomposition U Δ Vᵀ. An axis that the data lack is all zero.
+
+    Attributes
+    ----------
+    rows : (rows, axes)
+        U, with orthonormal columns.
+    values : (axes,)
+        The diagonal of Δ, descending. Their squares are the eigenvalues of the ordination.
+    columns : (columns, axes)
+        V, with orthonormal columns.
+    """
 
     rows: Array
     values: Array
@@ -42,9 +58,11 @@ class Axes(Record):
 
 
 def signs(vectors: Array) -> Array:
-    """Return for each column the sign of its largest element; of near ties, the first counts."""
+    """Return the sign of the element of largest magnitude in each column of (n, axes)."""
     xp = namespace(vectors)
     sizes = xp.abs(vectors)
+    # Of elements within 0.1 % of the largest, the first counts. Otherwise rounding error would
+    # break ties, and an axis could point different ways on different backends.
     candidates = sizes >= (1 - 1e-3) * xp.max(sizes, axis=0)
     rows = positions(vectors.shape[0], vectors)[:, None]
     first = xp.min(xp.where(candidates, rows, vectors.shape[0]), axis=0)
@@ -54,10 +72,14 @@ def signs(vectors: Array) -> Array:
 
 @compiled
 def tidy(rows: Array, values: Array, columns: Array, scale: Array) -> Axes:
-    """Zero the axes that are rounding error, and orient the others by their column vectors."""
+    """Set the axes that are rounding error to 0, and fix the arbitrary signs of the others.
+
+    Rounding error is judged against the largest singular value or `scale`, whichever is larger.
+    The largest element of each column vector becomes positive.
+    """
     xp = namespace(values)
-    values = power(values, 1, floor=negligible(values) * xp.maximum(xp.max(values), scale))
-    orientation = signs(columns) * power(values, 0)
+    values = positive_part(values, floor=negligible(values) * xp.maximum(xp.max(values), scale))
+    orientation = signs(columns) * indicator(values)
     return Axes(rows * orientation, values, columns * orientation)
 
 
@@ -67,9 +89,10 @@ def decompose(
     column_basis: Array | None = None,
     n_axes: int | None = None,
 ) -> Axes:
-    """Decompose a table after projecting its rows, its columns, both or neither on a basis.
+    """Return the SVD of a table after projecting its rows, columns, both or neither on a basis.
 
-    With both this is Eqs. 15 and 16 of ter Braak, Šmilauer & Dray (2018). Without a basis, a
+    The bases, (rows, p) and (columns, q), are orthonormal. No basis gives CA, one gives CCA, and
+    both give dc-CA: Eqs. 15 and 16 of ter Braak, Šmilauer & Dray (2018). Without a basis, a
     large table yields only `n_axes` axes; all other cases yield every axis.
     """
     if row_basis is not None or column_basis is not None:
@@ -78,41 +101,51 @@ def decompose(
         return tidy(*leading_triplets(table, n_axes, table.left), table.rounding_scale())
     n_rows, n_columns = table.shape
     require_memory(
+        # A generous count of the dense table, its singular vectors and LAPACK's workspace.
         5 * n_rows * n_columns + 5 * min(table.shape) ** 2,
         table.left,
         f"Computing all axes of a table of {n_rows:,} × {n_columns:,}",
         "Ask for the first few, as in `n_axes=5`.",
     )
-    return _sparse(table) if table.is_sparse else _projected(table, None, None)
+    if table.is_sparse:
+        return _decompose_sparse(table)
+    return _projected(table, None, None)
 
 
 @compiled
 def _projected(table: Table, row_basis: Array | None, column_basis: Array | None) -> Axes:
+    """Decompose Qₑᵀ S Qₜ = A Δ Bᵀ, and return U = Qₑ A, Δ and V = Qₜ B. None is the identity."""
     if row_basis is not None:
         reduced = table.premultiply(row_basis.mT)
-        reduced = reduced if column_basis is None else reduced @ column_basis
+        if column_basis is not None:
+            reduced = reduced @ column_basis
+    elif column_basis is not None:
+        reduced = table.times(column_basis)
     else:
-        reduced = table.dense() if column_basis is None else table.times(column_basis)
-    rows, values, columns = backend_of(reduced).svd(reduced)
-    return tidy(
-        rows if row_basis is None else row_basis @ rows,
-        values,
-        columns.mT if column_basis is None else column_basis @ columns.mT,
-        table.rounding_scale(),
-    )
+        reduced = table.dense()
+    rows, values, transposed_columns = backend_of(reduced).svd(reduced)
+    columns = transposed_columns.mT
+    if row_basis is not None:
+        rows = row_basis @ rows
+    if column_basis is not None:
+        columns = column_basis @ columns
+    return tidy(rows, values, columns, table.rounding_scale())
 
 
-def _sparse(table: Table) -> Axes:
-    """Find all axes of a sparse table from the cross-products of its short side."""
-    xp, is_wide = namespace(table.left), table.shape[0] <= table.shape[1]
+def _decompose_sparse(table: Table) -> Axes:
+    """Find all axes of a sparse table from the eigenvectors of the smaller of S Sᵀ and Sᵀ S."""
+    xp = namespace(table.left)
+    is_wide = table.shape[0] <= table.shape[1]
     wide = table if is_wide else table.T
     gram = xp.concat(list(gram_blocks(wide, table.left)), axis=0)
-    short = xp.flip(backend_of(gram).eigh(gram)[1], axis=1)
-    long = wide.premultiply(short.mT).mT
-    values = power(sum_squares(long, 0), 0.5)
-    long = long * power(values, -1)
-    rows, columns = (short, long) if is_wide else (long, short)
-    return tidy(rows, values, columns, table.rounding_scale())
+    short_vectors = xp.flip(backend_of(gram).eigh(gram)[1], axis=1)
+    # Sᵀ U = V Δ. Its lengths give small singular values more precisely than the eigenvalues do.
+    long_vectors = wide.premultiply(short_vectors.mT).mT
+    values = power(sum_squares(long_vectors, 0), 0.5)
+    long_vectors = long_vectors * power(values, -1)
+    if is_wide:
+        return tidy(short_vectors, values, long_vectors, table.rounding_scale())
+    return tidy(long_vectors, values, short_vectors, table.rounding_scale())
 
 
 def row_space(table: Operator, template: Array) -> Array:
@@ -128,32 +161,37 @@ def row_space(table: Operator, template: Array) -> Array:
 
 def gram_of(table: Table) -> Array:
     """Return `table @ table.T`, forming only some of the columns at a time."""
-    (n, count), gram = table.shape, 0
-    step = max(256, _CELLS_AT_A_TIME // n)
-    for start in range(0, count, step):
-        part = slice(start, min(start + step, count))
+    n_rows, n_columns = table.shape
+    width = max(256, _CELLS_AT_A_TIME // n_rows)  # narrower blocks would multiply slowly
+    gram = 0
+    for start in range(0, n_columns, width):
+        chosen = slice(start, min(start + width, n_columns))
         if table.is_sparse:
-            block = table.T.take(positions(count, table.left)[part]).T.dense()
+            block = table.T.take(positions(n_columns, table.left)[chosen]).T.dense()
         else:
-            scale, right = table.column_scale[part], table.right[part, :]
             block = table.replace(
-                values=table.values[:, part], column_scale=scale, right=right
+                values=table.values[:, chosen],
+                column_scale=table.column_scale[chosen],
+                right=table.right[chosen, :],
             ).dense()
         gram = gram + block @ block.mT
     return gram
 
 
 def shrink(table: Table) -> Dense | Table:
-    """Return a table with the same `table @ table.T`, whose products cost as little as can be.
+    """Return a table with the same `table @ table.T` and no more columns than rows, if that pays.
 
-    A wide table becomes square and lower triangular. A sparse one stays, unless that square is
-    small beside it.
+    Sums of squares depend on a response M only through M Mᵀ, so a wide M can be replaced by a
+    square, lower triangular one. A sparse table that is tall or has many rows is returned as it is.
     """
     n_rows, n_columns = table.shape
     if not table.is_sparse:
-        return Dense(_triangular(table) if n_columns > n_rows else table.dense())
-    if n_rows > min(n_columns, 2048):
+        if n_columns > n_rows:
+            return Dense(_triangular(table))
+        return Dense(table.dense())
+    if n_rows > min(n_columns, _MOST_ROWS_TO_SHRINK):
         return table
+    # The Gram matrix is singular, so its root comes from eigenvectors and not from Cholesky.
     backend = backend_of(table.left)
     values, vectors = backend.eigh(gram_of(table))
     return Dense(backend.triangular_factor((vectors * power(values, 0.5)).mT).mT)
@@ -161,12 +199,17 @@ def shrink(table: Table) -> Dense | Table:
 
 @compiled
 def _triangular(table: Table) -> Array:
+    """Return Rᵀ from the factorisation Mᵀ = Q R, for which Rᵀ R = M Mᵀ."""
     return backend_of(table.left).triangular_factor(table.dense().mT).mT
 
 
 def decompose_cross(first: Table, second: Table, n_axes: int | None) -> tuple[Axes, Array]:
-    """Decompose `first.T @ second` without forming it; also return its sum of squares."""
-    cross, template = CrossTable(first, second), first.left
+    """Return the SVD of `first.T @ second` and its sum of squares, as co-inertia and CO-CA need.
+
+    The tables have the same rows. Their product is not formed if both are wide.
+    """
+    cross = CrossTable(first, second)
+    template = first.left
     size = min(first.shape[0], *cross.shape)
     if n_axes and is_worth_truncating(cross, size, n_axes):
         axes = tidy(*leading_triplets(cross, n_axes, template), _zero(template))
@@ -180,22 +223,27 @@ def decompose_cross(first: Table, second: Table, n_axes: int | None) -> tuple[Ax
     axes, squares = _whole_cross(first, second)
     if is_traced(first, second) and min(cross.shape) > first.shape[0]:
         # The bases of the rows were held constant, which keeps only the first derivative.
-        products = (lambda v: cross.T.premultiply(v.mT).mT), (lambda u: cross.premultiply(u.mT).mT)
         triplets = attach_to_svd(
-            backend_of(template), *products, (axes.rows, axes.values, axes.columns)
+            backend_of(template),
+            times=lambda right: cross.T.premultiply(right.mT).mT,
+            transposed_times=lambda left: cross.premultiply(left.mT).mT,
+            triplets=(axes.rows, axes.values, axes.columns),
         )
         return tidy(*triplets, _zero(template)), cross_squares(cross)
     return axes, squares
 
 
 def _zero(template: Array) -> Array:
-    return sum_squares(template[:0, ...])
+    """Return the scalar 0, with the dtype and device of another array."""
+    return namespace(template).zeros((), **like(template))
 
 
 def cross_squares(cross: CrossTable) -> Array:
-    """Sum the squares of a product a few rows at a time, along its shortest dimension."""
-    xp, template = namespace(cross.first.left), cross.first.left
+    """Return the sum of squares of Xᵀ Y, forming only a few rows of any product at a time."""
+    template = cross.first.left
+    xp = namespace(template)
     if cross.first.shape[0] < min(cross.shape):
+        # With few sites, use ‖Xᵀ Y‖² = trace(X Xᵀ Y Yᵀ), whose factors are sites × sites.
         pairs = zip(
             gram_blocks(cross.first, template), gram_blocks(cross.second, template), strict=True
         )
@@ -206,15 +254,25 @@ def cross_squares(cross: CrossTable) -> Array:
 
 @compiled
 def _whole_cross(first: Table, second: Table) -> tuple[Axes, Array]:
-    if min(first.shape[1], second.shape[1]) <= first.shape[0]:
-        is_first = first.shape[1] <= second.shape[1]
-        wide = CrossTable(first, second) if is_first else CrossTable(second, first)
-        cross = wide.premultiply(identity(wide.shape[0], first.left))
-        rows, values, columns = backend_of(cross).svd(cross if is_first else cross.mT)
-        return tidy(rows, values, columns.mT, _zero(values)), sum_squares(cross)
-    thin_first, thin_second = (
-        table.times(row_space(table, table.left).mT) for table in (first, second)
-    )
+    """Return all axes of `first.T @ second`, and its sum of squares."""
+    if min(first.shape[1], second.shape[1]) > first.shape[0]:
+        return _cross_of_wide_tables(first, second)
+    # Form the product by multiplying it with the smaller identity matrix.
+    if first.shape[1] <= second.shape[1]:
+        wide = CrossTable(first, second).premultiply(identity(first.shape[1], first.left))
+        cross = wide
+    else:
+        wide = CrossTable(second, first).premultiply(identity(second.shape[1], first.left))
+        cross = wide.mT
+    rows, values, columns = backend_of(cross).svd(cross)
+    return tidy(rows, values, columns.mT, _zero(values)), sum_squares(wide)
+
+
+def _cross_of_wide_tables(first: Table, second: Table) -> tuple[Axes, Array]:
+    """Do the same for tables with more columns than rows, by way of a sites × sites product."""
+    # Rotating a table onto a basis of its rows leaves the product's singular values as they are.
+    thin_first = first.times(row_space(first, first.left).mT)
+    thin_second = second.times(row_space(second, second.left).mT)
     cross = thin_first.mT @ thin_second
     left, values, right = backend_of(cross).svd(cross)
     # The transition formulae give the long vectors from site scores, with exact derivatives.

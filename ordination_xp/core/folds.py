@@ -1,8 +1,12 @@
-"""Tables whose centring and scaling are recomputed from the training sites of each fold."""
+"""Tables whose centring and scaling are recomputed from the training sites of each fold.
+
+`training` is 1 for a training site and 0 for one that is left out. Its shape is (sites,) for one
+fit, and (batch, 1, sites) for a batch of folds. The `site_weights` r₀ are (sites,).
+"""
 
 from typing import Any
 
-from ordination_xp.core.arrays import epsilon, identity, negligible, ones, power, upright
+from ordination_xp.core.arrays import epsilon, identity, indicator, negligible, ones, power, upright
 from ordination_xp.core.batched import whiten
 from ordination_xp.core.table import Table, stacked_product
 from ordination_xp_backends import Array, Record, namespace, static
@@ -27,21 +31,20 @@ class Community(Record):
         return totals / namespace(totals).sum(totals, axis=-1, keepdims=True)
 
     def table(self, site_weights: Array, training: Array) -> Table:
-        """Return √r₀ (profile - k) / √k, for `training` (sites,) or (batch, 1, sites)."""
+        """Return √r₀ (profile - k) / √k for all sites, with species weights k from the fold."""
         species_weights = self.species_weights(training)
-        counted = (
-            power(species_weights, 0)
-            if self.known_species_only
-            else ones(self.values.shape[1], training)
-        )
-        totals = stacked_product(counted, self.values.T)
+        if self.known_species_only:
+            counted = indicator(species_weights)
+        else:
+            counted = ones(self.values.shape[1], training)
+        site_totals = stacked_product(counted, self.values.T)
         root_weights = power(site_weights, 0.5)
         return Table(
             self.values,
-            root_weights * power(totals, -1),
-            power(species_weights, -0.5),
-            root_weights[:, None],
-            upright(power(species_weights, 0.5)),
+            row_scale=root_weights * power(site_totals, -1),
+            column_scale=power(species_weights, -0.5),
+            left=root_weights[:, None],
+            right=upright(power(species_weights, 0.5)),
         )
 
 
@@ -59,19 +62,21 @@ class Variables(Record):
         return stacked_product(_training_weights(site_weights, training), self.values)
 
     def table(self, site_weights: Array, training: Array) -> Table:
-        """Return √r₀ times the variables, for `training` (sites,) or (batch, 1, sites)."""
+        """Return √r₀ times the variables of all sites, centred and scaled on the training sites."""
         xp = namespace(self.values)
         root_weights = power(site_weights, 0.5)
         means = self.means(site_weights, training)
         if self.form == "orthonormal":
+            # With L Lᵀ = Xᵀ X over the training sites, X L⁻ᵀ is orthonormal over them.
             centred = (root_weights[:, None] * (self.values - means)).mT
             gram = (centred * training) @ centred.mT
             floor = negligible(gram) * xp.ones_like(gram[:, 0, :])
-            eye = identity(gram.shape[-1], gram) * xp.ones_like(gram[:, :1, :1])
+            eye = xp.broadcast_to(identity(gram.shape[-1], gram), gram.shape)
             return Table.of((whiten(gram, eye, floor) @ centred).mT)
         scale = xp.ones_like(means)
         if self.form == "standardised":
             squares = stacked_product(_training_weights(site_weights, training), self.values**2)
+            # The floor gives scale 0 to a variable that is constant on the training sites.
             scale = power(squares - means**2, -0.5, floor=100 * epsilon(means) * squares)
         return Table(
             self.values, root_weights, scale, root_weights[:, None], upright(means * scale)
@@ -79,6 +84,7 @@ class Variables(Record):
 
 
 def _training_weights(site_weights: Array, training: Array) -> Array:
+    """Return the weights of the training sites, scaled to sum to 1, and 0 for the others."""
     weights = site_weights * training
     return weights / namespace(weights).sum(weights, axis=-1, keepdims=True)
 
@@ -92,15 +98,18 @@ def weighted_averaging(
     species' centred optima times √weight, and the slope that undoes the shrinkage.
     """
     xp = namespace(variables)
-    known = variables * training
-    optima = community.premultiply(known)
+    observed = variables * training
+    # A species' optimum is an average over sites, and a site's estimate an average over species.
+    optima = community.premultiply(observed)
     estimates = community.T.premultiply(optima) * training
-    covariance = xp.vecdot(estimates, known)
+    covariance = xp.vecdot(estimates, observed)
     if deshrinking == "inverse":
+        # Regress the observed values on the estimates.
         slope = covariance * power(xp.vecdot(estimates, estimates), -1)
     elif deshrinking == "classical":
-        slope = xp.vecdot(known, known) * power(covariance, -1)
+        # Regress the estimates on the observed values, and invert the slope.
+        slope = xp.vecdot(observed, observed) * power(covariance, -1)
     else:
-        # The weights of a fold's training sites sum to less than 1.
+        # No deshrinking: only correct for training weights that sum to less than 1.
         slope = xp.ones_like(covariance) / xp.vecdot(community.left.mT**2, training)
     return optima, slope[..., None]

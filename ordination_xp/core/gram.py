@@ -1,60 +1,63 @@
 """A response that is known only through the distances between its rows."""
 
-from ordination_xp.core.arrays import negligible, power
+from ordination_xp.core.arrays import indicator, negligible
 from ordination_xp.core.decomposition import signs
 from ordination_xp.core.projection import remove
 from ordination_xp_backends import Array, Record, backend_of, compiled, namespace
 
 
 class Gram(Record):
-    """Stands for a centred table M of equally weighted rows, with M Mᵀ = -J D² J / 2n (Gower 1966).
+    """A distance matrix D, used as the centred table M with M Mᵀ = -J D² J / 2n (Gower 1966).
 
-    Where the distances are not Euclidean there is no such table, and sums of squares keep what is
-    negative (McArdle & Anderson 2001). `squares` is D².
+    J is the centring matrix, and the n rows have equal weights. Where the distances are not
+    Euclidean there is no such table; the negative eigenvalues then stay in every sum of squares
+    (McArdle & Anderson 2001). `squares` (n, n) is D², the squared distances.
     """
 
     squares: Array
 
     def gram_times(self, columns: Array) -> Array:
-        """Return M Mᵀ columns."""
+        """Return M Mᵀ times columns (n, k)."""
         xp = namespace(columns)
+        # Centring the columns before and after the product spares a centred copy of D².
         product = self.squares @ (columns - xp.mean(columns, axis=0))
         return (xp.mean(product, axis=0) - product) / (2 * self.squares.shape[0])
 
     def block(self, rows: slice, columns: slice, means: Array) -> Array:
-        """Return part of M Mᵀ, given the means of the rows of D²."""
+        """Return some rows and columns of M Mᵀ, given the row means (n,) of D²."""
         centred = means[rows, None] + (means[columns] - namespace(means).mean(means))
         return (centred - self.squares[rows, columns]) / (2 * self.squares.shape[0])
 
     def cross(self, rows: Array) -> Array:
-        """Return rows M Mᵀ rowsᵀ."""
+        """Return rows M Mᵀ rowsᵀ, which is (k, k) for rows (k, n)."""
         return rows @ self.gram_times(rows.mT)
 
     def explained(self, rows: Array) -> Array:
-        """Return the sum of squares of rows M."""
+        """Return the inertia that orthonormal rows Qᵀ (k, n) explain: trace(Qᵀ M Mᵀ Q)."""
         return namespace(rows).sum(rows.mT * self.gram_times(rows.mT))
 
     def total_squares(self) -> Array:
-        """Return the inertia."""
+        """Return the total inertia, trace(M Mᵀ)."""
         return namespace(self.squares).sum(self.squares) / (2 * self.squares.shape[0] ** 2)
 
     def take(self, rows: Array) -> "Gram":
-        """Select rows."""
+        """Return the distances among the rows at the given positions."""
         xp = namespace(rows)
         return Gram(xp.take(xp.take(self.squares, rows, axis=0), rows, axis=1))
 
     def residual(self, basis: Array) -> Array:
-        """Return M Mᵀ once M is regressed on an orthonormal basis that has the constant."""
+        """Form the residual M Mᵀ after regression on an orthonormal basis B with the constant."""
+        # This is -(I - B Bᵀ) D² (I - B Bᵀ) / 2n. Removing the constant does the work of J.
         half = self.squares - basis @ (basis.mT @ self.squares)
         return ((half @ basis) @ basis.mT - half) / (2 * self.squares.shape[0])
 
     def without(self, basis: Array) -> "ResidualGram":
-        """Stand for the residuals of M from an orthonormal basis that has the constant."""
+        """Return the same residuals as `residual`, without forming an n × n matrix."""
         return ResidualGram(self, basis)
 
 
 class ResidualGram(Record):
-    """Stands for the table E = M - B Bᵀ M, with the methods that a `Table` has for E Eᵀ."""
+    """The residual table E = M - B Bᵀ M of a `Gram`, with a `Table`'s methods for E Eᵀ."""
 
     gram: Gram
     basis: Array
@@ -65,9 +68,12 @@ class ResidualGram(Record):
 
     def row_squares(self) -> Array:
         """Return the diagonal of E Eᵀ."""
-        xp, basis, squares = namespace(self.basis), self.basis, self.gram.squares
+        basis = self.basis
+        squares = self.gram.squares
+        xp = namespace(basis)
         means = xp.mean(squares, axis=1)
         diagonal = (means - xp.mean(means) / 2) / squares.shape[0]
+        # With G = M Mᵀ and H = B Bᵀ, diag(E Eᵀ) = diag(G) + diag(H G H) - 2 diag(G H).
         images = self.gram.gram_times(basis)
         return diagonal + xp.vecdot(basis @ (basis.mT @ images) - 2 * images, basis)
 
@@ -78,9 +84,14 @@ class ResidualGram(Record):
 
 @compiled
 def spectrum(matrix: Array, scale: Array) -> tuple[Array, Array]:
-    """Return descending eigenvalues, with rounding error as 0, and their oriented vectors."""
+    """Return a symmetric matrix's eigenvalues, descending, and its eigenvectors with fixed signs.
+
+    Eigenvalues that are rounding error beside `scale`, the total inertia, become 0. Other negative
+    ones are kept.
+    """
     xp = namespace(matrix)
     values, vectors = backend_of(matrix).eigh((matrix + matrix.mT) / 2)
-    values, vectors = xp.flip(values), xp.flip(vectors, axis=1)
+    values = xp.flip(values)
+    vectors = xp.flip(vectors, axis=1)
     floor = max(negligible(values), 1e-9) * scale
-    return values * power(xp.abs(values), 0, floor), vectors * signs(vectors)
+    return values * indicator(xp.abs(values), floor), vectors * signs(vectors)

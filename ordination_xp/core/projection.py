@@ -1,14 +1,23 @@
 """Orthonormal bases for the covariates and the predictors of one side of a table."""
 
-from ordination_xp.core.arrays import epsilon, identity, power, sum_squares, take_columns
+from ordination_xp.core.arrays import (
+    epsilon,
+    identity,
+    indicator,
+    power,
+    propagate_nan,
+    sum_squares,
+    take_columns,
+)
 from ordination_xp.core.weighting import Scale, standardise
 from ordination_xp_backends import Array, Record, backend_of, compiled, namespace, static
 
+# More columns than this are split in halves, so that matrix products do most of the work.
 _WIDEST_LOOP = 24
 
 
 def remove(columns: Array, basis: Array) -> Array:
-    """Return the residuals of columns after regression on an orthonormal basis."""
+    """Return the residuals of columns (n, m) after regression on an orthonormal basis (n, k)."""
     return columns - basis @ (basis.mT @ columns)
 
 
@@ -24,7 +33,9 @@ def orthonormalise(columns: Array) -> Array:
 
     def one_by_one(block: Array) -> Array:
         def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            # `chosen` is a unit vector that selects the current column, so shapes stay fixed.
             basis, chosen = state
+            # The second projection removes what rounding left after the first.
             column = remove(remove(block @ chosen, basis), basis)
             column = column * power(sum_squares(column, -1), -0.5, floor=tolerance**2)
             return basis + column[:, None] * chosen, xp.roll(chosen, 1)
@@ -42,14 +53,28 @@ def orthonormalise(columns: Array) -> Array:
 
     basis = halves(columns)
     # One Newton step restores the orthogonality that nearly collinear columns lose.
-    gram, eye = basis.mT @ basis, identity(columns.shape[1], columns)
+    gram = basis.mT @ basis
+    eye = identity(columns.shape[1], columns)
     return basis - basis @ (xp.triu(gram, k=1) + (gram - 1) * eye / 2)
 
 
 def extension(known: Array, columns: Array) -> Array:
-    """Return an orthonormal basis for what columns add to a known one, column for column."""
+    """Return an orthonormal basis (n, m) for what columns (n, m) add to a known basis (n, k)."""
     both = namespace(known).concat([known, columns], axis=1)
     return orthonormalise(both)[:, known.shape[1] :]
+
+
+def basis_coefficients(basis: Array, columns: Array) -> Array:
+    """Return C (m, m) such that `columns @ C` is their Gram-Schmidt basis (n, m).
+
+    This is R⁻¹ of the QR factorisation, with zeros for the columns that are aliased.
+    """
+    xp = namespace(basis)
+    is_independent = xp.round(sum_squares(basis, 0))
+    triangle = xp.triu(basis.mT @ columns) * is_independent
+    # An aliased column gets a 1 on the diagonal, so that R can be inverted, and is zeroed after.
+    eye = identity(basis.shape[1], basis)
+    return xp.linalg.inv(triangle + eye * (1 - is_independent)) * is_independent
 
 
 class Metric(Record):
@@ -67,12 +92,18 @@ class Side(Record):
     weights : (n,)
     variables : (n, variables)
         Standardised with the weights. Not all need be in the model.
+    scale : Scale
+        The means and standard deviations with which they were standardised.
     covariate_basis : (n, 1 + covariates)
         Orthonormal, after multiplying rows by √weight. The first column is the constant.
     basis : (n, predictors) or None
         The same for the predictors, with the covariates removed; None means no constraint.
-    coefficients : (1 + covariates + predictors,) * 2
-        Takes the constant and the standardised model columns to the two bases.
+    coefficients : (1 + covariates + predictors, 1 + covariates + predictors)
+        Multiplying the constant and the standardised model columns by this gives the two bases.
+    covariate_columns, predictor_columns : tuple of int
+        The positions of the covariates and of the predictors among the variables.
+    metric : Metric or None
+        A full metric that takes the place of the weights.
     """
 
     weights: Array
@@ -93,18 +124,20 @@ class Side(Record):
     @property
     def n_covariates(self) -> Array:
         """The number of independent covariates, the constant aside."""
+        # Each column of a basis has length 1, or 0 if aliased, so the squares add up to the rank.
         return namespace(self.weights).round(sum_squares(self.covariate_basis)) - 1
 
     @property
     def rank(self) -> Array:
         """The number of independent predictors."""
-        return namespace(self.weights).round(0 * self.weights[0] + _squares(self.basis))
+        count = 0.0 if self.basis is None else sum_squares(self.basis)
+        return namespace(self.weights).round(propagate_nan(count, self.weights[0]))
 
     @property
     def residual_df(self) -> Array:
         """The degrees of freedom that the covariates and the predictors leave."""
-        count = namespace(self.weights).sum(power(self.weights, 0))
-        return count - 1 - self.n_covariates - self.rank
+        n_nonempty = namespace(self.weights).sum(indicator(self.weights))
+        return n_nonempty - 1 - self.n_covariates - self.rank
 
     def unweighted(self, vectors: Array) -> Array:
         """Divide rows by √weight, which turns orthonormal vectors into standardised scores."""
@@ -114,15 +147,17 @@ class Side(Record):
 
     def weighted(self, vectors: Array) -> Array:
         """Multiply rows by √weight."""
-        return self.root_weights * vectors if self.metric is None else self.metric.root @ vectors
+        if self.metric is not None:
+            return self.metric.root @ vectors
+        return self.root_weights * vectors
 
     def new_bases(self, variables: Array) -> tuple[Array, Array]:
-        """Return the unweighted rows that new values of the variables would have in both bases."""
+        """Return the rows of both bases, not times √weight, for new raw values (m, variables)."""
         columns = self.covariate_columns + self.predictor_columns
         design = take_columns(self.scale.apply(variables), columns)
         bases = self.coefficients[0, :] + design @ self.coefficients[1:, :]
-        known = self.covariate_basis.shape[1]
-        return bases[:, :known], bases[:, known:]
+        first_predictor = self.covariate_basis.shape[1]
+        return bases[:, :first_predictor], bases[:, first_predictor:]
 
     def among(self, weights: Array, rows: Array) -> "Side":
         """Return the same constraints on some of the rows, with new weights."""
@@ -132,12 +167,8 @@ class Side(Record):
     def partial_variables(self) -> Array:
         """Return the variables times √weight, with the covariates removed, at length 1."""
         residuals = remove(self.root_weights * self.variables, self.covariate_basis)
-        floor = epsilon(residuals) ** 0.9
+        floor = epsilon(residuals) ** 0.9  # the square of the tolerance in `orthonormalise`
         return residuals * power(sum_squares(residuals, 0), -0.5, floor=floor)
-
-
-def _squares(basis: Array | None) -> Array:
-    return 0.0 if basis is None else sum_squares(basis)
 
 
 @compiled
@@ -147,22 +178,25 @@ def constrain(
     covariate_columns: tuple[int, ...] = (),
     predictor_columns: tuple[int, ...] = (),
 ) -> Side:
-    """Build one side of a diagram from its weights and variables."""
+    """Build one side of a table from weights (n,) that sum to 1, and variables (n, variables)."""
     xp = namespace(weights)
     root_weights = power(weights, 0.5)[:, None]
-    standardised, scale = standardise(
-        root_weights[:, :0] if variables is None else variables, weights
-    )
+    if variables is None:
+        variables = root_weights[:, :0]  # n rows, and no columns
+    standardised, scale = standardise(variables, weights)
+
+    # In the order constant, covariates, predictors, Gram-Schmidt partials out the covariates.
     model = take_columns(standardised, covariate_columns + predictor_columns)
     design = xp.concat([root_weights, root_weights * model], axis=1)
     bases = orthonormalise(design)
-
-    independent = xp.round(sum_squares(bases, 0))
-    triangle = xp.triu(bases.mT @ design) * independent
-    eye = identity(design.shape[1], design)
-    coefficients = xp.linalg.inv(triangle + eye * (1 - independent)) * independent
-
-    known = 1 + len(covariate_columns)
-    basis = bases[:, known:] if predictor_columns else None
-    columns = covariate_columns, predictor_columns
-    return Side(weights, standardised, scale, bases[:, :known], basis, coefficients, *columns)
+    first_predictor = 1 + len(covariate_columns)
+    return Side(
+        weights=weights,
+        variables=standardised,
+        scale=scale,
+        covariate_basis=bases[:, :first_predictor],
+        basis=bases[:, first_predictor:] if predictor_columns else None,
+        coefficients=basis_coefficients(bases, design),
+        covariate_columns=covariate_columns,
+        predictor_columns=predictor_columns,
+    )

@@ -1,8 +1,8 @@
-"""What a permutation test is about: a response, and predictors whose rows are to be shuffled."""
+"""The regression that a permutation test examines: a response, predictors and covariates."""
 
 from typing import Any
 
-from ordination_xp.core.arrays import power, sum_squares, take_columns
+from ordination_xp.core.arrays import indicator, positive_part, sum_squares, take_columns
 from ordination_xp.core.projection import Side, extension
 from ordination_xp_backends import Array, Record, compiled, namespace, static
 
@@ -12,13 +12,15 @@ class Relation(Record):
 
     Attributes
     ----------
-    response : a `Table` (n, columns), or a `Gram`.
-    predictors : (n, p), orthogonal to the covariates; with `groups=()`, a `Table`.
-    covariates : (n, z), orthonormal, the constant first.
-    groups
-        Predictors with the same number here are regressed on together, and the others apart,
-        as in RLQ. None puts them all together. With () they are not normalised at all, which
-        gives the covariances of co-inertia analysis.
+    response : Table (n, columns) or Gram
+    predictors : (n, p)
+        Orthogonal to the covariates. With `groups=()` they are a `Table`.
+    covariates : (n, z)
+        Orthonormal, with the constant first.
+    groups : tuple of int or None
+        A group number for each predictor. The response is regressed on each group separately,
+        as in RLQ. None makes one group of all. With () the predictors are not normalised at all,
+        which gives the covariances of co-inertia analysis.
     """
 
     response: Any
@@ -31,11 +33,11 @@ class Relation(Record):
     @property
     def df(self) -> Array:
         """The number of independent predictors."""
-        return namespace(self.predictors).sum(power(sum_squares(self.predictors, 0), 0))
+        return namespace(self.predictors).sum(indicator(sum_squares(self.predictors, 0)))
 
     @compiled
     def fitted_squares(self) -> Array:
-        """Return the inertia that the predictors explain, as they stand."""
+        """Return the inertia that the predictors explain in their observed order."""
         return self.response.explained(self.predictors.mT)
 
     @compiled
@@ -43,23 +45,26 @@ class Relation(Record):
         """Return the inertia that covariates and predictors leave, and its degrees of freedom."""
         bases = namespace(self.covariates).concat([self.covariates, self.predictors], axis=1)
         explained = self.response.explained(bases.mT)
-        return power(self.response.total_squares() - explained, 1), bases.shape[0] - sum_squares(
-            bases
-        )
+        inertia = positive_part(self.response.total_squares() - explained)
+        rank = sum_squares(bases)  # each column has length 1, or 0 if it is aliased
+        return inertia, bases.shape[0] - rank
 
 
 @compiled
-def _added(covariates: Array, earlier: Array, columns: Array) -> tuple[Array, Array]:
-    """Return the covariates' basis with earlier columns joined to it, and what others add."""
-    xp, count = namespace(columns), earlier.shape[1]
-    added = extension(covariates, xp.concat([earlier, columns], axis=1))
-    return added[:, count:], xp.concat([covariates, added[:, :count]], axis=1)
+def _term_bases(covariates: Array, earlier: Array, tested: Array) -> tuple[Array, Array]:
+    """Return a basis for what the tested columns add, and one for covariates and earlier ones."""
+    xp = namespace(tested)
+    n_earlier = earlier.shape[1]
+    added = extension(covariates, xp.concat([earlier, tested], axis=1))
+    return added[:, n_earlier:], xp.concat([covariates, added[:, :n_earlier]], axis=1)
 
 
 def term_relation(
     response: Any, side: Side, earlier: tuple[int, ...], columns: tuple[int, ...]
 ) -> Relation:
-    """Relate a response to some of a side's variables, given others."""
+    """Return the regression on a side's variables `columns`, with `earlier` as more covariates."""
     variables = side.root_weights * side.variables
-    known, tested = take_columns(variables, earlier), take_columns(variables, columns)
-    return Relation(response, *_added(side.covariate_basis, known, tested))
+    predictors, covariates = _term_bases(
+        side.covariate_basis, take_columns(variables, earlier), take_columns(variables, columns)
+    )
+    return Relation(response, predictors, covariates)

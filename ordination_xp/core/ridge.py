@@ -9,20 +9,27 @@ from ordination_xp.core.arrays import (
     take_columns,
 )
 from ordination_xp.core.decomposition import Axes, decompose, tidy
-from ordination_xp.core.projection import Side, orthonormalise, remove
+from ordination_xp.core.projection import Side, basis_coefficients, orthonormalise, remove
 from ordination_xp.core.table import Table, stacked_product
 from ordination_xp_backends import Array, Record, backend_of, compiled, like, namespace
 
-#: The penalties that tuning tries on each side, and its folds.
+#: The penalties that tuning tries on each side, and the number of folds in which it tries them.
 PATH = (0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100)
 FOLDS = 5
 
 
 class Penalised(Record):
-    """One side's predictors X: times √weight, free of the covariates, and scaled by `scales`.
+    """One side's predictors X, with their ridge penalty λ.
 
-    A number has scale 1. A factor has a column for every level, of scale √(1 - its share), so that
-    no level is the reference and a large penalty tends to RLQ.
+    Attributes
+    ----------
+    columns : (n, p)
+        X: the standardised predictors times √weight, free of the covariates, times `scales`.
+    scales : (p,)
+        1 for a numeric variable. A factor has a column for every level, of scale √(1 - its share),
+        so that no level is the reference and a large penalty tends to RLQ.
+    root_weights : (n,)
+    penalty : scalar
     """
 
     columns: Array
@@ -32,7 +39,7 @@ class Penalised(Record):
 
     @staticmethod
     def of(side: Side, scales: Array, penalty: Array) -> "Penalised":
-        """Take the predictors of a side."""
+        """Take the predictors of a side, remove its covariates from them, and scale them."""
         weighted = side.root_weights * take_columns(side.variables, side.predictor_columns)
         return Penalised(
             remove(weighted, side.covariate_basis) * scales,
@@ -42,35 +49,40 @@ class Penalised(Record):
         )
 
     def basis(self) -> tuple[Array, Array]:
-        """Return B = X C and C, where Cᵀ (Xᵀ X + λ I) C = (1 + λ) I."""
-        (n, size), shrink = self.columns.shape, (1 + self.penalty) ** -0.5
+        """Return the basis X C (n, p) and C (p, p), where Cᵀ (Xᵀ X + λ I) C = (1 + λ) I."""
+        n, size = self.columns.shape
+        # Ridge regression is least squares with the rows √λ I appended to X. Dividing by √(1 + λ)
+        # keeps the columns at length 1 or less, as `orthonormalise` requires.
+        shrink = (1 + self.penalty) ** -0.5
         eye = identity(size, self.columns)
         stacked = namespace(eye).concat([self.columns, eye * power(self.penalty, 0.5)]) * shrink
         basis = orthonormalise(stacked)
-        return basis[:n, :] / shrink, _undoing(basis, stacked)
+        return basis[:n, :] / shrink, basis_coefficients(basis, stacked)
 
     def half_hat(self) -> Array:
-        """Return F, where F Fᵀ takes a response to its ridge fit."""
+        """Return F (n, p), where F Fᵀ = X (Xᵀ X + λ I)⁻¹ Xᵀ is the hat matrix of the ridge."""
         return self.basis()[0] * (1 + self.penalty) ** -0.5
 
     def in_folds(self, training: Array) -> tuple[Array, Array, Array]:
-        """Decompose each fold's covariances once, for all penalties; `training` is (folds, 1, n).
+        """Rotate the predictors to each fold's principal axes, which serve for every penalty.
 
-        Return the variances, and along their directions the training rows, centred, and all rows.
+        `training` (folds, 1, n) is 1 for a training row and 0 for one that is left out.
+
+        Returns
+        -------
+        variances : (folds, p)
+            The eigenvalues of the covariance matrix of the training rows.
+        training_scores : (folds, p, n)
+            The training rows on those axes, centred and divided by their total weight.
+        all_scores : (folds, p, n)
+            All rows on those axes.
         """
         roots = training * self.root_weights
-        share, rows = sum_squares(roots, -1)[..., None], self.columns.mT
-        centred = training * rows - stacked_product(roots, self.columns).mT * roots / share
-        variances, directions = backend_of(rows).eigh(centred @ centred.mT / share)
-        return variances, directions.mT @ centred / share, directions.mT @ rows
-
-
-def _undoing(basis: Array, columns: Array) -> Array:
-    """Return the coefficients that take columns to their Gram-Schmidt basis; 0 where aliased."""
-    xp = namespace(basis)
-    kept = xp.round(sum_squares(basis, 0))
-    eye = identity(basis.shape[1], basis)
-    return xp.linalg.inv(xp.triu(basis.mT @ columns) * kept + eye * (1 - kept)) * kept
+        total_weight = sum_squares(roots, -1)[..., None]
+        rows = self.columns.mT
+        centred = training * rows - stacked_product(roots, self.columns).mT * roots / total_weight
+        variances, directions = backend_of(rows).eigh(centred @ centred.mT / total_weight)
+        return variances, directions.mT @ centred / total_weight, directions.mT @ rows
 
 
 def inverse(variances: Array, penalty: Array, exponent: float = -1) -> Array:
@@ -81,74 +93,118 @@ def inverse(variances: Array, penalty: Array, exponent: float = -1) -> Array:
 def penalised_axes(
     table: Table, rows: Penalised, columns: Penalised | None
 ) -> tuple[Axes, Array, list[Array]]:
-    """Return the axes of the fitted table, the penalised singular values, and the coefficients.
+    """Decompose a table under ridge constraints on its rows, and optionally on its columns.
 
-    The axes have length 1, and are not quite orthogonal.
+    Returns
+    -------
+    axes : Axes
+        The axes of the fitted table. They have length 1, and are not quite orthogonal.
+    values : (axes,)
+        The penalised singular values, which the axes maximise.
+    weights : list of (p, axes)
+        For each penalised side, the coefficients of its standardised predictors.
     """
     sides = [side for side in (rows, columns) if side is not None]
-    bases = [side.basis() for side in sides]
-    cross = table.premultiply(bases[0][0].mT)
-    small = decompose(Table.of(cross if columns is None else cross @ bases[1][0]))
-    values, size, vectors, weights = small.values, small.values, [small.rows, small.columns], []
-    for i, (side, (basis, undoing)) in enumerate(zip(sides, bases, strict=True)):
-        lengths = power(sum_squares(basis @ vectors[i], 0), 0.5)
-        unit = vectors[i] * power(lengths, -1)
-        vectors[i] = basis @ unit
-        weights.append(side.scales[:, None] * (undoing @ unit))
-        values, size = values * (1 + side.penalty) ** -0.5, size * lengths / (1 + side.penalty)
-    signs = namespace(size).vecdot(
-        tidy(vectors[0], small.values, vectors[1], table.rounding_scale()).rows.mT, vectors[0].mT
-    )
-    signs = namespace(size).round(signs)
+    bases, coefficients = zip(*(side.basis() for side in sides), strict=True)
+    cross = table.premultiply(bases[0].mT)
+    if columns is not None:
+        cross = cross @ bases[1]
+    reduced = decompose(Table.of(cross))
+
+    # Take the vectors from the coordinates of each basis back to the rows or columns of the table.
+    # A ridge basis is not orthonormal, so they must be rescaled to length 1.
+    vectors = [reduced.rows, reduced.columns]
+    penalised_values = fitted_values = reduced.values
+    weights = []
+    for i, side in enumerate(sides):
+        lengths = power(sum_squares(bases[i] @ vectors[i], 0), 0.5)
+        rotation = vectors[i] * power(lengths, -1)
+        vectors[i] = bases[i] @ rotation
+        weights.append(side.scales[:, None] * (coefficients[i] @ rotation))
+        penalised_values = penalised_values * (1 + side.penalty) ** -0.5
+        fitted_values = fitted_values * lengths / (1 + side.penalty)
+
+    # Read off what `tidy` does to each axis: 1 if it is kept, -1 if reversed, 0 if dropped.
+    xp = namespace(fitted_values)
+    oriented = tidy(vectors[0], reduced.values, vectors[1], table.rounding_scale())
+    signs = xp.round(xp.vecdot(oriented.rows.mT, vectors[0].mT))
+    is_kept = signs**2
     return (
-        Axes(vectors[0] * signs, size * signs**2, vectors[1] * signs),
-        values * signs**2,
-        [one * signs for one in weights],
+        Axes(vectors[0] * signs, fitted_values * is_kept, vectors[1] * signs),
+        penalised_values * is_kept,
+        [side_weights * signs for side_weights in weights],
     )
 
 
 def spanned_by(side: Side, axes: Array, weights: Array) -> Side:
-    """Return a side whose basis is that of some axes, so that it scores new rows as they do."""
-    xp, known = namespace(axes), side.covariate_basis.shape[1]
+    """Return the side with a basis that spans some ridge axes, so that it can score new rows.
+
+    `axes` is (n, axes), and `weights` (p, axes) are their coefficients on the predictors.
+    """
+    xp = namespace(axes)
     basis = orthonormalise(axes)
-    own, first = weights @ _undoing(basis, axes), side.coefficients[:known, :known]
+    first_predictor = side.covariate_basis.shape[1]
+    of_predictors = weights @ basis_coefficients(basis, axes)
+    of_covariates = side.coefficients[:first_predictor, :first_predictor]
+
+    # The coefficients are block triangular. The upper right block removes the covariates' share
+    # from the predictors.
     weighted = side.root_weights * take_columns(side.variables, side.predictor_columns)
-    top = xp.concat([first, -first @ (side.covariate_basis.mT @ weighted) @ own], axis=1)
-    bottom = xp.concat([xp.zeros((own.shape[0], known), **like(own)), own], axis=1)
+    adjustment = -of_covariates @ (side.covariate_basis.mT @ weighted) @ of_predictors
+    zeros = xp.zeros((of_predictors.shape[0], first_predictor), **like(of_predictors))
+    top = xp.concat([of_covariates, adjustment], axis=1)
+    bottom = xp.concat([zeros, of_predictors], axis=1)
     return side.replace(basis=basis, coefficients=xp.concat([top, bottom]))
 
 
 @compiled
 def gains(table: Table, rows: Penalised, columns: Penalised | None) -> Array:
-    """Return the inertia that all axes predict in folds left out, for each pair of penalties."""
-    xp, path = namespace(rows.columns), namespace(rows.columns).asarray(PATH, **like(rows.columns))
-    training = _training(rows.columns)
-    variances, trained, everyone = rows.in_folds(training)
-    left_out = everyone * (1 - training)
-    cross, truth = table.premultiply(trained), table.premultiply(left_out)
-    shrunk, spread = inverse(variances, path[:, None, None]), left_out @ left_out.mT
+    """Return the cross-validated inertia that all axes predict, for each pair of penalties.
+
+    The result is (row penalties, column penalties) along `PATH`, with one column if only the rows
+    are penalised. For left-out data Y and their prediction Ŷ, the gain is
+    ‖Y‖² - ‖Y - Ŷ‖² = 2 ⟨Y, Ŷ⟩ - ‖Ŷ‖². Both terms come from small matrices, and Ŷ is never formed.
+    """
+    xp = namespace(rows.columns)
+    penalties = xp.asarray(PATH, **like(rows.columns))[:, None, None]
+    variances, trained, left_out = _split_into_folds(rows)
+    # On the principal axes, the ridge coefficients are covariances / (variance + λ).
+    covariances = table.premultiply(trained)
+    observed = table.premultiply(left_out)
+    row_factors = inverse(variances, penalties)  # (penalties, folds, p)
+    row_gram = left_out @ left_out.mT
     if columns is None:
-        squares = xp.vecdot(shrunk, (spread * (cross @ cross.mT) @ shrunk[..., None])[..., 0])
-        return xp.sum(2 * xp.vecdot(shrunk, xp.vecdot(cross, truth)) - squares, axis=1)[:, None]
+        products = row_gram * (covariances @ covariances.mT)
+        squares = xp.vecdot(row_factors, (products @ row_factors[..., None])[..., 0])
+        agreement = xp.vecdot(row_factors, xp.vecdot(covariances, observed))
+        return xp.sum(2 * agreement - squares, axis=1)[:, None]
 
-    # Each fold of sites meets each fold of species.
-    training = _training(columns.columns)
-    variances, trained, everyone = columns.in_folds(training)
-    left_out = everyone * (1 - training)
-    cross, truth = cross[:, None, ...] @ trained.mT, truth[:, None, ...] @ left_out.mT
-    other = inverse(variances, path[:, None, None])[:, None, :, None, :]
+    # Each fold of sites meets each fold of species: (site folds, species folds, p, q).
+    variances, trained, left_out = _split_into_folds(columns)
+    covariances = covariances[:, None, ...] @ trained.mT
+    observed = observed[:, None, ...] @ left_out.mT
+    column_factors = inverse(variances, penalties)[:, None, :, None, :]
 
-    def gain(own: Array) -> Array:
-        fitted = own[:, None, :, None] * cross * other
-        overlap = spread[:, None, ...] @ fitted @ (left_out @ left_out.mT)
-        return xp.sum(fitted * (2 * truth - overlap), axis=(1, 2, 3, 4))
+    def gains_at_row_penalty(factors: Array) -> Array:
+        coefficients = factors[:, None, :, None] * covariances * column_factors
+        predicted = row_gram[:, None, ...] @ coefficients @ (left_out @ left_out.mT)
+        return xp.sum(coefficients * (2 * observed - predicted), axis=(1, 2, 3, 4))
 
-    return backend_of(path).map(gain, shrunk)
+    return backend_of(penalties).map(gains_at_row_penalty, row_factors)
+
+
+def _split_into_folds(side: Penalised) -> tuple[Array, Array, Array]:
+    """Return each fold's variances, and the scores of its training rows and its left-out rows."""
+    training = _training(side.columns)
+    variances, training_scores, all_scores = side.in_folds(training)
+    return variances, training_scores, all_scores * (1 - training)
 
 
 def _training(columns: Array) -> Array:
-    """Deal the rows into folds, in an order that is fixed and has no pattern."""
-    xp, n = namespace(columns), columns.shape[0]
+    """Assign the rows to folds; return (folds, 1, n), with 1 for each fold's training rows."""
+    xp = namespace(columns)
+    n = columns.shape[0]
     count = min(FOLDS, n)
+    # Multiplying modulo a prime shuffles the rows without a seed, and within 32-bit integers.
     folds = xp.argsort((positions(n, columns) % 4093) * 1619 % 4093) % count
     return xp.astype(folds != positions(count, columns)[:, None, None], columns.dtype)

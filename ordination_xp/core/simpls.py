@@ -4,10 +4,13 @@ from collections.abc import Callable
 
 from ordination_xp.core.arrays import (
     identity,
+    indicator,
     irregular,
     negligible,
     ones,
+    positive_part,
     power,
+    propagate_nan,
     sum_squares,
     unit_rows,
 )
@@ -15,8 +18,18 @@ from ordination_xp.core.batched import leading_eigenpairs
 from ordination_xp.core.decomposition import row_space, signs
 from ordination_xp.core.lanczos import lanczos
 from ordination_xp.core.table import Operator, stacked_product
-from ordination_xp_backends import Array, History, Record, backend_of, is_traced, namespace, static
+from ordination_xp_backends import (
+    Array,
+    History,
+    Record,
+    backend_of,
+    is_traced,
+    like,
+    namespace,
+    static,
+)
 
+# Up to this many columns, a direct decomposition beats iteration, and a GPU can batch it.
 _NARROW = 32
 
 
@@ -56,11 +69,25 @@ def simpls(
     guesses: Array | None = None,
     formed: Operator | None = None,
 ) -> Components:
-    """Fit one regression for each row of `training` (batch, 1, sites), which is 1 or 0.
+    """Fit a PLS regression of the response Y on the predictor X, for each set of training sites.
 
-    `iterations` is the effort of the Lanczos iteration, which `guesses` (axes, responses) of the
-    response loadings shorten. With None, each axis comes from a direct decomposition instead,
-    which can be differentiated. `formed` is Xᵀ Y over the training sites, if that is at hand.
+    Each axis is the leading left singular vector of Xᵀ Y, after the predictor loadings of the
+    earlier axes have been projected out (de Jong 1993).
+
+    Parameters
+    ----------
+    predictor : (sites, predictors)
+    response : (sites, responses)
+    training : (batch, 1, sites)
+        1 for a training site, and 0 for one that is left out.
+    n_axes : int
+    iterations : int or None
+        The number of Lanczos iterations. With None, each axis comes from a direct decomposition
+        instead, which can be differentiated.
+    guesses : (axes, responses), optional
+        Approximate response loadings, from which the iteration converges sooner.
+    formed : (predictors, responses), optional
+        Xᵀ Y over the training sites, if that is at hand.
     """
     xp = namespace(training)
 
@@ -69,30 +96,61 @@ def simpls(
         cross = Cross(predictor, response, training, history[0][:, 1:, :], formed)
         value, weights = cross.leading(iterations, largest, guesses[0, :])
         largest = xp.maximum(largest, value)
-        value = power(value, 1, floor=negligible(value) ** 2 * largest)
+        value = positive_part(value, floor=negligible(value) ** 2 * largest)
 
+        # Give t = X ρ length 1 over the training sites, or 0 if no axis is left.
         scores = predictor.T.premultiply(weights)
-        length = sum_squares(scores * training, -1) * power(value, 0)[:, None]
-        weights, scores = (part * power(length, -0.5)[..., None] for part in (weights, scores))
+        squares = sum_squares(scores * training, -1) * indicator(value)[:, None]
+        scale = power(squares, -0.5)[..., None]
+        weights = weights * scale
+        scores = scores * scale
         response_loadings = response.premultiply(scores * training)
         loadings = predictor.premultiply(scores * training)
+        # The second projection removes what rounding left after the first.
         used = unit_rows(cross.deflate(cross.deflate(loadings)))[:, 0, :]
 
         sign = signs(response_loadings[:, 0, :].mT)[:, None]
-        oriented = (sign * part[:, 0, :] for part in (weights, scores, response_loadings, loadings))
-        return (largest, xp.roll(guesses, -1, axis=0)), (used, value, *oriented)
+        vectors = weights, scores, response_loadings, loadings
+        entry = used, value, *(sign * vector[:, 0, :] for vector in vectors)
+        # Rolling brings the next axis's guess to the front.
+        return (largest, xp.roll(guesses, -1, axis=0)), entry
 
-    zeros, (n_sites, n_predictors) = 0 * training[:, 0, :1], predictor.shape
-    lengths = n_predictors, n_predictors, n_sites, response.shape[1], n_predictors
-    used, *first = (zeros * ones(length, zeros) for length in lengths)
-    # Before centring, a table of profiles has an axis of strength 1.
-    state = zeros[:, 0] + 1, first[2][:1, :] if guesses is None else guesses
-    history, _ = backend_of(training).recur(n_axes, next_axis, state, (used, zeros[:, 0], *first))
-    return Components(*(part[:, 1:, ...] for part in history[1:]))
+    def zeros(*shape: int) -> Array:
+        return xp.zeros(shape, **like(training))
+
+    batch = training.shape[0]
+    n_sites, n_predictors = predictor.shape
+    n_responses = response.shape[1]
+    # An entry of the history is the orthonormalised loading, then the fields of `Components`.
+    # The first entry only fixes the shapes, and is dropped at the end.
+    placeholder = (
+        zeros(batch, n_predictors),
+        zeros(batch),
+        zeros(batch, n_predictors),
+        zeros(batch, n_sites),
+        zeros(batch, n_responses),
+        zeros(batch, n_predictors),
+    )
+    if guesses is None:
+        guesses = zeros(1, n_responses)
+    # Before centring, a table of profiles has an eigenvalue of 1, which sets the rounding error.
+    state = ones(batch, training), guesses
+    history, _ = backend_of(training).recur(n_axes, next_axis, state, placeholder)
+    return Components(*(field[:, 1:, ...] for field in history[1:]))
+
+
+def _repeat(rows: Array, template: Array) -> Array:
+    """Copy rows for each member of a batch, as (batch, k, length); `template` is (batch,)."""
+    # A product, unlike a broadcast view, gives an array that BLAS can multiply at full speed.
+    return ones((template.shape[0], 1, 1), template) * rows
 
 
 class Cross(Record):
-    """Xᵀ Y over the training sites, with the loadings of the earlier axes removed."""
+    """The product C = Xᵀ Y over the training sites, with the earlier axes' loadings projected out.
+
+    `used` (batch, axes, predictors) holds those loadings, orthonormalised. The other arrays are as
+    in `simpls`. Vectors are rows, (batch, k, length).
+    """
 
     predictor: Operator
     response: Operator
@@ -101,7 +159,7 @@ class Cross(Record):
     formed: Operator | None = None
     #: Multiplies by X Xᵀ in one step, where there is neither training nor deflation.
     site_products: Callable[[Array], Array] | None = static(default=None)
-    #: Gives the same for some of the batch, by their positions.
+    #: Takes positions in the batch, and returns the `Cross` of those members alone.
     of_some: Callable[[Array], "Cross"] | None = static(default=None)
 
     def deflate(self, rows: Array) -> Array:
@@ -111,20 +169,24 @@ class Cross(Record):
         return rows - stacked_product(rows @ self.used.mT, self.used)
 
     def _trained(self, sites: Array) -> Array:
+        """Set the values of the left-out sites to 0."""
         return sites if self.training is None else sites * self.training
 
     def _to_predictor(self, rows: Array) -> Array:
+        """Multiply vectors over the responses by C."""
         if self.formed is not None:
             return self.deflate(self.formed.T.premultiply(rows))
         sites = self._trained(self.response.T.premultiply(rows))
         return self.deflate(self.predictor.premultiply(sites))
 
     def _to_response(self, rows: Array) -> Array:
+        """Multiply vectors over the predictors, which are already deflated, by Cᵀ."""
         if self.formed is not None:
             return self.formed.premultiply(rows)
         return self.response.premultiply(self._trained(self.predictor.T.premultiply(rows)))
 
     def _square(self, rows: Array) -> Array:
+        """Multiply vectors over the responses by Cᵀ C."""
         if self.site_products is None:
             return self._to_response(self._to_predictor(rows))
         return self.response.premultiply(self.site_products(self.response.T.premultiply(rows)))
@@ -132,34 +194,54 @@ class Cross(Record):
     def leading(
         self, iterations: Array | None, scale: Array, guess: Array = None
     ) -> tuple[Array, Array]:
-        """Return the largest squared singular value, and its left vector at any length."""
-        batch = ones((scale.shape[0], 1, 1), scale)
-        if iterations is not None:
-            # Never the guess alone, which might be exactly another singular vector.
-            start = unit_rows(irregular((self.response.shape[1],), scale))
-            start = start if guess is None else unit_rows(guess) + start / 32
-            of_some = self.of_some
-            for_some = None if of_some is None else lambda some: of_some(some)._square
-            value, vector = lanczos(self._square, batch * start, iterations, scale, for_some)
-            weights = self.deflate(self._to_predictor(vector))
-            # Their length is the more precise value where no axis is left. NaN stays NaN.
-            return sum_squares(weights[:, 0, :], -1) + 0 * value, weights
+        """Return the largest squared singular value (batch,), and its left vector, not normalised.
 
-        # Work in the smallest of the three spaces: predictors, responses or sites.
-        (n_sites, n_predictors), n_responses = self.predictor.shape, self.response.shape[1]
+        The vector is (batch, 1, predictors). `iterations` and `scale` (batch,) are as in `lanczos`;
+        with None for `iterations` the decomposition is direct. `guess` (responses,) is an
+        approximate right vector.
+        """
+        if iterations is None:
+            return self._leading_directly(scale)
+        return self._leading_by_lanczos(iterations, scale, guess)
+
+    def _square_for_some(self, members: Array) -> Callable[[Array], Array]:
+        """Return `_square` for the members of the batch at the given positions."""
+        assert self.of_some is not None
+        return self.of_some(members)._square
+
+    def _leading_by_lanczos(
+        self, iterations: Array, scale: Array, guess: Array | None
+    ) -> tuple[Array, Array]:
+        """Iterate to the leading eigenvector v of Cᵀ C; the left vector is then C v."""
+        start = unit_rows(irregular((self.response.shape[1],), scale))
+        if guess is not None:
+            # Never start from the guess alone, which might be exactly another singular vector.
+            start = unit_rows(guess) + start / 32
+        for_some = None if self.of_some is None else self._square_for_some
+        value, vector = lanczos(self._square, _repeat(start, scale), iterations, scale, for_some)
+        weights = self.deflate(self._to_predictor(vector))
+        # ‖C v‖² is the eigenvalue too, and is the more precise where no axis is left.
+        return propagate_nan(sum_squares(weights[:, 0, :], -1), value), weights
+
+    def _leading_directly(self, scale: Array) -> tuple[Array, Array]:
+        """Decompose a Gram matrix of C in the smallest space: predictors, responses or sites."""
+        n_sites, n_predictors = self.predictor.shape
+        n_responses = self.response.shape[1]
         if min(n_predictors, n_responses) > max(n_sites, _NARROW):
             basis = row_space(self.response, scale)
         elif n_responses <= n_predictors:
             basis = identity(n_responses, scale)
         else:
-            cross = self._to_response(self.deflate(batch * identity(n_predictors, scale)))
+            cross = self._to_response(self.deflate(_repeat(identity(n_predictors, scale), scale)))
             value, vector = leading_eigenpairs(cross @ cross.mT)
             return value, self.deflate(vector)
-        cross = self._to_predictor(batch * basis)
+        cross = self._to_predictor(_repeat(basis, scale))
         value, vector = leading_eigenpairs(cross @ cross.mT)
         if basis.shape[-2] < basis.shape[-1] and is_traced(cross):
-            # What a change moves out of the constant basis is 0, but has a second derivative.
-            images, inverse = self._to_response(cross), power(backend_of(value).constant(value), -1)
+            # The basis of the rows is held constant. The part of Cᵀ C outside it is 0, but adds
+            # to the second derivative, so it is put back.
+            images = self._to_response(cross)
+            inverse = power(backend_of(value).constant(value), -1)
             outside = (images - (images @ basis.mT) @ basis) * inverse[:, None, None]
             value, vector = leading_eigenpairs(cross @ cross.mT + outside @ images.mT)
             return value, self.deflate(vector @ cross + self._to_predictor(vector @ outside))

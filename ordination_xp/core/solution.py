@@ -1,10 +1,21 @@
 """A decomposed duality diagram, and the scores and diagnostics that follow from it.
 
-Everything is written for the rows. The same for the columns is the same call on `solution.T`.
-Equation numbers are those of ter Braak, Šmilauer & Dray (2018).
+Everything is written for the rows. For the columns, make the same call on `solution.T`.
+
+S is the weighted, centred table, S̃ is S without the covariates, U Δ Vᵀ are the axes, and r the row
+weights. LC scores are linear combinations of the predictors, and WA scores are weighted averages of
+the other side's scores. `alpha` is the scaling α: the power of Δ that the row scores carry. Scores
+have a column for each axis. Equation numbers are those of ter Braak, Šmilauer & Dray (2018).
 """
 
-from ordination_xp.core.arrays import power, sum_squares, take_columns
+from ordination_xp.core.arrays import (
+    indicator,
+    positive_part,
+    power,
+    sum_squares,
+    take_columns,
+    zeros_or_nan,
+)
 from ordination_xp.core.decomposition import Axes
 from ordination_xp.core.projection import Side
 from ordination_xp.core.table import Table
@@ -28,7 +39,9 @@ class Inertia(Record):
     @staticmethod
     def undivided(total: Array) -> "Inertia":
         """Return the inertia of a method without constraints."""
-        return Inertia(total, 0 * total, 0 * total, total)
+        return Inertia(
+            total, constrained=zeros_or_nan(total), conditional=zeros_or_nan(total), residual=total
+        )
 
     def __getitem__(self, name: str) -> Array:
         return vars(self)[name]
@@ -48,22 +61,26 @@ def divide_inertia(table: Table, rows: Side, columns: Side) -> Inertia:
     """Divide a table's inertia among its covariates, its constraints and the rest."""
     total = table.total_squares()
     partial = remove_covariates(table, rows, columns)
-    # The added factors are an orthonormal basis and what it explains, in either order.
-    known = table.left.shape[1]
-    conditional = sum_squares(partial.left[:, known:], 0) * sum_squares(partial.right[:, known:], 0)
-    conditional = namespace(total).sum(conditional)
-    constrained, env, traits = 0 * total, None, None
+    # Removing a covariate subtracts a term a bᵀ, kept as new columns of `left` and `right`. These
+    # terms are orthogonal, so the inertia that they remove is the sum of ‖a‖² ‖b‖².
+    first_added = table.left.shape[1]
+    left_squares = sum_squares(partial.left[:, first_added:], 0)
+    right_squares = sum_squares(partial.right[:, first_added:], 0)
+    conditional = namespace(total).sum(left_squares * right_squares)
+
+    constrained = zeros_or_nan(total)
+    env = traits = None
     if rows.basis is not None:
         niche_centroids = partial.premultiply(rows.basis.mT)
         constrained = sum_squares(niche_centroids)
         if columns.basis is not None:
-            # Alone means without the other side's covariates too.
+            # What one side explains alone ignores the other side, and so its covariates too.
             env = sum_squares(table.premultiply(rows.basis.mT))
             traits = sum_squares(table.times(columns.basis))
             constrained = sum_squares(niche_centroids @ columns.basis)
     elif columns.basis is not None:
         constrained = sum_squares(partial.times(columns.basis))
-    residual = power(total - conditional - constrained, 1)
+    residual = positive_part(total - conditional - constrained)  # rounding can make it negative
     return Inertia(total, constrained, conditional, residual, env, traits)
 
 
@@ -87,28 +104,35 @@ class Solution(Record):
 
     @property
     def response(self) -> Table:
-        """What the rows' predictors have to explain: with traits, the means of those alone."""
-        basis = self.columns.basis
-        return self.partial if basis is None else Table.of(self.partial.times(basis))
+        """What the rows' predictors explain: S̃, or in dc-CA the community-weighted means S̃ Qₜ."""
+        if self.columns.basis is None:
+            return self.partial
+        return Table.of(self.partial.times(self.columns.basis))
 
     @property
     def residuals(self) -> Table:
-        """What is left after the covariates and the constraints."""
-        rows, columns, table = self.rows.basis, self.columns.basis, self.partial
-        if rows is None:
-            return table if columns is None else table.T.without(columns).T
-        if columns is None:
-            return table.without(rows)
-        return table.minus(rows, columns @ (table.premultiply(rows.mT) @ columns).mT)
+        """The table that is left after the covariates and the constraints."""
+        table = self.partial
+        row_basis = self.rows.basis
+        column_basis = self.columns.basis
+        if row_basis is None:
+            if column_basis is None:
+                return table
+            return table.T.without(column_basis).T
+        if column_basis is None:
+            return table.without(row_basis)
+        # With both bases, the fitted table is Qₑ (Qₑᵀ S̃ Qₜ) Qₜᵀ.
+        reduced = table.premultiply(row_basis.mT) @ column_basis
+        return table.minus(row_basis, column_basis @ reduced.mT)
 
     @compiled
     def linear_combinations(self, alpha: float) -> Array:
-        """Return the LC scores (Eq. 14)."""
+        """Return the LC scores, U Δ^α / √r (Eq. 14)."""
         return self.rows.unweighted(self.axes.rows) * power(self.axes.values, alpha)
 
     @compiled
     def weighted_averages(self, alpha: float) -> Array:
-        """Return the WA scores (Eq. 12)."""
+        """Return the WA scores, S̃ V Δ^(α - 1) / √r (Eq. 12)."""
         projected = self.partial.times(self.axes.columns)
         return self.rows.unweighted(projected) * power(self.axes.values, alpha - 1)
 
@@ -123,7 +147,7 @@ class Solution(Record):
         """Return the weighted mean LC score of the rows at each level of the factors."""
         # A standardised indicator is negative exactly where the level is absent.
         signs = namespace(self.rows.weights).sign(take_columns(self.rows.variables, levels))
-        return self.group_means(power(signs + 1, 0), alpha)
+        return self.group_means(indicator(signs + 1), alpha)
 
     @compiled
     def group_means(self, members: Array, alpha: float) -> Array:
@@ -157,16 +181,17 @@ class Solution(Record):
     @compiled
     def canonical_weights(self, alpha: float) -> Array:
         """Return the coefficients of the standardised predictors in the LC scores (Eq. 17)."""
-        known = self.rows.covariate_basis.shape[1]
-        return self.rows.coefficients[known:, known:] @ self._rotation(alpha)
+        first_predictor = self.rows.covariate_basis.shape[1]
+        return self.rows.coefficients[first_predictor:, first_predictor:] @ self._rotation(alpha)
 
     @compiled
     def t_ratios(self) -> Array:
         """Return the t-ratios in the regression of the WA scores on the predictors (Eq. 13)."""
-        known = self.rows.covariate_basis.shape[1]
+        first_predictor = self.rows.covariate_basis.shape[1]
         unexplained = sum_squares(self.partial.times(self.axes.columns), 0) - self.axes.values**2
         variance = unexplained * power(self.rows.residual_df, -1)
-        inflation = sum_squares(self.rows.coefficients[known:, :], 1)
+        # The coefficients are R⁻¹ of X = Q R, so these are the diagonal of (Xᵀ X)⁻¹ = R⁻¹ R⁻ᵀ.
+        inflation = sum_squares(self.rows.coefficients[first_predictor:, :], 1)
         return self.canonical_weights(1) * power(inflation[:, None] * variance, -0.5)
 
     @compiled
@@ -190,20 +215,22 @@ class Solution(Record):
 
     @compiled
     def approximation(self, n_axes: int | None) -> Array:
-        """Return the unweighted table as the first axes show it; None means as the model does."""
+        """Return the unweighted table that the first axes fit; with None, that the model fits."""
         if n_axes is None and self.rows.basis is not None:
             # By projection, whose derivative holds at equal eigenvalues too.
-            left, right = self.rows.basis, self.partial.premultiply(self.rows.basis.mT).mT
+            left = self.rows.basis
+            right = self.partial.premultiply(self.rows.basis.mT).mT
             if self.columns.basis is not None:
                 right = self.columns.basis @ (self.columns.basis.mT @ right)
         else:
             axes = self.axes if n_axes is None else self.axes.first(n_axes)
-            left, right = axes.rows * axes.values, axes.columns
+            left = axes.rows * axes.values
+            right = axes.columns
         return self.rows.unweighted(left) @ self.columns.unweighted(right).mT
 
     @compiled
     def new_linear_combinations(self, variables: Array, alpha: float) -> Array:
-        """Return the LC scores of new rows, from their variables."""
+        """Return the LC scores of new rows, from their raw variables (new rows, variables)."""
         return self.rows.new_bases(variables)[1] @ self._rotation(alpha)
 
     @compiled
@@ -217,10 +244,11 @@ class Solution(Record):
 
     @compiled
     def means_of(self, variables: Array) -> Array:
-        """Return, for a table of abundances, each row's weighted means of column variables."""
+        """Return each row's abundance-weighted means of variables (columns, k), such as traits."""
         overall = self.columns.weights @ variables
         deviations = self.table.times(self.columns.weighted(variables - overall))
         return overall + self.rows.unweighted(deviations)
 
     def _rotation(self, alpha: float) -> Array:
+        """Return A Δ^α, where U = Qₑ A gives the axes in terms of the predictors' basis Qₑ."""
         return (self.axes.rows.mT @ self.rows.basis).mT * power(self.axes.values, alpha)

@@ -4,7 +4,15 @@ import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from ordination_xp.core.arrays import identity, ones, power, require_memory, sum_squares, upright
+from ordination_xp.core.arrays import (
+    identity,
+    ones,
+    positive_part,
+    power,
+    require_memory,
+    sum_squares,
+    upright,
+)
 from ordination_xp_backends import Array, Record, backend_of, like, namespace
 
 
@@ -27,15 +35,20 @@ class Table(Record):
     @staticmethod
     def of(values: Any) -> "Table":
         """Wrap a dense or sparse matrix as it is."""
-        xp, template = namespace(values), like(values)
-        *_, n_rows, n_columns = values.shape
-        scales = xp.ones(n_rows, **template), xp.ones(n_columns, **template)
-        factors = xp.zeros((n_rows, 0), **template), xp.zeros((n_columns, 0), **template)
-        return Table(values, *scales, *factors)
+        xp = namespace(values)
+        keywords = like(values)
+        n_rows, n_columns = values.shape[-2:]
+        return Table(
+            values,
+            row_scale=xp.ones(n_rows, **keywords),
+            column_scale=xp.ones(n_columns, **keywords),
+            left=xp.zeros((n_rows, 0), **keywords),
+            right=xp.zeros((n_columns, 0), **keywords),
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Rows and columns."""
+        """The numbers of rows and of columns."""
         return self.values.shape[-2], self.values.shape[-1]
 
     @property
@@ -59,9 +72,10 @@ class Table(Record):
         return self.T.premultiply(columns.mT).mT
 
     def dense(self) -> Array:
-        """Form the table."""
+        """Form the table as a dense array."""
         task = f"Forming a table of {self.shape[0]:,} × {self.shape[1]:,}"
         require_memory(3 * self.shape[0] * self.shape[1], self.left, task, "Use fewer species.")
+        # A batch of tables is formed by multiplying with the smaller identity matrix.
         if self.row_scale.ndim > 1 or self.column_scale.ndim > 1:
             if self.shape[0] <= self.shape[1]:
                 return self.premultiply(identity(self.shape[0], self.left))
@@ -71,12 +85,14 @@ class Table(Record):
 
     def column_squares(self) -> Array:
         """Return each column's sum of squares, in the shape of `column_scale`."""
-        xp, backend = namespace(self.left), backend_of(self.left)
+        xp = namespace(self.left)
+        backend = backend_of(self.left)
+        # For a scaled column a and its low-rank part b, ‖a - b‖² = ‖a‖² + ‖b‖² - 2 aᵀ b.
         squares = _stacked(backend.squared_product, self.row_scale**2, self.values)
         mixed = self._product(self.left.mT * self.row_scale) * self.column_scale
         low_rank = (self.left.mT @ self.left) @ self.right.mT
         change = xp.sum((low_rank - 2 * mixed) * self.right.mT, axis=-2, keepdims=mixed.ndim > 2)
-        return power(squares * self.column_scale**2 + change, 1)
+        return positive_part(squares * self.column_scale**2 + change)
 
     def row_squares(self) -> Array:
         """Return each row's sum of squares."""
@@ -88,7 +104,7 @@ class Table(Record):
         return namespace(self.left).sum(self.row_squares())
 
     def explained(self, rows: Array) -> Array:
-        """Return the sum of squares of `rows @ table`."""
+        """Return the sum of squares of `rows @ table`: the inertia explained by a basis."""
         return sum_squares(self.premultiply(rows))
 
     def cross(self, rows: Array) -> Array:
@@ -105,7 +121,7 @@ class Table(Record):
         return power(sum_squares(self.left), 0.5) * power(sum_squares(self.right), 0.5)
 
     def scaled(self, rows: Array = None, columns: Array = None) -> "Table":
-        """Multiply each row, each column, or both, by a number of its own."""
+        """Multiply the rows by a vector (rows,), the columns by a vector (columns,), or both."""
         changes = {}
         if rows is not None:
             changes["row_scale"] = self.row_scale * rows
@@ -116,7 +132,7 @@ class Table(Record):
         return self.replace(**changes)
 
     def minus(self, left: Array, right: Array) -> "Table":
-        """Subtract `left @ right.T`."""
+        """Subtract `left @ right.T`, where `left` is (rows, k) and `right` is (columns, k)."""
         xp = namespace(left)
         return self.replace(
             left=xp.concat([self.left, left], axis=1), right=xp.concat([self.right, right], axis=1)
@@ -140,10 +156,14 @@ class Table(Record):
         return self.times(ones((self.shape[1], 1), self.left))[:, 0]
 
     def settled(self) -> "Table":
-        """Form a dense table, so that a large subtracted mean costs no precision later on."""
+        """Carry out a dense table's scaling and centring; return a sparse table as it is.
+
+        Subtracting a large mean once, and not after each product, keeps the precision.
+        """
         return self if self.is_sparse else Table.of(self.dense())
 
     def _product(self, rows: Array) -> Array:
+        """Return `rows @ values`, without the scales and the low-rank part."""
         return stacked_product(rows, self.values)
 
 
@@ -158,7 +178,9 @@ def stacked_product(rows: Array, matrix: Any) -> Array:
 
 
 def _stacked(product: Callable[[Array, Any], Array], rows: Array, matrix: Any) -> Array:
-    xp, count = namespace(rows), math.prod(rows.shape[:-1])
+    """Flatten rows (..., n) to one matrix, apply `product`, and restore the leading axes."""
+    xp = namespace(rows)
+    count = math.prod(rows.shape[:-1])
     result = product(xp.reshape(rows, (count, rows.shape[-1])), matrix)
     return xp.reshape(result, (*rows.shape[:-1], matrix.shape[1]))
 
@@ -168,7 +190,7 @@ class Operator(Protocol):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Rows and columns."""
+        """The numbers of rows and of columns."""
 
     @property
     def T(self) -> "Operator":
@@ -185,7 +207,7 @@ class Dense(Record):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Rows and columns."""
+        """The numbers of rows and of columns."""
         return self.values.shape[0], self.values.shape[1]
 
     @property
@@ -199,7 +221,7 @@ class Dense(Record):
 
 
 class CrossTable(Record):
-    """The product `first.T @ second` of two tables with the same rows, never formed either."""
+    """The product `first.T @ second` of two tables with the same rows, which is never formed."""
 
     first: Table
     second: Table

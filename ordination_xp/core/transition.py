@@ -1,4 +1,8 @@
-"""The two other algorithms for dc-CA in ter Braak, Šmilauer & Dray (2018)."""
+"""Two algorithms for dc-CA that give the same axes as the SVD, by other routes.
+
+Sections and equations are those of ter Braak, Šmilauer & Dray (2018). The bases are orthonormal:
+`env_basis` is (sites, p), and `trait_basis` is (species, q).
+"""
 
 from ordination_xp.core.arrays import epsilon, irregular, power, sum_squares
 from ordination_xp.core.decomposition import Axes, decompose, tidy
@@ -6,18 +10,20 @@ from ordination_xp.core.table import Table
 from ordination_xp.errors import ConvergenceError
 from ordination_xp_backends import Array, backend_of, compiled, namespace
 
-_CYCLES_A_CHECK = 25
+# Checking convergence waits for the device, so it is not done after every iteration.
+_ITERATIONS_PER_CHECK = 25
 _MAX_CHECKS = 4000
 
 
 def by_transition(table: Table, env_basis: Array, trait_basis: Array) -> Axes:
-    """Cycle through the transition formulae until the canonical weights stand still (§2.4)."""
+    """Iterate the transition formulae until the canonical weights converge (§2.4)."""
     xp = namespace(env_basis)
     cross = table.premultiply(env_basis.mT) @ trait_basis
     trait_weights = irregular((cross.shape[1], min(cross.shape)), cross)
     for _ in range(_MAX_CHECKS):
-        env_weights, values, trait_weights, error = _cycles(cross, trait_weights)
+        env_weights, values, trait_weights, error = _iterate(cross, trait_weights)
         if float(error) <= 200 * epsilon(cross):
+            # The iteration fixes neither the order of the axes nor the signs of their values.
             order = xp.argsort(-xp.abs(values))
             return tidy(
                 xp.take(env_basis @ (env_weights * xp.sign(values)), order, axis=1),
@@ -26,20 +32,27 @@ def by_transition(table: Table, env_basis: Array, trait_basis: Array) -> Axes:
                 table.rounding_scale(),
             )
     raise ConvergenceError(
-        'The transition formulae did not converge: two eigenvalues are nearly equal. Use "svd".'
+        "The transition formulae did not converge, because two eigenvalues are nearly equal. "
+        'Use the "svd" algorithm instead.'
     )
 
 
 @compiled
-def _cycles(cross: Array, trait_weights: Array) -> tuple[Array, Array, Array, Array]:
-    xp, backend = namespace(cross), backend_of(cross)
+def _iterate(cross: Array, trait_weights: Array) -> tuple[Array, Array, Array, Array]:
+    """Run some iterations on all axes at once, keeping them orthonormal by QR.
 
-    def cycle(trait_weights: Array) -> Array:
+    Returns the environmental weights (p, axes), the singular values, the trait weights (q, axes),
+    and the relative change that one more iteration would make.
+    """
+    xp = namespace(cross)
+    backend = backend_of(cross)
+
+    def alternate(trait_weights: Array) -> Array:
         # With orthonormal predictors the inverses in Eqs. 6 and 7 are the identity.
         env_weights = backend.orthonormal_factor(cross @ trait_weights)
         return backend.orthonormal_factor(cross.mT @ env_weights)
 
-    trait_weights = backend.loop(_CYCLES_A_CHECK, cycle, trait_weights)
+    trait_weights = backend.loop(_ITERATIONS_PER_CHECK, alternate, trait_weights)
     env_weights = backend.orthonormal_factor(cross @ trait_weights)
     values = xp.sum(env_weights * (cross @ trait_weights), axis=0)
     change = sum_squares(cross.mT @ env_weights - trait_weights * values)

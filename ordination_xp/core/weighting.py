@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ordination_xp.core.arrays import epsilon, ones, power
+from ordination_xp.core.arrays import epsilon, indicator, ones, power
 from ordination_xp.core.table import Table
 from ordination_xp_backends import Array, Record, backend_of, compiled, namespace, static
 
@@ -29,9 +29,13 @@ def profiles(abundances: Any) -> Table:
 
 
 def block_profiles(values: Array, blocks: Array) -> tuple[Array, Array]:
-    """Divide each block of each row by its total; also say, by 1 or 0, where there was any."""
+    """Divide each block of each row by its total, as for the categories of a fuzzy variable.
+
+    `blocks` (columns, blocks) is 1 where a column belongs to a block. Returns the profiles, and an
+    array of their shape that is 0 where the block is empty and 1 elsewhere.
+    """
     totals = (values @ blocks) @ blocks.mT
-    return values * power(totals, -1), power(totals, 0)
+    return values * power(totals, -1), indicator(totals)
 
 
 def shares(totals: Array) -> Array:
@@ -41,33 +45,46 @@ def shares(totals: Array) -> Array:
 
 @compiled
 def chi_square_residuals(abundances: Any, equal_site_weights: bool = False) -> WeightedTable:
-    """Return S = (P - r kᵀ) / √(r kᵀ) with its margins r and k. Empty rows get weight 0."""
+    """Return the table of CA, S = (P - r kᵀ) / √(r kᵀ), with the site and species weights r and k.
+
+    P is the table of abundances over its total, and r and k are its margins. With
+    `equal_site_weights`, each row is first divided by its own total. Empty rows get weight 0.
+    """
     table = Table.of(abundances)
     totals = table.row_sums()
-    site_weights = shares(power(totals, 0) if equal_site_weights else totals)
-    relative = table.scaled(power(totals, -1))
-    species_weights = relative.premultiply(site_weights)
-    rows, columns = power(site_weights, 0.5), power(species_weights, 0.5)
-    ratios = relative.scaled(rows, power(species_weights, -0.5))
-    return WeightedTable(
-        ratios.minus(rows[:, None], columns[:, None]), site_weights, species_weights
-    )
+    site_weights = shares(indicator(totals) if equal_site_weights else totals)
+    site_profiles = table.scaled(power(totals, -1))
+    species_weights = site_profiles.premultiply(site_weights)
+    # S = √r profile / √k - √r √kᵀ, a scaled table less a term of rank 1, so it can stay sparse.
+    site_roots = power(site_weights, 0.5)
+    species_roots = power(species_weights, 0.5)
+    uncentred = site_profiles.scaled(site_roots, power(species_weights, -0.5))
+    centred = uncentred.minus(site_roots[:, None], species_roots[:, None])
+    return WeightedTable(centred, site_weights, species_weights)
 
 
 @compiled
 def weighted(table: Table, row_weights: Array, column_weights: Array) -> WeightedTable:
-    """Attach weights to a table."""
+    """Multiply a table's rows and columns by the roots of their weights, and keep the weights."""
     symmetric = table.scaled(power(row_weights, 0.5), power(column_weights, 0.5))
     return WeightedTable(symmetric, row_weights, column_weights)
 
 
 class Preprocessing(Record):
-    """How raw rows become rows of a diagram's table: `(row - centre) * factor`.
+    """The transformation of raw rows into rows of the analysed table: `(row - centre) * factor`.
 
-    Where there are `totals`, each row is first divided by its own. Where there are `blocks`
-    (columns × blocks), so is each block of a row, and an empty one takes the centre.
-    `row_effects` were subtracted afterwards, from a table that is centred both ways. `new_columns`
-    is what supplementary columns become: "centred", "standardised" or contingency "ratios".
+    Attributes
+    ----------
+    centre, factor : (columns,)
+    totals : (rows,) or None
+        The totals of the fitted rows. If there are any, each row is first divided by its total.
+    blocks : (columns, blocks) or None
+        If there are any, each block of a row is first divided by its total, and an empty block
+        takes the values of the centre.
+    row_effects : (rows,) or None
+        What was subtracted from each row afterwards, in a table that is centred both ways.
+    new_columns : {"centred", "standardised", "ratios"}
+        What supplementary columns become; "ratios" are contingency ratios.
     """
 
     centre: Array
@@ -80,14 +97,14 @@ class Preprocessing(Record):
     def apply(self, values: Any) -> Table:
         """Transform dense or sparse rows."""
         if self.blocks is not None:
-            values, known = block_profiles(values, self.blocks)
-            values = values + (1 - known) * self.centre
+            values, is_filled = block_profiles(values, self.blocks)
+            values = values + (1 - is_filled) * self.centre
         table = Table.of(values) if self.totals is None else profiles(values)
         centred = table.minus(ones((table.shape[0], 1), self.centre), self.centre[:, None])
         return centred.scaled(columns=self.factor)
 
     def apply_to_columns(self, columns: Table, row_weights: Array) -> Table:
-        """Transform supplementary columns, which are given as rows."""
+        """Transform supplementary columns, which are given transposed: (new columns, rows)."""
         if self.totals is not None:
             columns = columns.scaled(columns=power(self.totals, -1))
         means = columns.times(row_weights[:, None])
@@ -122,11 +139,14 @@ class Scale(Record):
 @compiled
 def standardise(variables: Array, weights: Array) -> tuple[Array, Scale]:
     """Give each column weighted mean 0 and variance 1, whatever its unit and offset."""
-    xp, backend = namespace(variables), backend_of(variables)
+    xp = namespace(variables)
+    backend = backend_of(variables)
     centre = weights @ variables
     # A second pass removes what rounding left of a large offset.
     remainder = weights @ (variables - centre)
     centred = variables - centre - remainder
+    # Dividing by the largest value keeps the squares from overflowing or underflowing. A spread
+    # within two rounding errors of that value means a constant variable.
     size = backend.constant(xp.max(xp.abs(variables), axis=0))
     variance = weights @ (centred * power(size, -1)) ** 2
     spread = power(variance, 0.5, floor=(2 * epsilon(variables)) ** 2) * size
