@@ -1,6 +1,7 @@
 """The adapter interface. Its defaults serve any library that follows the Array API."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
@@ -11,8 +12,11 @@ from ordination_xp_backends import host
 from ordination_xp_backends.messages import HintedMessage
 
 Array: TypeAlias = Any
+#: The arrays of a recurrence: its state, one entry, or all entries so far. See `Backend.recur`.
 History: TypeAlias = tuple[Array, ...]
+#: Takes the entries so far; returns a result, and whether each of the batch has converged.
 Judge: TypeAlias = Callable[[History], tuple[Array, Array]]
+#: Takes the state and the entries so far; returns the next state and the next entry.
 Step: TypeAlias = Callable[[History, History], tuple[History, History]]
 State = TypeVar("State")
 
@@ -24,14 +28,15 @@ class BackendError(HintedMessage, ValueError):
 class Backend:
     """An array library, with the operations that the standard leaves out."""
 
-    #: Compiled code is specific to shapes, so a short batch is padded.
+    #: Whether compiled code is specific to shapes, so that a short batch must be padded.
     static_shapes = False
-    #: The largest matrices whose batched eigendecomposition is a single call.
+    #: The size of the largest matrices whose batched eigendecomposition is a single call.
     largest_batched_eigh = 1 << 30
-    #: `gathered_product` holds only a few orders' rows at a time.
+    #: Whether `gathered_product` holds the reordered rows of only a few orders at a time.
     gathers_in_cache = False
-    #: A recurrence asks whether it is done at these steps.
-    first_check, steps_a_check = 12, 3
+    #: The step at which `recur` first checks convergence, and the steps between later checks.
+    first_check = 12
+    steps_per_check = 3
 
     def __init__(self, xp: Any, name: str) -> None:
         self.xp = xp
@@ -48,9 +53,12 @@ class Backend:
         """Turn a user's `device=` into a device; None is the default one."""
         if wanted is None:
             return self.devices()[0]
-        return self._numbered(self.devices(), wanted) if isinstance(wanted, int) else wanted
+        if isinstance(wanted, int):
+            return self._numbered(self.devices(), wanted)
+        return wanted
 
     def _numbered(self, devices: list[Any], number: int) -> Any:
+        """Return the device with a given number, or raise an error that says how many there are."""
         if not 0 <= number < len(devices):
             raise BackendError(
                 f"There is no device {number}: {self.name} has {len(devices)}, numbered from 0."
@@ -104,12 +112,10 @@ class Backend:
         return self.xp.astype(values, self.xp.uint32, copy=False)
 
     def sum_squares(self, values: Array, axis: Any) -> Array:
-        """Sum the squares along some axes, or with None all."""
-        return (
-            self.xp.vecdot(values, values)
-            if axis == -1
-            else self.xp.sum(values * values, axis=axis)
-        )
+        """Sum the squares along the given axes, or with None along all of them."""
+        if axis == -1:
+            return self.xp.vecdot(values, values)  # makes no array of squares
+        return self.xp.sum(values * values, axis=axis)
 
     # Sparse tables
 
@@ -126,11 +132,14 @@ class Backend:
         raise BackendError(f"{self.name} has no sparse tables.")
 
     def to_dense(self, table: Any) -> Array:
-        """Form a sparse table, where it is."""
+        """Convert a sparse table to a dense one on the same device."""
         return table.toarray()
 
     def sparse_cost(self, device: Any) -> float | None:
-        """Return how many dense cells a stored one costs in a product; None without sparse ones."""
+        """Return the cost of one stored cell in a sparse product, in dense cells.
+
+        None means that a dense table should not be made sparse for speed on this backend.
+        """
         return None
 
     def product(self, rows: Array, table: Any) -> Array:
@@ -144,23 +153,34 @@ class Backend:
     def paired_sums(
         self, function: Callable[[Array, Array], Array], table: Any, memory: int
     ) -> Array:
-        """Return, for each pair of a table's rows, the sum over the columns of a function of both.
+        """Return the (n, n) matrix whose element i, j is Σₖ function(table[i, k], table[j, k]).
 
-        The function is symmetric, and 0 wherever either value is. `memory` is for the work.
+        With the minimum as the function, this is the heart of the Bray-Curtis distance. The
+        function must be symmetric, and 0 wherever either value is 0. `memory` is the number of
+        bytes that intermediate arrays may take.
         """
-        xp, (n, columns) = self.xp, table.shape
+        xp = self.xp
+        n, n_columns = table.shape
         if self.is_sparse(table):
             table = self.to_dense(table)
-        step = max(1, min(columns, memory // (24 * n)))
-        size = max(1, min(n, memory // (24 * n * step)))
-        rows = xp.arange(-(-n // size) * size, device=self.device_of(table)) % n
+        # A block of rows meets all n rows in a strip of columns: (height, n, width) numbers, of
+        # which about three arrays in double precision exist at once.
+        bytes_per_number = 24
+        width = max(1, min(n_columns, memory // (bytes_per_number * n)))
+        height = max(1, min(n, memory // (bytes_per_number * n * width)))
+        # All blocks have the same shape: the last is filled up with rows from the start.
+        rows = xp.arange(math.ceil(n / height) * height, device=self.device_of(table)) % n
 
-        def block(chosen: Array) -> Array:
-            own = xp.take(table, chosen, axis=0)[:, None, :]
-            parts = (slice(start, min(start + step, columns)) for start in range(0, columns, step))
-            return sum(xp.sum(function(own[..., part], table[:, part]), axis=2) for part in parts)
+        def sums_of_block(chosen: Array) -> Array:
+            block = xp.take(table, chosen, axis=0)[:, None, :]
+            sums = 0
+            for start in range(0, n_columns, width):
+                strip = slice(start, min(start + width, n_columns))
+                sums = sums + xp.sum(function(block[..., strip], table[:, strip]), axis=2)
+            return sums
 
-        return xp.reshape(self.map(block, xp.reshape(rows, (-1, size))), (-1, n))[:n, :]
+        blocks = self.map(sums_of_block, xp.reshape(rows, (-1, height)))
+        return xp.reshape(blocks, (-1, n))[:n, :]
 
     # Compiling and derivatives
 
@@ -205,20 +225,41 @@ class Backend:
         judge: Judge | None = None,
         narrow: Callable[[Array], Step] | None = None,
     ) -> tuple[History, Array]:
-        """Return `first` and up to `count` further entries, stacked; each step sees all so far.
+        """Run a batch of recurrences in which each step sees all earlier entries, as Lanczos does.
 
-        An entry's arrays are (batch, ...), and the history's (batch, entries, ...). `judge` makes
-        a result of the history, which is returned too, and says for which of the batch it is good
-        enough. The recurrence then ends early, where asking costs no wait for a device. `narrow`
-        gives the step for some of the batch, by their positions, so that the others may leave the
-        history before its end. Where shapes are static, entries yet to come are zeros.
+        Parameters
+        ----------
+        count
+            The most steps to take.
+        step
+            Takes the state and the history, and returns the next state and the next entry.
+        state
+            The arrays that are passed from step to step without being recorded.
+        first
+            The first entry. An entry's arrays are (batch, ...).
+        judge
+            Takes the history, and returns a result and whether each of the batch has converged.
+            Backends that can check this without waiting for a device stop as soon as all have.
+        narrow
+            Takes positions in the batch, and returns the step for those members alone. A backend
+            may use it to drop the members that have converged from the history.
+
+        Returns
+        -------
+        history
+            The stacked entries, each array (batch, entries, ...). Where shapes are static, the
+            entries that have not been computed are zeros.
+        result
+            The judge's result for the whole batch, or None without a judge.
         """
-        history = tuple(part[:, None, ...] for part in first)
+        history = tuple(array[:, None, ...] for array in first)
         for _ in range(count):
             state, entry = step(state, history)
             pairs = zip(history, entry, strict=True)
             history = tuple(self.xp.concat([old, new[:, None, ...]], axis=1) for old, new in pairs)
-        return history, judge and judge(history)[0]
+        if judge is None:
+            return history, None
+        return history, judge(history)[0]
 
     def map(self, function: Callable[[Array], Array], batches: Array) -> Array:
         """Apply a function along the first axis, holding one call's work at a time."""
@@ -245,15 +286,19 @@ class Backend:
         return self.xp.linalg.eigvalsh(matrices)
 
     def tridiagonal(self, diagonals: Array, links: Array) -> Array:
-        """Return a matrix for each row of `diagonals`; `links` are the elements next to those."""
-        xp, size = self.xp, diagonals.shape[1]
+        """Build symmetric tridiagonal matrices (batch, size, size).
+
+        `diagonals` is (batch, size), and `links` (batch, size - 1) are the off-diagonal elements.
+        """
+        xp = self.xp
+        size = diagonals.shape[1]
         eye = xp.eye(size, dtype=diagonals.dtype, device=self.device_of(diagonals))
         padded = xp.concat([links, xp.zeros_like(diagonals[:, :1])], axis=1)
         lower = xp.roll(eye, 1, axis=0) * padded[:, None, :]
         return eye * diagonals[:, None, :] + lower + lower.mT
 
     def largest_tridiagonal_eigenvalues(self, diagonals: Array, links: Array) -> Array:
-        """Return one for each of the matrices that `tridiagonal` makes."""
+        """Return the largest eigenvalue of each of the matrices that `tridiagonal` builds."""
         return self.eigvalsh(self.tridiagonal(diagonals, links))[:, -1]
 
     def orthonormal_factor(self, matrices: Array) -> Array:
@@ -276,17 +321,21 @@ class Backend:
         return self.xp.reshape(taken, positions.shape + table.shape[1:])
 
     def stack_orders(self, table: Array, orders: Array) -> Array:
-        """Return `table[order]` for each order, as (n, batch, columns)."""
+        """Return `table[order]` for each row of `orders` (batch, n), as (n, batch, columns)."""
         return self.take_rows(table, orders.mT)
 
     def gathered_product(self, matrix: Array, table: Array, orders: Array) -> Array:
-        """Return `matrix.T @ table[order]` for each order, as (batch, p, columns)."""
-        xp, (batch, n) = self.xp, orders.shape
+        """Return `matrix.T @ table[order]` for each order, as (batch, p, columns).
+
+        `matrix` is (n, p), `table` is (n, columns), and `orders` is (batch, n).
+        """
+        xp = self.xp
+        batch, n = orders.shape
         product = xp.reshape(self.stack_orders(table, orders), (n, -1)).mT @ matrix
         return xp.reshape(product, (batch, table.shape[1], -1)).mT
 
     def reorder(self, rows: Array, orders: Array) -> Array:
-        """Reorder the last axis of (batch, k, n), for each of the batch by its own order."""
+        """Reorder the last axis of `rows` (batch, k, n) by the matching row of `orders`."""
         orders = self.xp.broadcast_to(orders[:, None, :], rows.shape)
         return self.xp.take_along_axis(rows, orders, axis=2)
 
@@ -296,10 +345,13 @@ class Backend:
 
     def running_maximum(self, rows: Array) -> Array:
         """Return the largest value so far along each row."""
-        xp, reach = self.xp, 1
+        xp = self.xp
+        # The Array API has no cumulative maximum. Each pass doubles how far back an element sees.
+        reach = 1
         while reach < rows.shape[1]:
             later = xp.maximum(rows[:, reach:], rows[:, :-reach])
-            rows, reach = xp.concat([rows[:, :reach], later], axis=1), 2 * reach
+            rows = xp.concat([rows[:, :reach], later], axis=1)
+            reach *= 2
         return rows
 
     def sets_up_on_host(self, device: Any) -> bool:
@@ -315,10 +367,13 @@ class Backend:
     def memory_budget(self, device: Any) -> int:
         """Return the bytes that the batches of a job may take together, by default."""
         half = self.free_memory(device) // 2
-        return half if self.is_gpu(device) else min(540 << 20, half)
+        if self.is_gpu(device):
+            return half
+        # On a CPU, batches run fastest when they fit the cache, so more memory gains nothing.
+        return min(540 << 20, half)
 
     def cache_bytes(self, device: Any) -> int:
-        """Return the size at which a batch runs fastest."""
+        """Return the bytes at which a batch runs fastest: 4 GiB on a GPU, 12 MiB on a CPU."""
         return 4 << 30 if self.is_gpu(device) else 12 << 20
 
     def is_out_of_memory(self, error: BaseException) -> bool:

@@ -1,4 +1,4 @@
-"""CuPy. It has run on the tests' stand-in, and not on a GPU."""
+"""The adapter for CuPy. It has been tested on a stand-in for CuPy, and not on a GPU."""
 
 import contextlib
 import re
@@ -19,6 +19,7 @@ from ordination_xp_backends.host import SharedSetting
 
 def _switch_off_tf32() -> Callable[[], None]:
     # CUPY_TF32=1 selects this compute type, which keeps 10 bits of a float32's 23.
+    """Make float32 products use full precision, and return the function that undoes this."""
     kinds = cupy._core._routines_linalg
     if cupy._core.get_compute_type(cupy.float32) != kinds.COMPUTE_TYPE_TF32:
         return lambda: None
@@ -29,6 +30,7 @@ def _switch_off_tf32() -> Callable[[], None]:
 _FULL_PRECISION = SharedSetting(_switch_off_tf32)
 
 
+# Multiplies and sums in one kernel, with no array of products.
 _dot = cupy.ReductionKernel("T x, T y", "T z", "x * y", "a + b", "z = a", "0", "ordination_dot")
 
 
@@ -38,7 +40,7 @@ def _vecdot(first: Array, second: Array, *, axis: Any = -1) -> Array:
 
 
 def _warm_up() -> None:
-    """Use the kernel compiler, cuBLAS and cuSOLVER once each."""
+    """Use the kernel compiler, cuBLAS and cuSOLVER once each, so that a missing one fails early."""
     matrix = cupy.eye(2) + 1
     cupy.asnumpy(cupy.linalg.eigvalsh(matrix @ matrix))
 
@@ -61,7 +63,7 @@ class CupyBackend(Backend):
                 'Install the NVIDIA driver that matches your CuPy wheel, or use `backend="auto"`.',
             ) from None
         if count == 0:
-            raise BackendError("CuPy finds no GPU; check CUDA_VISIBLE_DEVICES.")
+            raise BackendError("CuPy finds no GPU. Check that CUDA_VISIBLE_DEVICES names one.")
         try:
             _warm_up()
         except Exception as error:  # a library that does not load has no one error class
@@ -80,7 +82,7 @@ class CupyBackend(Backend):
             return cupy.cuda.Device()
         match = re.fullmatch(r"(?:gpu:|cuda:)?(\d+)", str(wanted))
         if match is None:
-            raise BackendError(f'CuPy has no device {wanted!r}; give a number, or "cuda:0".')
+            raise BackendError(f'CuPy has no device {wanted!r}. Give a number, or "cuda:0".')
         return self._numbered(self.devices(), int(match[1]))
 
     def device_of(self, array: Array) -> Any:
@@ -128,7 +130,7 @@ class CupyBackend(Backend):
     def from_scipy(self, table: Any, device: Any) -> Any:
         with cupy.cuda.Device(device.id):
             table = cupyx.scipy.sparse.csr_matrix(table)
-            # This settles that it is canonical. Each transpose would otherwise wait to find out.
+            # This marks the matrix as canonical, or each transpose would wait to check that.
             table.sum_duplicates()
             return table
 
@@ -136,7 +138,7 @@ class CupyBackend(Backend):
         return table.get()
 
     def sparse_cost(self, device: Any) -> float | None:
-        return 50  # a guess: one is bound by memory, and the other by arithmetic
+        return 50  # a guess: sparse products are bound by memory, and dense ones by arithmetic
 
     def product(self, rows: Array, table: Any) -> Array:
         if rows.shape[0] == 0:  # cuSPARSE takes no empty operand
@@ -165,7 +167,8 @@ class CupyBackend(Backend):
             return cupy.linalg.qr(matrix, mode="r")
 
     def invert(self, permutations: Array) -> Array:
-        inverses, (batch, count) = cupy.empty_like(permutations), permutations.shape
+        batch, count = permutations.shape
+        inverses = cupy.empty_like(permutations)
         inverses[cupy.arange(batch)[:, None], permutations] = cupy.arange(count)
         return inverses
 
@@ -182,13 +185,18 @@ def _free_in_rmm_pool() -> int:
     rmm = sys.modules.get("rmm")
     if rmm is None or "rmm" not in getattr(cupy.cuda.get_allocator(), "__name__", ""):
         return 0
-    resource, used = rmm.mr.get_current_device_resource(), None
+    resource = rmm.mr.get_current_device_resource()
+    used = None
+    # The pool may be wrapped in other resources, one of which may count the bytes in use.
     while not hasattr(resource, "pool_size") and hasattr(resource, "get_upstream"):
-        used = resource.get_allocated_bytes() if hasattr(resource, "get_allocated_bytes") else used
+        if hasattr(resource, "get_allocated_bytes"):
+            used = resource.get_allocated_bytes()
         resource = resource.get_upstream()
     size = int(resource.pool_size()) if hasattr(resource, "pool_size") else 0
-    # A pool does not know what it has handed out. If half is too much, batches are halved.
-    return size // 2 if used is None else max(size - int(used), 0)
+    if used is None:
+        # Assume that half is free. A batch that then runs out of memory is halved and retried.
+        return size // 2
+    return max(size - int(used), 0)
 
 
 @contextlib.contextmanager

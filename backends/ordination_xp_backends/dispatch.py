@@ -20,6 +20,7 @@ _INSTALL = {
     "jax": 'pip install "ordination-xp[jax]"',
     "torch": 'pip install "ordination-xp[torch]"',
 }
+# The backend that handles the arrays of each top-level package.
 _PACKAGES = {"scipy": "numpy", "cupyx": "cupy", "jaxlib": "jax"} | {n: n for n in BACKEND_NAMES}
 _BY_TYPE: dict[type, Backend] = {}
 
@@ -40,29 +41,33 @@ def load_backend(name: str) -> Backend:
 
 @functools.cache
 def _generic_backend(xp: Any) -> Backend:
+    """Return the default adapter, for an Array API library that has none of its own."""
     return Backend(xp, xp.__name__)
 
 
 def _library(value: Any) -> str | None:
-    packages = (cls.__module__.partition(".")[0] for cls in type(value).__mro__)
-    return next((_PACKAGES[name] for name in packages if name in _PACKAGES), None)
+    """Name the backend whose package defines a value's class or one of its bases, if any does."""
+    for cls in type(value).__mro__:
+        package = cls.__module__.partition(".")[0]
+        if package in _PACKAGES:
+            return _PACKAGES[package]
+    return None
 
 
 def is_array(value: Any) -> bool:
     """Say whether a value is a dense or sparse array of some backend."""
-    known = _library(value) is not None or hasattr(value, "__array_namespace__")
-    return known and hasattr(value, "shape") and hasattr(value, "dtype")
+    has_backend = _library(value) is not None or hasattr(value, "__array_namespace__")
+    return has_backend and hasattr(value, "shape") and hasattr(value, "dtype")
 
 
 def backend_of(array: Array) -> Backend:
     """Return the adapter for an array."""
     if type(array) not in _BY_TYPE:
         name = _library(array)
-        _BY_TYPE[type(array)] = (
-            load_backend(name)
-            if name
-            else _generic_backend(array_api_compat.array_namespace(array))
-        )
+        if name is None:
+            _BY_TYPE[type(array)] = _generic_backend(array_api_compat.array_namespace(array))
+        else:
+            _BY_TYPE[type(array)] = load_backend(name)
     return _BY_TYPE[type(array)]
 
 
@@ -72,7 +77,7 @@ def namespace(array: Array) -> Any:
 
 
 def like(array: Array) -> dict[str, Any]:
-    """Return the `dtype` and `device` keywords that create an array beside this one."""
+    """Return the `dtype` and `device` keywords with which a new array matches this one."""
     return {"dtype": array.dtype, "device": backend_of(array).device_of(array)}
 
 
@@ -87,7 +92,10 @@ def is_traced(*trees: Any) -> bool:
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """Run a pure function the fast way of the backend that its first array belongs to."""
+    """Decorate a pure function, so that the backend of its first array compiles it if it can.
+
+    JAX applies `jax.jit`. The other backends call the function as it is.
+    """
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -12,8 +12,8 @@ import numpy as np
 import psutil
 
 #: A thread takes this much address space before it has computed anything: for its stack, its own
-#: heap of the allocator, and a buffer of the linear algebra library.
-_ADDRESSES_OF_A_THREAD = 192 << 20
+#: heap in the allocator, and a buffer of the linear algebra library.
+_ADDRESS_SPACE_PER_THREAD = 192 << 20
 
 
 def free_memory() -> int:
@@ -23,12 +23,16 @@ def free_memory() -> int:
         free = min(free, limit - int(psutil.Process().memory_info().rss))
     if (addresses := _free_addresses()) is not None:
         # OpenBLAS ends the process when it cannot get a buffer, so room is kept for those.
-        free = min(free, addresses - min(addresses // 2, usable_cores() * _ADDRESSES_OF_A_THREAD))
+        reserved = min(addresses // 2, usable_cores() * _ADDRESS_SPACE_PER_THREAD)
+        free = min(free, addresses - reserved)
     return max(free, 0)
 
 
 def _free_addresses() -> int | None:
-    """Return what `ulimit -v` and `ulimit -d` leave, which count memory that is only reserved."""
+    """Return the address space that `ulimit -v` and `ulimit -d` leave, or None if unlimited.
+
+    These limits also count memory that is reserved and never used.
+    """
     if sys.platform == "win32":
         return None
     import resource
@@ -43,7 +47,10 @@ def _free_addresses() -> int | None:
 
 @functools.cache
 def _memory_limit() -> int | None:
-    """Return the limit of a container or batch job, which sees the whole node's memory as free."""
+    """Return the memory limit of a container or batch job, or None if there is none.
+
+    Inside one, the system reports the free memory of the whole machine.
+    """
     limits = []
     with contextlib.suppress(OSError, ValueError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
@@ -53,6 +60,7 @@ def _memory_limit() -> int | None:
                 continue
             name = "memory.limit_in_bytes" if controllers else "memory.max"
             group = Path(path.lstrip("/"))
+            # The limit of any enclosing group applies too.
             for folder in (group, *group.parents):
                 file = Path("/sys/fs/cgroup", controllers, folder, name)
                 if file.exists() and (text := file.read_text().strip()) != "max":
@@ -77,7 +85,8 @@ def usable_cores() -> int:
     if wanted.isdigit():
         limits.append(int(wanted))
     if (addresses := _free_addresses()) is not None:
-        limits.append(addresses // (2 * _ADDRESSES_OF_A_THREAD))
+        # Threads may take half of the address space; the rest is for the data.
+        limits.append(addresses // (2 * _ADDRESS_SPACE_PER_THREAD))
     return max(1, min(limits))
 
 
@@ -88,7 +97,9 @@ class SharedSetting:
     """
 
     def __init__(self, apply: Callable[[], Callable[[], object]]) -> None:
-        self._apply, self._lock, self._inside = apply, threading.Lock(), 0
+        self._apply = apply
+        self._lock = threading.Lock()
+        self._inside = 0  # the number of `with` blocks that are open
 
     def __enter__(self) -> None:
         with self._lock:

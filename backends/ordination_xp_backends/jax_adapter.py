@@ -1,7 +1,8 @@
-"""JAX, on any of its devices and under any of its transformations."""
+"""The adapter for JAX, on any of its devices and under any of its transformations."""
 
 import contextlib
 import functools
+import math
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -18,6 +19,7 @@ from ordination_xp_backends.host import usable_cores
 from ordination_xp_backends.jax_jit import compile_function
 from ordination_xp_backends.records import register_records
 
+# XLA uses a host buffer without copying it if its address is a multiple of this.
 _ALIGNMENT = 64
 #: XLA's sparse product holds a number for each row and stored cell; this is the most at a time.
 _MOST_PRODUCTS = 1 << 24
@@ -49,12 +51,11 @@ class JaxBackend(Backend):
     def __init__(self) -> None:
         super().__init__(jnp, "jax")
         register_records()
-        self._svd, self._eigh = (
-            self._derived(*pair) for pair in ((_svd, derivatives.svd), (_eigh, derivatives.eigh))
-        )
+        self._svd = self._with_derivatives(_svd, derivatives.svd)
+        self._eigh = self._with_derivatives(_eigh, derivatives.eigh)
 
-    def _derived(self, plain: Callable[[Array], Any], rule: Callable[..., Any]) -> Any:
-        """Give a decomposition our derivatives, at no cost where none is taken."""
+    def _with_derivatives(self, plain: Callable[[Array], Any], rule: Callable[..., Any]) -> Any:
+        """Differentiate a decomposition by `rule`, which costs nothing unless that is asked for."""
         function = jax.custom_jvp(plain)
 
         @function.defjvp
@@ -70,18 +71,22 @@ class JaxBackend(Backend):
     def find_device(self, wanted: Any) -> Any:
         if wanted is None or isinstance(wanted, jax.Device):
             return wanted
-        match = re.fullmatch(r"([a-z]*):?(\d*)", str(wanted))
+        # A platform, a number or both, as in "gpu", 1 or "gpu:1". JAX refuses anything else.
+        platform, number = str(wanted), ""
+        if match := re.fullmatch(r"([a-z]*):?(\d*)", str(wanted)):
+            platform, number = match.groups()
         try:
-            devices = jax.local_devices(backend=(match[1] or None) if match else str(wanted))
+            devices = jax.local_devices(backend=platform or None)
         except RuntimeError:
             raise BackendError(
                 f"JAX has no device {wanted!r}, only {', '.join(map(str, self.devices()))}. "
                 'For a GPU install JAX with CUDA: pip install "jax[cuda12]".'
             ) from None
-        return self._numbered(devices, int(match[2] or 0) if match else 0)
+        return self._numbered(devices, int(number or 0))
 
     def device_of(self, array: Array) -> Any:
         array = array.data if self.is_sparse(array) else array
+        # None leaves the choice of device to JAX, as for an array that was never put on one.
         if isinstance(array, jax.core.Tracer) or not array.committed:
             return None
         devices = array.devices()
@@ -102,9 +107,9 @@ class JaxBackend(Backend):
     @contextlib.contextmanager
     def scope(self, device: Any, dtype: str) -> Iterator[None]:
         # Settings are local to a thread, and a worker's may differ from those of the fit's maker.
-        wide = dtype == "float64" and not self.has_float64(device)
+        needs_x64 = dtype == "float64" and not self.has_float64(device)
         with (
-            jax.enable_x64(True) if wide else contextlib.nullcontext(),
+            jax.enable_x64(True) if needs_x64 else contextlib.nullcontext(),
             jax.default_matmul_precision("highest"),
         ):
             yield
@@ -115,8 +120,9 @@ class JaxBackend(Backend):
     def private_copy(self, values: np.ndarray, dtype: str, device: Any) -> Array:
         # On the CPU, XLA adopts an aligned buffer as it is, and copies any other a second time.
         size = values.size * np.dtype(dtype).itemsize
-        room = np.empty(size + _ALIGNMENT, np.uint8)
-        copy = room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(values.shape)
+        buffer = np.empty(size + _ALIGNMENT, np.uint8)
+        start = -buffer.ctypes.data % _ALIGNMENT
+        copy = buffer[start : start + size].view(dtype).reshape(values.shape)
         copy[...] = values
         return self.asarray(copy, device)
 
@@ -147,15 +153,18 @@ class JaxBackend(Backend):
     def product(self, rows: Array, table: Any) -> Array:
         if not self.is_sparse(table) or len(rows) * table.nse <= _MOST_PRODUCTS:
             return rows @ table
-        count = -(-len(rows) // max(1, _MOST_PRODUCTS // table.nse))
-        parts = jnp.pad(rows, [(0, -len(rows) % count), (0, 0)]).reshape(count, -1, rows.shape[1])
-        return jax.lax.map(lambda part: part @ table, parts).reshape(-1, table.shape[1])[
-            : len(rows)
-        ]
+        # Multiply a block of rows at a time, padded with zeros so that all blocks have one shape.
+        rows_per_block = max(1, _MOST_PRODUCTS // table.nse)
+        n_blocks = math.ceil(len(rows) / rows_per_block)
+        padded = jnp.pad(rows, [(0, -len(rows) % n_blocks), (0, 0)])
+        blocks = padded.reshape(n_blocks, -1, rows.shape[1])
+        products = jax.lax.map(lambda block: block @ table, blocks)
+        return products.reshape(-1, table.shape[1])[: len(rows)]
 
     def squared_product(self, rows: Array, table: Any) -> Array:
         if not self.is_sparse(table):
             return rows @ (table * table)
+        # A cell that is stored twice must be added up before it is squared.
         table = table if table.unique_indices else table.sum_duplicates(nse=table.nse)
         return self.product(rows, BCOO((table.data**2, table.indices), shape=table.shape))
 
@@ -197,27 +206,26 @@ class JaxBackend(Backend):
         def body(carry: tuple[Array, History, History]) -> tuple[Array, History, History]:
             done, state, history = carry
             state, entry = step(state, history)
-            return (
-                done + 1,
-                state,
-                jax.tree.map(lambda old, new: old.at[:, done + 1].set(new), history, entry),
-            )
+            history = jax.tree.map(lambda old, new: old.at[:, done + 1].set(new), history, entry)
+            return done + 1, state, history
 
+        # Shapes are static, so the history has room for all entries from the start.
         empty = tuple(
-            jnp.zeros((len(part), count + 1, *part.shape[1:]), part.dtype).at[:, 0].set(part)
-            for part in first
+            jnp.zeros((len(array), count + 1, *array.shape[1:]), array.dtype).at[:, 0].set(array)
+            for array in first
         )
         start = jnp.array(0), state, empty
         if judge is None:
             return self.loop(count, body, start)[2], None
 
         def is_done(history: History) -> Array:
-            probed = judge(tuple(part[:8] for part in history))[1].all()
+            # Judging the whole batch is costly, so wait until its first few have converged.
+            probed = judge(tuple(array[:8] for array in history))[1].all()
             return jax.lax.cond(probed, lambda: judge(history)[1].all(), lambda: False)
 
         def goes_on(carry: tuple[Array, History, History]) -> Array:
             done, _, history = carry
-            is_due = (done >= self.first_check) & (done % self.steps_a_check == 0)
+            is_due = (done >= self.first_check) & (done % self.steps_per_check == 0)
             return (done < count) & ~jax.lax.cond(is_due, is_done, lambda _: False, history)
 
         # On a GPU, each question whether to go on would wait for the device.
@@ -229,6 +237,7 @@ class JaxBackend(Backend):
         return history, judge(history)[0]
 
     def map(self, function: Callable[[Array], Array], batches: Array) -> Array:
+        # The checkpoint makes a gradient recompute each call's work instead of storing it all.
         return jax.lax.map(jax.checkpoint(function), batches)
 
     def constant(self, array: Array) -> Array:
@@ -273,6 +282,7 @@ class JaxBackend(Backend):
 
     def invert(self, permutations: Array) -> Array:
         positions = jnp.arange(permutations.shape[1], dtype=permutations.dtype)
+        # Scattering takes linear time, unlike the default's sort.
         return jax.vmap(lambda row: jnp.zeros_like(row).at[row].set(positions))(permutations)
 
     def running_maximum(self, rows: Array) -> Array:
@@ -292,7 +302,8 @@ class JaxBackend(Backend):
     def memory_budget(self, device: Any) -> int:
         if not self.is_gpu(device):
             return super().memory_budget(device)
-        # A power of two, so that a small change in free memory does not compile anew.
+        # The largest power of two within half of the free memory, so that a small change in free
+        # memory does not change the batch size and compile anew.
         return 1 << max(self.free_memory(device).bit_length() - 2, 0)
 
     def is_out_of_memory(self, error: BaseException) -> bool:

@@ -12,9 +12,17 @@ import jax.numpy as jnp
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Argument:
-    """Stands for an array that is returned as it came, which XLA would copy: often the table."""
+    """A placeholder for an argument, often the table, that a function returns unchanged.
+
+    XLA would copy such an array, so the caller puts the original back instead.
+    """
 
     position: int
+
+
+def _is_dynamic(leaf: Any) -> bool:
+    """Say whether an argument is traced, so that a new value of it does not compile anew."""
+    return hasattr(leaf, "dtype") or isinstance(leaf, float)
 
 
 def _is_argument(leaf: Any) -> bool:
@@ -26,7 +34,8 @@ def compile_function(function: Callable[..., Any]) -> Callable[..., Any]:
     """Trace arrays and floats, and compile once for each value of the other arguments."""
 
     def traced(arrays: list[Any], constants: tuple[Any, ...], structure: Any) -> Any:
-        merged = [c if a is None else a for a, c in zip(arrays, constants, strict=True)]
+        pairs = zip(arrays, constants, strict=True)
+        merged = [constant if array is None else array for array, constant in pairs]
         args, kwargs = jax.tree.unflatten(structure, merged)
         with jax.default_matmul_precision("highest"):
             result = function(*args, **kwargs)
@@ -38,10 +47,9 @@ def compile_function(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def call(*args: Any, **kwargs: Any) -> Any:
         flat, structure = jax.tree.flatten((args, kwargs))
-        arrays: list[Any] = [
-            x if hasattr(x, "dtype") or isinstance(x, float) else None for x in flat
-        ]
-        constants = tuple(x if a is None else None for x, a in zip(flat, arrays, strict=True))
+        # Each argument goes into one of two parallel sequences, and leaves None in the other.
+        arrays: list[Any] = [leaf if _is_dynamic(leaf) else None for leaf in flat]
+        constants = tuple(None if _is_dynamic(leaf) else leaf for leaf in flat)
 
         def restore(leaf: Any) -> Any:
             return jnp.asarray(arrays[leaf.position]) if _is_argument(leaf) else leaf

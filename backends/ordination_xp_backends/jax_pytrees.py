@@ -1,4 +1,4 @@
-"""Makes records JAX pytrees."""
+"""Registers records as JAX pytrees, so that they can pass through `jit`, `grad` and `vmap`."""
 
 from typing import Any
 

@@ -1,13 +1,18 @@
-"""Errors and warnings that carry the options that mend them, for each front end to spell."""
+"""Errors and warnings with a hint, whose options each front end writes in its own syntax."""
 
 from collections.abc import Callable
 
 
 class HintedMessage(Exception):  # noqa: N818 (warnings are among them)
-    """A cause, and a `hint` in which each option stands between backticks, as Python has it."""
+    """A message in two parts: the `cause` says what happened, and the `hint` says what to do.
+
+    Each option in the hint stands between backticks, in Python's syntax, so that the command line
+    can show its own flag instead.
+    """
 
     def __init__(self, cause: str = "", hint: str = "") -> None:
-        self.cause, self.hint = cause, hint
+        self.cause = cause
+        self.hint = hint
         super().__init__(self.spelled(str))
 
     @property
@@ -16,6 +21,8 @@ class HintedMessage(Exception):  # noqa: N818 (warnings are among them)
         return self.hint.split("`")[1::2]
 
     def spelled(self, spell: Callable[[str], str]) -> str:
-        """Return the message, with each option as a front end writes it."""
-        parts = (spell(part) if i % 2 else part for i, part in enumerate(self.hint.split("`")))
-        return f"{self.cause} {''.join(parts)}".strip()
+        """Return the whole message, with `spell` applied to each option in the hint."""
+        pieces = self.hint.split("`")
+        # Every second piece stood between backticks.
+        pieces[1::2] = [spell(option) for option in pieces[1::2]]
+        return f"{self.cause} {''.join(pieces)}".strip()

@@ -1,10 +1,10 @@
-"""NumPy, with SciPy for sparse tables."""
+"""The adapter for NumPy, with SciPy for sparse tables."""
 
 import contextlib
 import functools
 import itertools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -13,14 +13,17 @@ import numpy as np
 from ordination_xp_backends.base import Array, Backend, BackendError, History, Judge, Step
 from ordination_xp_backends.host import SharedSetting, usable_cores
 
+# The most rows in one block of `paired_sums`.
 _PAIRED_ROWS = 256
+# The cells of a table that are squared at a time, few enough to stay in the cache.
 _CACHED_CELLS = 1 << 16
-# More, since each further call hands Python's lock from one thread to another.
+# The cells that are gathered at a time. This is larger, since threads contend for Python's global
+# lock at every call.
 _GATHERED_CELLS = 1 << 18
 
 
 class NumpyBackend(Backend):
-    """Runs batches on a thread a core, with BLAS held to one thread meanwhile."""
+    """Runs batches on one thread for each core, with BLAS held to one thread meanwhile."""
 
     gathers_in_cache = True
 
@@ -64,14 +67,13 @@ class NumpyBackend(Backend):
         return 7
 
     def product(self, rows: Array, table: Any) -> Array:
-        if (
-            self.is_sparse(table)
-            or rows.strides[0] >= rows.strides[1]
-            or len(rows) < table.shape[1]
-        ):
+        if self.is_sparse(table):
             return rows @ table
-        # BLAS is a third faster when a tall result is stored by columns, as these rows are.
-        return (table.T @ rows.T).T
+        is_column_major = rows.strides[0] < rows.strides[1]
+        if is_column_major and len(rows) >= table.shape[1]:
+            # BLAS is a third faster when a tall result is stored by columns, as these rows are.
+            return (table.T @ rows.T).T
+        return rows @ table
 
     def squared_product(self, rows: Array, table: Any) -> Array:
         if self.is_sparse(table):
@@ -90,31 +92,33 @@ class NumpyBackend(Backend):
     ) -> Array:
         from scipy.sparse import csr_array
 
-        # A row needs only the columns in which it has something, and only the rows after it.
-        table, (n, columns) = csr_array(table), table.shape
+        # The function is 0 where a value is 0, so a row needs only the columns that it fills. It is
+        # symmetric, so only the upper triangle is computed.
+        table = csr_array(table)
+        n, n_columns = table.shape
         result = np.empty((n, n), table.dtype)
-        if (
-            function is np.minimum
-            and table.sum(axis=1).max() < 1 << 24
-            and not (table.data % 1).any()
-        ):
+        if function is np.minimum and _has_small_counts(table):
             table = table.astype(np.float32)  # exact for such counts, and twice as fast
-        step = max(
-            16, min(_PAIRED_ROWS, memory // (3 * columns * result.itemsize * usable_cores()))
-        )
+        # Each thread holds up to three dense arrays of (columns, block size).
+        affordable = memory // (3 * n_columns * result.itemsize * usable_cores())
+        block_size = max(16, min(_PAIRED_ROWS, affordable))
 
-        def block(start: int) -> None:
-            stop, cells, places = min(start + step, n), table.data[:, None], table.indices
-            others, ones = table[start:stop].T.toarray(order="C"), np.ones(columns, table.dtype)
-            for row, (first, last) in enumerate(
-                itertools.pairwise(table.indptr[: stop + 1].tolist())
-            ):
-                values = function(others.take(places[first:last], axis=0), cells[first:last])
-                result[row, start:stop] = ones[: last - first] @ values
+        def fill_block(start: int) -> None:
+            """Pair the rows of one block with each other and with all rows before them."""
+            stop = min(start + block_size, n)
+            block = table[start:stop].T.toarray(order="C")
+            cells = table.data[:, None]
+            columns = table.indices
+            ones = np.ones(n_columns, table.dtype)
+            row_bounds = itertools.pairwise(table.indptr[: stop + 1].tolist())
+            for row, (first, last) in enumerate(row_bounds):
+                values = function(block.take(columns[first:last], axis=0), cells[first:last])
+                result[row, start:stop] = ones[: last - first] @ values  # a sum, done by BLAS
             result[start:stop, :start] = result[:start, start:stop].T
 
+        # The last blocks take longest, so they start first.
         with self.single_threaded(), ThreadPoolExecutor(usable_cores()) as pool:
-            list(pool.map(block, reversed(range(0, n, step))))
+            list(pool.map(fill_block, reversed(range(0, n, block_size))))
         return result
 
     def recur(
@@ -126,42 +130,53 @@ class NumpyBackend(Backend):
         judge: Judge | None = None,
         narrow: Callable[[Array], Step] | None = None,
     ) -> tuple[History, Array]:
-        def room(entries: Any) -> list[Array]:
-            return [np.empty((count + 1, *one.shape), one.dtype).swapaxes(0, 1) for one in entries]
+        buffers = _history_buffers(first, count + 1)
+        entry = first
+        results = None
+        active = np.arange(len(first[0]))  # the members of the batch that are still in the history
 
-        # Asking about two of the batch, and later about the slowest, costs little: for up to
-        # four, the judge of a Lanczos iteration needs only one call to LAPACK.
-        buffers, entry, left, results = room(first), first, np.arange(len(first[0])), None
-        probes, is_worth = left[: 4 if narrow else 2], np.any if narrow else np.all
+        # Judging the whole batch is costly, so a few probes are judged first: for up to four, the
+        # judge of a Lanczos iteration needs only one call to LAPACK. If members can drop out, one
+        # converged probe makes it worth going on to the rest; otherwise all probes must converge.
+        if narrow is None:
+            probes, enough_of = active[:2], all
+        else:
+            probes, enough_of = active[:4], any
+
         for done in range(count + 1):
-            for buffer, part in zip(buffers, entry, strict=True):
-                buffer[:, done] = part
+            for buffer, array in zip(buffers, entry, strict=True):
+                buffer[:, done] = array
             history = tuple(buffer[:, : done + 1] for buffer in buffers)
-            is_due = done >= self.first_check and done % self.steps_a_check == 0
-            if judge and (
-                done == count
-                or (is_due and is_worth(judge(tuple(part[probes] for part in history))[1]))
-            ):
-                result, is_good = judge(history)
-                results = result if results is None else results
-                results[left], slow = result, np.flatnonzero(~is_good)
-                if done == count or not len(slow):
+            is_last = done == count
+            is_due = done >= self.first_check and done % self.steps_per_check == 0
+
+            if judge and (is_last or (is_due and enough_of(judge(_members(history, probes))[1]))):
+                result, has_converged = judge(history)
+                if results is None:
+                    results = result
+                results[active] = result
+                slow = np.flatnonzero(~has_converged)
+                if is_last or len(slow) == 0:
                     break
                 probes = slow[:4]
-                if narrow:
-                    left, state = left[slow], tuple(part[slow] for part in state)
-                    step, probes = narrow(left), np.arange(len(probes))
-                    buffers = room(part[slow, 0] for part in history)
-                    for buffer, part in zip(buffers, history, strict=True):
-                        buffer[:, : done + 1] = part[slow]
+                if narrow is not None:
+                    # Go on with the slow members alone, which are numbered from 0 again.
+                    active = active[slow]
+                    state = _members(state, slow)
+                    step = narrow(active)
+                    probes = np.arange(len(probes))
+                    buffers = _history_buffers([array[slow, 0] for array in history], count + 1)
+                    for buffer, array in zip(buffers, history, strict=True):
+                        buffer[:, : done + 1] = array[slow]
                     history = tuple(buffer[:, : done + 1] for buffer in buffers)
-            if done < count:
+            if not is_last:
                 state, entry = step(state, history)
         return history, results
 
     def tridiagonal(self, diagonals: Array, links: Array) -> Array:
         batch, size = diagonals.shape
         flat = np.zeros((batch, size * size), diagonals.dtype)
+        # In a flattened matrix, the elements of any diagonal lie size + 1 apart.
         flat[:, :: size + 1] = diagonals
         flat[:, 1 :: size + 1] = flat[:, size :: size + 1] = links
         return flat.reshape(batch, size, size)
@@ -172,6 +187,7 @@ class NumpyBackend(Backend):
     def take_rows(self, table: Array, positions: Array) -> Array:
         if self.is_sparse(table):
             return table.tocsr()[positions]
+        # The positions are valid, and "wrap" is faster than checking them.
         return table.take(positions, axis=0, mode="wrap")
 
     def gathered_product(self, matrix: Array, table: Array, orders: Array) -> Array:
@@ -184,6 +200,7 @@ class NumpyBackend(Backend):
         return product
 
     def reorder(self, rows: Array, orders: Array) -> Array:
+        # Indexing the flattened array is faster than `take_along_axis`.
         starts = np.arange(0, rows.size, rows.shape[2]).reshape(*rows.shape[:2], 1)
         return rows.take(starts + orders[:, None, :], mode="wrap")
 
@@ -202,15 +219,34 @@ class NumpyBackend(Backend):
         return _ONE_BLAS_THREAD
 
 
+def _has_small_counts(table: Any) -> bool:
+    """Say whether a sparse table holds whole numbers whose row totals are exact in float32."""
+    return bool(table.sum(axis=1).max() < 1 << 24 and not (table.data % 1).any())
+
+
+def _history_buffers(entry: Sequence[Array], length: int) -> list[Array]:
+    """Allocate (batch, length, ...) for each array of an entry, with each entry contiguous."""
+    return [np.empty((length, *array.shape), array.dtype).swapaxes(0, 1) for array in entry]
+
+
+def _members(arrays: History, positions: Array) -> History:
+    """Select some members of the batch from each array."""
+    return tuple(array[positions] for array in arrays)
+
+
 @functools.cache
 def _thread_pools() -> Any:
+    """Find the thread pools of the loaded libraries, once, since the search is slow."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 
 
 def _limit_blas() -> Callable[[], None]:
-    """Hold BLAS to one thread. Only the thread that sets that can lift it, so it gets its own."""
+    """Hold BLAS to one thread, and return the function that lifts the limit.
+
+    Only the thread that set the limit can lift it, so both are done on a thread kept for that.
+    """
     keeper = ThreadPoolExecutor(1)
     limits = keeper.submit(_thread_pools().limit, limits=1, user_api="blas").result()
 

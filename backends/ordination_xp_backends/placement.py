@@ -23,39 +23,48 @@ class Placement:
     dtype: str
 
     def scope(self) -> contextlib.AbstractContextManager[Any]:
-        """Make this place current."""
+        """Return a context in which this device and precision are the current ones."""
         return self.backend.scope(self.device, self.dtype)
 
     def floats(self, values: Any) -> Array:
-        """Return a private copy of dense or sparse values, here and in this precision."""
-        owner, xp = backend_of(values), self.backend.xp
+        """Return a private copy of dense or sparse values, on this device and in this precision."""
+        owner = backend_of(values)
         if owner is not self.backend and owner.is_traced(values):
             raise BackendError(
                 f'Traced arrays need a fit that was made with backend="{owner.name}".'
             )
         with self.scope():
             if owner.is_sparse(values):
-                if owner.is_traced(values):
-                    values = values.to_bcoo() if hasattr(values, "to_bcoo") else values
-                    return values.astype(self.dtype)
-                table = owner.to_scipy(values).astype(self.dtype)
-                return self.backend.from_scipy(table, self.device)
+                return self._sparse_floats(values)
             if owner is self.backend and not isinstance(values, np.ndarray):
+                xp = self.backend.xp
                 return xp.astype(owner.move(values, self.device), getattr(xp, self.dtype))
             return self.backend.private_copy(owner.to_numpy(values), self.dtype, self.device)
 
+    def _sparse_floats(self, table: Any) -> Any:
+        """Convert a sparse table by way of SciPy, unless it is traced and so cannot be read."""
+        owner = backend_of(table)
+        if not owner.is_traced(table):
+            return self.backend.from_scipy(owner.to_scipy(table).astype(self.dtype), self.device)
+        if hasattr(table, "to_bcoo"):
+            table = table.to_bcoo()  # the one format of JAX that the adapter computes with
+        return table.astype(self.dtype)
+
     def indices(self, values: Any) -> Array:
-        """Return positions, given on the host, as an index array here."""
+        """Return positions, given on the host, as an index array on this device."""
         xp = self.backend.xp
         with self.scope():
             positions = self.backend.asarray(np.asarray(values, dtype=np.int32), self.device)
             return xp.astype(positions, self.backend.index_dtype(self.device), copy=False)
 
     def transfer(self, tree: T) -> T:
-        """Bring every array in nested records here, with its own dtype; shared ones stay so."""
+        """Move every array in nested records to this backend and device, keeping its dtype.
+
+        An array that occurs several times is moved once, and stays shared.
+        """
         moved: dict[int, Any] = {}
 
-        def once(leaf: Any) -> Any:
+        def transfer_once(leaf: Any) -> Any:
             if id(leaf) not in moved:
                 moved[id(leaf)] = transfer(leaf) if is_array(leaf) else leaf
             return moved[id(leaf)]
@@ -69,19 +78,21 @@ class Placement:
             return self.backend.asarray(owner.to_numpy(leaf), self.device)
 
         with self.scope():
-            return map_leaves(once, tree)
+            return map_leaves(transfer_once, tree)
 
     def on_host(self, dtype: str | None = None) -> "Placement":
-        """Return NumPy, by default in the same precision."""
+        """Return the placement of NumPy on the CPU, by default in the same precision."""
         return Placement(load_backend("numpy"), "cpu", dtype or self.dtype)
 
     def prepare(self, tree: T) -> T:
-        """Bring records to where the one-off work before a job that runs here is done fastest."""
-        return self.on_host().transfer(tree) if self.backend.sets_up_on_host(self.device) else tree
+        """Move records to NumPy if it does a job's one-off preparation faster than this backend."""
+        if self.backend.sets_up_on_host(self.device):
+            return self.on_host().transfer(tree)
+        return tree
 
 
 def placement_of(array: Array) -> Placement:
-    """Return where an array is."""
+    """Return the backend, device and precision of an array; integers count as float64."""
     backend = backend_of(array)
     return Placement(backend, backend.device_of(array), _precision(array.dtype) or "float64")
 
@@ -94,27 +105,34 @@ def choose_placement(
     The first array of floating-point numbers sets the default precision.
     """
     foreign = [array for array in arrays if backend_of(array).name != "numpy"]
-    owners = {backend_of(array).name for array in foreign}
-    if any(backend_of(array).is_traced(array) for array in foreign):
-        if backend not in (None, "auto", *owners):
-            raise BackendError(hint=f"Traced arrays cannot move to `backend={backend!r}`.")
-        backend = None
-    if backend is not None:
-        chosen = _automatic(foreign) if backend == "auto" else load_backend(backend)
-    elif len(owners) > 1:
-        raise BackendError(
-            hint=f"The tables are {' and '.join(sorted(owners))} arrays; choose one with "
-            "`backend=`."
-        )
-    else:
-        chosen = backend_of(foreign[0]) if foreign else load_backend("numpy")
-
+    chosen = _choose_backend(foreign, backend)
     resident = [array for array in foreign if backend_of(array) is chosen]
     if device is None and resident:
         device = chosen.device_of(resident[0])
     else:
         device = chosen.find_device(device)
     return Placement(chosen, device, _choose_precision(arrays, chosen, device, dtype))
+
+
+def _choose_backend(foreign: Sequence[Array], wanted: str | None) -> Backend:
+    """Return the backend that is wanted, or else that of the arrays that are not NumPy's."""
+    owners = {backend_of(array).name for array in foreign}
+    if any(backend_of(array).is_traced(array) for array in foreign):
+        if wanted not in (None, "auto", *owners):
+            raise BackendError(hint=f"Traced arrays cannot move to `backend={wanted!r}`.")
+        wanted = None
+    if wanted == "auto":
+        return _automatic(foreign)
+    if wanted is not None:
+        return load_backend(wanted)
+    if len(owners) > 1:
+        raise BackendError(
+            hint=f"The tables are {' and '.join(sorted(owners))} arrays; choose one with "
+            "`backend=`."
+        )
+    if foreign:
+        return backend_of(foreign[0])
+    return load_backend("numpy")
 
 
 def _automatic(foreign: Sequence[Array]) -> Backend:
@@ -132,6 +150,7 @@ def _automatic(foreign: Sequence[Array]) -> Backend:
 
 
 def _precision(dtype: Any) -> str | None:
+    """Return the precision to compute in for any library's dtype, or None if it is not a float."""
     name = str(dtype)
     if "float" not in name:
         return None
@@ -139,16 +158,22 @@ def _precision(dtype: Any) -> str | None:
 
 
 def _choose_precision(arrays: Sequence[Array], backend: Backend, device: Any, dtype: Any) -> str:
+    """Check a user's `dtype=`; by default, take that of the first floating-point array."""
     if dtype is None:
-        given = (_precision(array.dtype) for array in arrays)
-        return next(filter(None, given), "float64") if backend.has_float64(device) else "float32"
+        if not backend.has_float64(device):
+            return "float32"
+        for array in arrays:
+            if precision := _precision(array.dtype):
+                return precision
+        return "float64"
+    # Accept a name, Python's float, or a library's own type, such as torch.float32.
     name = "float64" if dtype is float else str(getattr(dtype, "__name__", dtype))
     name = name.rpartition(".")[2]
     if name not in ("float32", "float64"):
         raise BackendError(f'dtype must be "float32" or "float64", not {dtype!r}.')
     if name == "float64" and not backend.has_float64(device):
         raise BackendError(
-            f"{backend.name} offers no float64 here. In JAX, switch it on first with "
+            f"{backend.name} cannot compute in float64 here. In JAX, switch it on first with "
             'jax.config.update("jax_enable_x64", True), or set JAX_ENABLE_X64=1.'
         )
     return name

@@ -20,7 +20,11 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
 class Record:
-    """A frozen dataclass that is also a JAX pytree as soon as JAX is in use."""
+    """A frozen dataclass that is also a JAX pytree as soon as JAX is in use.
+
+    A subclass declares its fields as a dataclass does. Each holds an array, a record, a tuple of
+    those or None, unless it is declared with `static`.
+    """
 
     static_fields: ClassVar[tuple[str, ...]]
     array_fields: ClassVar[tuple[str, ...]]
@@ -55,42 +59,52 @@ class Record:
 
 @dataclasses.dataclass
 class Packed:
-    """An array of a GPU as it is pickled: it goes back there if it can, and else stays NumPy's."""
+    """A GPU's array in a pickle. It returns to the GPU if there is one, and else stays NumPy's."""
 
     values: Any
     backend: str
     device: int
 
 
+def _dispatch() -> Any:
+    """Return the module `dispatch`, which imports this one and so cannot be imported above."""
+    return importlib.import_module("ordination_xp_backends.dispatch")
+
+
 def _packed(value: Any) -> Any:
+    """Replace the arrays of a GPU in a field's value by copies on the host, for pickling."""
     if type(value) is tuple:
         return tuple(map(_packed, value))
-    dispatch = importlib.import_module("ordination_xp_backends.dispatch")
+    dispatch = _dispatch()
     if not dispatch.is_array(value) or dispatch.is_traced(value):
         return value
     backend = dispatch.backend_of(value)
-    if not backend.is_gpu(device := backend.device_of(value)):
+    device = backend.device_of(value)
+    if not backend.is_gpu(device):
         return value
     values = backend.to_scipy(value) if backend.is_sparse(value) else backend.to_numpy(value)
-    return Packed(values, backend.name, backend.devices().index(device) if device else 0)
+    number = backend.devices().index(device) if device else 0
+    return Packed(values, backend.name, number)
 
 
 def _unpacked(value: Any) -> Any:
+    """Undo `_packed`, as far as this machine has the backend."""
     if type(value) is tuple:
         return tuple(map(_unpacked, value))
     if not isinstance(value, Packed):
         return value
     try:
-        backend = importlib.import_module("ordination_xp_backends.dispatch").load_backend(
-            value.backend
-        )
+        backend = _dispatch().load_backend(value.backend)
     except BackendError:
         return value.values
     devices = backend.devices()
-    put = backend.asarray if isinstance(value.values, np.ndarray) else backend.from_scipy
-    return put(value.values, devices[value.device % len(devices)])
+    device = devices[value.device % len(devices)]  # this machine may have fewer devices
+    if isinstance(value.values, np.ndarray):
+        return backend.asarray(value.values, device)
+    return backend.from_scipy(value.values, device)
 
 
+#: The record classes that JAX has yet to be told about. They wait, since importing JAX is slow.
 UNREGISTERED: list[type[Record]] = []
 
 

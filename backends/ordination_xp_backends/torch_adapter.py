@@ -1,4 +1,4 @@
-"""PyTorch, with autograd. It has run on the CPU alone."""
+"""The adapter for PyTorch, with autograd. It has been tested on the CPU alone."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -14,41 +14,46 @@ from ordination_xp_backends.host import SharedSetting
 
 
 def _switch_off_tf32() -> Callable[[], None]:
+    """Make float32 products use full precision, and return the function that undoes this."""
     products = torch.backends.cuda.matmul
-    before, products.fp32_precision = products.fp32_precision, "ieee"
+    before = products.fp32_precision
+    products.fp32_precision = "ieee"
     return lambda: setattr(products, "fp32_precision", before)
 
 
 _FULL_PRECISION = SharedSetting(_switch_off_tf32)
 
 
-def _factorised(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    """Apple's GPUs lack most factorisations, so theirs are done on the host."""
+def _with_cpu_fallback(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """Wrap a factorisation so that it runs on the CPU for Apple's GPUs, which lack most of them."""
 
     def call(matrices: Array) -> Any:
         given = matrices.cpu() if matrices.device.type == "mps" else matrices
-        return tuple(part.to(matrices.device) for part in function(given))
+        return tuple(factor.to(matrices.device) for factor in function(given))
 
     return call
 
 
-_svd = _factorised(lambda matrix: torch.linalg.svd(matrix, full_matrices=False))
-_eigh, _qr = _factorised(torch.linalg.eigh), _factorised(torch.linalg.qr)
+_svd = _with_cpu_fallback(lambda matrix: torch.linalg.svd(matrix, full_matrices=False))
+_eigh = _with_cpu_fallback(torch.linalg.eigh)
+_qr = _with_cpu_fallback(torch.linalg.qr)
 
 
 class TorchBackend(Backend):
-    """A tensor that requires a gradient counts as traced: it is never read, nor iterated on."""
+    """A tensor that requires a gradient counts as traced, so its values are never read."""
 
+    # cuSOLVER's batched Jacobi kernels are made for matrices up to this size.
     largest_batched_eigh = 32
 
     def __init__(self) -> None:
         super().__init__(array_api_compat.torch, "torch")
 
     def devices(self) -> list[Any]:
-        gpus = [torch.device("cuda", number) for number in range(torch.cuda.device_count())]
-        return gpus or [
-            torch.device("mps", 0) if torch.backends.mps.is_available() else torch.device("cpu")
-        ]
+        if count := torch.cuda.device_count():
+            return [torch.device("cuda", number) for number in range(count)]
+        if torch.backends.mps.is_available():
+            return [torch.device("mps", 0)]
+        return [torch.device("cpu")]
 
     def find_device(self, wanted: Any) -> Any:
         if wanted is None or isinstance(wanted, int):
@@ -56,8 +61,8 @@ class TorchBackend(Backend):
         try:
             return torch.empty(0, device=wanted).device
         except (AssertionError, RuntimeError, TypeError):
-            known = ", ".join(map(str, self.devices()))
-            raise BackendError(f"PyTorch has no device {wanted!r}, only {known}.") from None
+            available = ", ".join(map(str, self.devices()))
+            raise BackendError(f"PyTorch has no device {wanted!r}, only {available}.") from None
 
     def device_of(self, array: Array) -> Any:
         return array.device
@@ -77,6 +82,7 @@ class TorchBackend(Backend):
             yield
 
     def asarray(self, values: np.ndarray, device: Any) -> Array:
+        # Unsigned words are held in int64; see `words`.
         dtype = np.int64 if values.dtype == np.uint32 else values.dtype
         return torch.from_numpy(np.array(values, dtype, order="C")).to(device)
 
@@ -95,10 +101,10 @@ class TorchBackend(Backend):
 
     def from_scipy(self, table: Any, device: Any) -> Any:
         cells = table.tocoo()
-        parts = (
-            self.asarray(one, device) for one in (np.array(cells.coords, np.int64), cells.data)
-        )
-        return torch.sparse_coo_tensor(*parts, table.shape, check_invariants=True).coalesce()
+        indices = self.asarray(np.array(cells.coords, np.int64), device)
+        values = self.asarray(cells.data, device)
+        tensor = torch.sparse_coo_tensor(indices, values, table.shape, check_invariants=True)
+        return tensor.coalesce()
 
     def to_scipy(self, table: Any) -> Any:
         from scipy.sparse import csr_array
@@ -117,6 +123,7 @@ class TorchBackend(Backend):
         return torch.sparse.mm(table.T, rows.T).T if self.is_sparse(table) else rows @ table
 
     def is_traced(self, array: Array) -> bool:
+        # The transformations of `torch.func` wrap a tensor without setting `requires_grad`.
         is_wrapped = torch._C._functorch.is_functorch_wrapped_tensor(array)
         return bool(array.requires_grad or is_wrapped) and not self.is_sparse(array)
 
@@ -124,12 +131,14 @@ class TorchBackend(Backend):
         return array.detach()
 
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
-        return derivatives.svd(self, matrix, _svd) if self.is_traced(matrix) else _svd(matrix)
+        if self.is_traced(matrix):
+            return derivatives.svd(self, matrix, _svd)
+        return _svd(matrix)
 
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
-        return (
-            derivatives.eigh(self, matrices, _eigh) if self.is_traced(matrices) else _eigh(matrices)
-        )
+        if self.is_traced(matrices):
+            return derivatives.eigh(self, matrices, _eigh)
+        return _eigh(matrices)
 
     def eigvalsh(self, matrices: Array) -> Array:
         return self.eigh(matrices)[0]
@@ -141,10 +150,9 @@ class TorchBackend(Backend):
         return _qr(matrix)[1]
 
     def invert(self, permutations: Array) -> Array:
-        places = torch.arange(permutations.shape[1], device=permutations.device)
-        return torch.empty_like(permutations).scatter_(
-            1, permutations, places.expand_as(permutations)
-        )
+        positions = torch.arange(permutations.shape[1], device=permutations.device)
+        inverses = torch.empty_like(permutations)
+        return inverses.scatter_(1, permutations, positions.expand_as(permutations))
 
     def running_maximum(self, rows: Array) -> Array:
         return torch.cummax(rows, 1).values
