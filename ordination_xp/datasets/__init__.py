@@ -24,7 +24,24 @@ class _Dataset:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Dune(_Dataset):
-    """30 plant species in 20 Dutch dune meadows, with soil and management."""
+    """30 plant species in 20 Dutch dune meadows, with their soil and management.
+
+    Attributes
+    ----------
+    citation : str
+        Where the data come from.
+    community : DataFrame of shape (20, 30)
+        The abundance of each species in each meadow.
+    env : DataFrame of shape (20, 5)
+        The thickness of the soil's A1 horizon, its moisture, the amount of manure, and the factors
+        `use` and `management`.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
+    >>> list(ox.datasets.dune().env.columns)
+    ['A1', 'moisture', 'manure', 'use', 'management']
+    """
 
     community: pd.DataFrame
     env: pd.DataFrame
@@ -32,7 +49,26 @@ class Dune(_Dataset):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Aravo(_Dataset):
-    """82 alpine plant species with 8 traits, in 75 plots with 6 variables."""
+    """82 alpine plant species with 8 traits, in 75 plots with 6 variables.
+
+    Attributes
+    ----------
+    citation : str
+        Where the data come from.
+    community : DataFrame of shape (75, 82)
+        The abundance of each species in each plot.
+    env : DataFrame of shape (75, 6)
+        Aspect, slope, landform, physical and zoogenic disturbance, and the date of snowmelt.
+    traits : DataFrame of shape (82, 8)
+        Height, lateral spread, the leaves' angle, area, thickness, specific area (`SLA`) and
+        nitrogen content, and seed mass.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
+    >>> list(ox.datasets.aravo().env.columns)
+    ['Aspect', 'Slope', 'Form', 'PhysD', 'ZoogD', 'Snow']
+    """
 
     community: pd.DataFrame
     env: pd.DataFrame
@@ -41,7 +77,25 @@ class Aravo(_Dataset):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Ardeche(_Dataset):
-    """16 caddisflies and 11 mayflies in 35 river samples, with their date and station."""
+    """16 caddisflies and 11 mayflies in 35 river samples, with their date and station.
+
+    Attributes
+    ----------
+    citation : str
+        Where the data come from.
+    caddisflies : DataFrame of shape (35, 16)
+        The abundance of each caddisfly in each sample.
+    mayflies : DataFrame of shape (35, 11)
+        The abundance of each mayfly in each sample.
+    env : DataFrame of shape (35, 2)
+        The factors `date` and `station`.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
+    >>> list(ox.datasets.ardeche().env.columns)
+    ['date', 'station']
+    """
 
     caddisflies: pd.DataFrame
     mayflies: pd.DataFrame
@@ -50,7 +104,23 @@ class Ardeche(_Dataset):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Gut(_Dataset):
-    """Simulated reads of 264 gut bacteria in 24 people on three diets, each sampled four times."""
+    """Simulated reads of 264 gut bacteria in 24 people on three diets, each sampled four times.
+
+    Attributes
+    ----------
+    citation : str
+        Where the data come from.
+    community : DataFrame of shape (96, 264)
+        The reads of each amplicon sequence variant (ASV) in each sample, with their taxonomy.
+    env : DataFrame of shape (96, 4)
+        The `subject`, `diet`, `week` and `age` of each sample.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
+    >>> list(ox.datasets.gut().env.columns)
+    ['subject', 'diet', 'week', 'age']
+    """
 
     community: pd.DataFrame
     env: pd.DataFrame
@@ -65,8 +135,21 @@ def _read(folder: str, *names: str) -> list[pd.DataFrame]:
 
 
 def dune() -> Dune:
-    """Load the dune meadows: `community` and `env`.
+    """Load the vegetation of the Dutch dune meadows.
 
+    Returns
+    -------
+    Dune
+        The tables `community` and `env`, and their `citation`.
+
+    References
+    ----------
+    .. [1] Jongman, ter Braak & van Tongeren (1987), Data analysis in community and landscape
+       ecology.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
     >>> ox.datasets.dune().community.shape
     (20, 30)
     """
@@ -78,8 +161,20 @@ def dune() -> Dune:
 
 
 def aravo() -> Aravo:
-    """Load the Aravo alpine plants: `community`, `env` and `traits`.
+    """Load the alpine plants of Aravo, with their traits.
 
+    Returns
+    -------
+    Aravo
+        The tables `community`, `env` and `traits`, and their `citation`.
+
+    References
+    ----------
+    .. [1] Choler (2005), Arctic, Antarctic, and Alpine Research 37, 444–453.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
     >>> ox.datasets.aravo().traits.shape
     (82, 8)
     """
@@ -88,8 +183,20 @@ def aravo() -> Aravo:
 
 
 def ardeche() -> Ardeche:
-    """Load the Ardèche river insects: `caddisflies`, `mayflies` and `env`.
+    """Load two communities of insects from the river Ardèche.
 
+    Returns
+    -------
+    Ardeche
+        The tables `caddisflies`, `mayflies` and `env`, and their `citation`.
+
+    References
+    ----------
+    .. [1] Cazes, Chessel & Dolédec (1988), Revue de Statistique Appliquée 36, 39–54.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
     >>> ox.datasets.ardeche().mayflies.shape
     (35, 11)
     """
@@ -98,10 +205,19 @@ def ardeche() -> Ardeche:
 
 
 def gut() -> Gut:
-    """Make a simulated microbiome study: `community`, with its taxonomy, and `env`.
+    """Simulate a study of the gut microbiome, with the same counts at every call.
 
-    Fibre favours Bifidobacterium and Roseburia, protein Alistipes, and time Akkermansia.
+    Fibre favours Bifidobacterium and Roseburia, protein favours Alistipes, and Akkermansia
+    increases with time.
 
+    Returns
+    -------
+    Gut
+        The tables `community`, which carries its taxonomy, and `env`.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
     >>> ox.datasets.gut().community.shape
     (96, 264)
     """

@@ -19,21 +19,36 @@ def ca(
     n_axes: int | None = None,
     **options: Unpack[PlacementOptions],
 ) -> DiagramFit:
-    """Find the gradients along which species replace each other.
+    """Ordinate a community by correspondence analysis (CA).
+
+    CA finds the gradients along which species replace each other.
 
     Parameters
     ----------
-    community : frame, array or sparse matrix (sites, species)
+    community : DataFrame, array or sparse matrix of shape (sites, species)
         Abundances, 0 or more. Empty sites and absent species are dropped, with a warning.
     n_axes : int, optional
         How many axes to compute; all by default. A few are much faster on a large table.
-    backend : {"numpy", "cupy", "jax", "auto"}, optional
-        By default the work stays where the arrays are, and frames go to NumPy.
-    device, dtype : optional
-        Where to compute, and in "float32" or "float64".
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+
+    Returns
+    -------
+    DiagramFit
+        The eigenvalues, and the scores of the sites and of the species.
+
+    References
+    ----------
+    .. [1] Legendre & Legendre (2012).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> ox.ca(ox.datasets.dune().community, n_axes=3).eigenvalues.round(3)
     array([0.532, 0.396, 0.247])
     """

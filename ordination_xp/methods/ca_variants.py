@@ -20,13 +20,41 @@ declare_method("decentred_ca", info=MethodInfo(has_reference_weights=True))
 def nonsymmetric_ca(
     community: Any, *, n_axes: int | None = None, **options: Unpack[FitOptions]
 ) -> DiagramFit:
-    """Ordinate the sites' profiles without giving rare species more weight (Lauro & D'Ambra 1984).
+    """Ordinate a community by non-symmetric correspondence analysis.
 
-    Arguments are those of `ca`. As in ade4, the centred profiles are multiplied by the number of
-    species, each of which has weight 1 / that.
+    It ordinates the sites' profiles without giving rare species more weight, as `ca` does. As in
+    ade4, the centred profiles are multiplied by the number of species, and the weight of each
+    species is the inverse of that number.
+
+    Parameters
+    ----------
+    community : DataFrame, array or sparse matrix of shape (sites, species)
+        Abundances, 0 or more. Empty sites and absent species are dropped, with a warning.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Accepted as in `cca`, although this method has no variables that could lack a value.
+
+    Returns
+    -------
+    DiagramFit
+        The eigenvalues, and the scores of the sites and of the species.
+
+    References
+    ----------
+    .. [1] Lauro & D'Ambra (1984).
+    .. [2] Kroonenberg & Lombardo (1999).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> ox.nonsymmetric_ca(ox.datasets.dune().community, n_axes=1).eigenvalues.round(3)
     array([0.598])
     """
@@ -52,14 +80,42 @@ def decentred_ca(
     n_axes: int | None = None,
     **options: Unpack[FitOptions],
 ) -> DiagramFit:
-    """Compare each species' distribution with a given one, such as the sampling effort.
+    """Ordinate a community by decentred correspondence analysis.
 
-    `reference_weights` (sites,) are positive, and take the place of the site totals (Dolédec,
-    Chessel & Olivier 1995). As in ade4, a species' weight is its total over theirs, so the
-    eigenvalues depend on their unit. The other arguments are those of `ca`.
+    It compares each species' distribution over the sites with a given one, such as the sampling
+    effort. As in ade4, a species' weight is its total divided by the total of the reference
+    weights, so the eigenvalues depend on their unit.
+
+    Parameters
+    ----------
+    community : DataFrame, array or sparse matrix of shape (sites, species)
+        Abundances, 0 or more. Empty sites and absent species are dropped, with a warning.
+    reference_weights : array-like of shape (sites,)
+        Positive weights, which take the place of the site totals.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Accepted as in `cca`, although this method has no variables that could lack a value.
+
+    Returns
+    -------
+    DiagramFit
+        The eigenvalues, and the scores of the sites and of the species.
+
+    References
+    ----------
+    .. [1] Dolédec, Chessel & Olivier (1995).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> dune = ox.datasets.dune()
     >>> ox.decentred_ca(dune.community, dune.env["A1"], n_axes=1).eigenvalues.round(3)
     array([4.49])

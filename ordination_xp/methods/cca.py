@@ -35,26 +35,51 @@ def cca(
     n_axes: int | None = None,
     **options: Unpack[FitOptions],
 ) -> ConstrainedFit:
-    """Find the combinations of environmental variables that best separate the species' niches.
+    """Relate a community to its environment by canonical correspondence analysis (CCA).
+
+    CCA finds the combinations of environmental variables that best separate the species' niches.
+    With covariates it is a partial CCA.
 
     Parameters
     ----------
-    community : frame, array or sparse matrix (sites, species)
-    env : frame or array (sites, variables)
-        Matched to the sites by label, or by position if it has none. Text columns are factors.
+    community : DataFrame, array or sparse matrix of shape (sites, species)
+        Abundances, 0 or more. Empty sites and absent species are dropped, with a warning.
+    env : DataFrame or array of shape (sites, variables)
+        The environmental variables. Rows are matched to the sites by label, or by position if they
+        have no labels. Text columns are factors.
     formula : str, optional
-        As in R, such as "A1 + log(Snow) * Form + Condition(block)". None takes every column.
-    covariates : frame, array (sites, variables) or names of columns of `env`, optional
-        Variables whose effect is removed first.
-    ridge : float or "cv"
-        A penalty on the standardised predictors, for when they are many. "cv" tunes it.
-    missing : {"raise", "drop"}
-        What to do with a site that lacks a value that the model uses.
-    n_axes, backend, device, dtype
-        As in `ca`.
+        The terms of the model, written as in R, such as "A1 + log(Snow) * Form + Condition(block)".
+        By default every column of `env` is a term.
+    covariates : DataFrame or array of shape (sites, covariates), or list of str, optional
+        Variables whose effect is removed first, as a table or as names of columns of `env`.
+    ridge : float or "cv", default 0
+        A ridge penalty on the standardised predictors, for when they are many. "cv" chooses it by
+        cross-validation.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Whether to refuse or to leave out a row that lacks a value that the model uses.
+
+    Returns
+    -------
+    ConstrainedFit
+        The constrained axes, with scores for the sites, the species and the variables. Test it with
+        `permutation_test`.
+
+    References
+    ----------
+    .. [1] ter Braak (1986).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> dune = ox.datasets.dune()
     >>> ox.cca(dune.community, dune.env, "A1 + moisture + manure").eigenvalues.round(3)
     array([0.426, 0.236, 0.104])

@@ -26,13 +26,47 @@ def cca_pls(
     n_axes: int | None = None,
     **options: Unpack[FitOptions],
 ) -> CcaPlsFit:
-    """Relate a community to many, or strongly correlated, environmental variables.
+    """Fit a canonical correspondence analysis by partial least squares (CCA-PLS).
 
-    Arguments are those of `cca`, without covariates. `n_axes` is 6 by default, or as many as the
-    data hold. With all axes the fitted values are CCA's.
+    It relates a community to many, or strongly correlated, environmental variables. With all axes,
+    the fitted values are those of `cca`.
+
+    Parameters
+    ----------
+    community : DataFrame, array or sparse matrix of shape (sites, species)
+        Abundances, 0 or more. Empty sites and absent species are dropped, with a warning.
+    env : DataFrame or array of shape (sites, variables)
+        The environmental variables. Rows are matched to the sites by label, or by position if they
+        have no labels. Text columns are factors.
+    formula : str, optional
+        The terms of the model, written as in `cca` but without covariates. By default every column
+        of `env` is a term.
+    n_axes : int, optional
+        How many axes to compute. By default 6, or as many as the data hold if that is fewer.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Whether to refuse or to leave out a row that lacks a value that the model uses.
+
+    Returns
+    -------
+    CcaPlsFit
+        The axes and their scores. Its `predict` takes the variables of new sites, and
+        `cross_validate` helps to choose the number of axes.
+
+    References
+    ----------
+    .. [1] ter Braak & Verdonschot (1995).
+    .. [2] ter Braak & Schaffers (2004), Co-correspondence analysis, Ecology 85, 834–846.
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> dune = ox.datasets.dune()
     >>> ox.cca_pls(dune.community, dune.env, n_axes=2).predict(dune.env.head(3)).shape
     (3, 30)

@@ -32,26 +32,48 @@ def coca(
     detrend: int | None = None,
     **options: Unpack[PlacementOptions],
 ) -> CocaFit:
-    """Find the gradients that two communities at the same sites have in common.
+    """Relate two communities by co-correspondence analysis (CO-CA).
+
+    CO-CA finds the gradients that two communities at the same sites have in common.
 
     Parameters
     ----------
-    response, predictor : frames, arrays or sparse matrices (sites, species)
-        A site that is empty in either leaves both.
-    method : {"predictive", "symmetric"}
-        Regress the response on the predictor by SIMPLS, or describe both alike.
+    response : DataFrame, array or sparse matrix of shape (sites, species)
+        The abundances of the community to be predicted.
+    predictor : DataFrame, array or sparse matrix of shape (sites, other species)
+        The abundances of the community that predicts. A site that is empty in either table is
+        dropped from both.
+    method : {"predictive", "symmetric"}, default "predictive"
+        Whether to regress the response on the predictor by partial least squares (the SIMPLS
+        algorithm), or to describe both communities alike.
     n_axes : int, optional
-        By default 6, or as many as the data hold if that is fewer.
-    site_weights : "response", "mean" or positive numbers (sites,)
-        The response's relative site totals, the mean of both tables', or your own.
+        How many axes to compute. By default 6, or as many as the data hold if that is fewer.
+    site_weights : {"response", "mean"} or array-like of shape (sites,), default "response"
+        The response's relative site totals, the mean of those of both tables, or positive weights
+        of your own.
     detrend : int, optional
         Keep each later axis uncorrelated with the earlier ones' powers up to this degree, in both
-        communities. 2 removes an arch.
-    backend, device, dtype
-        As in `ca`.
+        communities. 2 removes an arch, and 6 is the most.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+
+    Returns
+    -------
+    CocaFit
+        The shared axes, with scores for the sites and the species of both communities.
+
+    References
+    ----------
+    .. [1] ter Braak & Schaffers (2004), Co-correspondence analysis, Ecology 85, 834–846.
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> river = ox.datasets.ardeche()
     >>> ox.coca(river.caddisflies, river.mayflies, n_axes=2).explained_response.round(3)
     array([0.084, 0.049])

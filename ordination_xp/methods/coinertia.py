@@ -35,16 +35,44 @@ declare_method(
 def coinertia(
     first: Any, second: Any, *, n_axes: int | None = None, **options: Unpack[OfTable]
 ) -> CoinertiaFit:
-    """Find the pairs of axes, one in each table, whose row scores covary most.
+    """Relate two tables by co-inertia analysis.
+
+    It finds the pairs of axes, one in each table, whose row scores covary most.
 
     Parameters
     ----------
-    first, second : fits of one table each, or tables
-        With the same rows and the same row weights. A table gets a standardised `pca`.
+    first : fit, or DataFrame, array or sparse matrix of shape (rows, columns)
+        The analysis of one table, such as `ox.ca(community)`, or a table, which then gets a `pca`.
+        The keywords from `backend` on go to that `pca`, and cannot be given with a fit.
+    second : fit, or DataFrame, array or sparse matrix of shape (rows, other columns)
+        The other analysis or table. It must have the same rows and the same row weights.
     n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    scale : bool, optional
+        Whether the `pca` of a table standardises its columns, as it does by default.
+    row_weights : array-like of shape (rows,), optional
+        Positive weights of the rows, which are scaled to sum to 1. By default they are equal.
+
+    Returns
+    -------
+    CoinertiaFit
+        The axes, with scores for the rows and the columns of both tables, and the RV coefficient
+        `rv`, which is the correlation between the tables.
+
+    References
+    ----------
+    .. [1] Dolédec & Chessel (1994).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> dune = ox.datasets.dune()
     >>> soil = ox.pca(dune.env[["A1", "moisture", "manure"]])
     >>> round(float(ox.coinertia(soil, ox.pca(dune.community, scale=False)).rv), 3)

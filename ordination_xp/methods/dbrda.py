@@ -48,19 +48,53 @@ def dbrda(
     n_axes: int | None = None,
     **options: Unpack[FitOptions],
 ) -> DbrdaFit:
-    """Find the combinations of environmental variables that best explain distances between sites.
+    """Relate distances to the environment by distance-based redundancy analysis (dbRDA).
+
+    It finds the combinations of environmental variables that best explain the distances between
+    sites. Negative eigenvalues stay in the sums of squares.
 
     Parameters
     ----------
-    distances : frame or array (sites, sites), or SciPy's condensed vector
-        Such as those of `distances`. They need not be Euclidean.
-    community : frame, array or sparse matrix (sites, species), optional
-        Its species' correlations with the axes become their scores, and arrows in the plot.
-    env, formula, covariates, n_axes, missing, backend, device, dtype
-        As in `cca`.
+    distances : DataFrame or array of shape (sites, sites), or SciPy's condensed vector
+        The distances between the sites, such as those that `distances` returns. They need not be
+        Euclidean.
+    env : DataFrame or array of shape (sites, variables)
+        The environmental variables. Rows are matched to the sites by label, or by position if they
+        have no labels. Text columns are factors.
+    formula : str, optional
+        The terms of the model, written as in R, such as "A1 + log(Snow) * Form + Condition(block)".
+        By default every column of `env` is a term.
+    covariates : DataFrame or array of shape (sites, covariates), or list of str, optional
+        Variables whose effect is removed first, as a table or as names of columns of `env`.
+    community : DataFrame, array or sparse matrix of shape (sites, species), optional
+        Abundances. The species' correlations with the axes become their scores, and arrows in the
+        plot.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Whether to refuse or to leave out a row that lacks a value that the model uses.
+
+    Returns
+    -------
+    DbrdaFit
+        The constrained axes, with scores for the sites and the variables. Test it with
+        `permutation_test`.
+
+    References
+    ----------
+    .. [1] Legendre & Anderson (1999).
+    .. [2] McArdle & Anderson (2001).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> dune = ox.datasets.dune()
     >>> fit = ox.dbrda(ox.distances(dune.community), dune.env, "A1 + moisture + management")
     >>> round(float(fit.r_squared), 3)

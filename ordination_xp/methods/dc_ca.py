@@ -43,26 +43,65 @@ def dc_ca(
     algorithm: str = "svd",
     **options: Unpack[CovariateOptions],
 ) -> DoubleConstrainedFit:
-    """Find the combinations of traits and of variables with the highest fourth-corner correlation.
+    """Relate traits to the environment by double constrained correspondence analysis (dc-CA).
+
+    dc-CA finds the combinations of traits and of environmental variables that have the highest
+    fourth-corner correlation.
 
     Parameters
     ----------
-    community : frame, array or sparse matrix (sites, species)
-    env : frame or array (sites, variables)
-    traits : frame or array (species, traits)
-    env_formula, trait_formula, env_covariates, trait_covariates : optional
-        For each side, as `formula` and `covariates` in `cca`.
-    equal_site_weights : bool
-        Divide each site's abundances by its total first, as douconca does by default.
-    ridge : float, "cv", or a pair of those
-        A penalty on the standardised variables and traits, or one for each. "cv" tunes it.
-    algorithm : {"svd", "transition", "cca_rda"}
-        The paper's three, which give the same result. Only "svd" is meant to be differentiated.
-    n_axes, missing, backend, device, dtype
-        As in `cca`.
+    community : DataFrame, array or sparse matrix of shape (sites, species)
+        Abundances, 0 or more. Empty sites and absent species are dropped, with a warning.
+    env : DataFrame or array of shape (sites, variables)
+        The environmental variables. Rows are matched to the sites by label, or by position if they
+        have no labels. Text columns are factors.
+    traits : DataFrame or array of shape (species, traits)
+        The traits. Rows are matched to the species by label, or by position if they have no labels.
+        Text columns are factors.
+    equal_site_weights : bool, default False
+        Whether to divide each site's abundances by its total first, as the R package douconca does
+        by default.
+    ridge : float, "cv", or a pair of those, default 0
+        A ridge penalty on the standardised variables and traits, or one for each of the two. "cv"
+        chooses it by cross-validation.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    algorithm : {"svd", "transition", "cca_rda"}, default "svd"
+        One of the paper's three algorithms, which give the same result: a singular value
+        decomposition, iteration of the transition formulae, or a CCA followed by an RDA. Only "svd"
+        is meant to be differentiated.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Whether to refuse or to leave out a row that lacks a value that the model uses.
+    env_formula : str, optional
+        The terms for the sites, written as `formula` in `cca`. By default, every column of `env`.
+    trait_formula : str, optional
+        The terms for the species, written likewise. By default, every column of `traits`.
+    env_covariates : DataFrame or array of shape (sites, covariates), or list of str, optional
+        Variables of the sites whose effect is removed first, as a table or as columns of `env`.
+    trait_covariates : DataFrame or array of shape (species, covariates), or list of str, optional
+        Traits whose effect is removed first, as a table or as columns of `traits`.
+
+    Returns
+    -------
+    DoubleConstrainedFit
+        The axes, with scores for the sites, the species, the variables and the traits, and the
+        correlations between variables and traits in `fourth_corner`.
+
+    References
+    ----------
+    .. [1] ter Braak, Šmilauer & Dray (2018), Algorithms and biplots for double constrained
+       correspondence analysis, Environmental and Ecological Statistics.
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> aravo = ox.datasets.aravo()
     >>> fit = ox.dc_ca(aravo.community, aravo.env, aravo.traits)
     >>> float(fit.fourth_corner.loc["Snow", "SLA"].round(3))

@@ -38,23 +38,65 @@ def dc_pca(
     n_axes: int | None = None,
     **options: Unpack[CovariateOptions],
 ) -> DoubleConstrainedFit:
-    """Relate variables to traits through a table that is centred by rows and by columns.
+    """Relate traits to the environment by double constrained principal component analysis.
+
+    This dc-PCA is the linear counterpart of `dc_ca` (Eq. 25 of ter Braak et al. 2018). It analyses
+    a table that is centred by rows and by columns.
 
     Parameters
     ----------
-    table : frame, array or sparse matrix (sites, species)
-    row_weights, column_weights : (sites,) and (species,), optional
-        Scaled to sum to 1. By default equal, or with `log_ratio` the table's totals.
-    log_ratio : bool
-        Analyse `log(table + pseudocount)`: weighted log-ratio analysis (Greenacre & Lewi 2009).
-        Fitted values and supplementary rows are then logarithms too.
-    pseudocount : float
-        Needed if `log_ratio` meets zeros.
+    table : DataFrame, array or sparse matrix of shape (sites, species)
+        The measurements. With `log_ratio` they must be dense, and 0 or more.
+    env : DataFrame or array of shape (sites, variables)
+        The environmental variables. Rows are matched to the sites by label, or by position if they
+        have no labels. Text columns are factors.
+    traits : DataFrame or array of shape (species, traits)
+        The traits. Rows are matched to the species by label, or by position if they have no labels.
+        Text columns are factors.
+    row_weights : array-like of shape (sites,), optional
+        Positive weights, which are scaled to sum to 1. By default they are equal, or with
+        `log_ratio` the table's row totals.
+    column_weights : array-like of shape (species,), optional
+        The weights of the columns, with the corresponding default.
+    log_ratio : bool, default False
+        Whether to analyse `log(table + pseudocount)`, which is weighted log-ratio analysis
+        (Greenacre & Lewi 2009). Fitted values and supplementary rows are then logarithms too.
+    pseudocount : float, default 0
+        What is added to every cell before its logarithm is taken. A table with zeros needs one.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Whether to refuse or to leave out a row that lacks a value that the model uses.
+    env_formula : str, optional
+        The terms for the sites, written as `formula` in `cca`. By default, every column of `env`.
+    trait_formula : str, optional
+        The terms for the species, written likewise. By default, every column of `traits`.
+    env_covariates : DataFrame or array of shape (sites, covariates), or list of str, optional
+        Variables of the sites whose effect is removed first, as a table or as columns of `env`.
+    trait_covariates : DataFrame or array of shape (species, covariates), or list of str, optional
+        Traits whose effect is removed first, as a table or as columns of `traits`.
 
-    The other arguments are those of `dc_ca`.
+    Returns
+    -------
+    DoubleConstrainedFit
+        The axes, with scores for the sites, the species, the variables and the traits.
+
+    References
+    ----------
+    .. [1] ter Braak, Šmilauer & Dray (2018), Algorithms and biplots for double constrained
+       correspondence analysis, Environmental and Ecological Statistics.
+    .. [2] Greenacre & Lewi (2009).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> aravo = ox.datasets.aravo()
     >>> ox.dc_pca(aravo.community, aravo.env, aravo.traits, log_ratio=True, pseudocount=1).n_axes
     8

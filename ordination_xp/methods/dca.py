@@ -32,22 +32,41 @@ def dca(
     rescaling_cycles: int = 4,
     **options: Unpack[PlacementOptions],
 ) -> DcaFit:
-    """Run a CA without the arch, with axes in units of species turnover.
+    """Ordinate a community by detrended correspondence analysis (DCA).
 
+    DCA is a correspondence analysis without the arch, and with axes in units of species turnover.
     Each axis depends on a binning of the ones before it, so DCA always computes on NumPy in
-    float64 and cannot be traced. `backend`, `device` and `dtype` say where the result goes.
+    float64, and cannot be traced by JAX.
 
     Parameters
     ----------
-    community : frame, array or sparse matrix (sites, species)
+    community : DataFrame, array or sparse matrix of shape (sites, species)
+        Abundances, 0 or more. Empty sites and absent species are dropped, with a warning.
     n_axes : int, optional
-        By default 4, or as many as the data hold.
-    segments : int
-        The number of segments for detrending.
-    rescaling_cycles : int
+        How many axes to compute. By default 4, or as many as the data hold if that is fewer.
+    segments : int, default 26
+        Into how many segments each axis is cut, to detrend the later axes.
+    rescaling_cycles : int, default 4
+        How often the nonlinear rescaling of each axis is repeated.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that holds the result.
+    device : str or device, optional
+        The device that holds the result.
+    dtype : {"float32", "float64"}, optional
+        The precision of the result.
+
+    Returns
+    -------
+    DcaFit
+        The eigenvalues, the scores of the sites and of the species, and the `axis_lengths`.
+
+    References
+    ----------
+    .. [1] Hill & Gauch (1980).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> ox.dca(ox.datasets.dune().community).axis_lengths.round(2)
     array([3.71, 2.78, 1.56, 1.31])
     """

@@ -42,22 +42,47 @@ def dispersion(
     bias_adjust: bool = False,
     **options: Unpack[FitOptions],
 ) -> DispersionFit:
-    """Measure how far each site lies from the centre of its group, for `permutation_test`.
+    """Measure the multivariate dispersion of groups of sites.
+
+    This is each site's distance to the centre of its group. `permutation_test` then tests whether
+    the groups differ in their mean distance.
 
     Parameters
     ----------
-    distances : frame or array (sites, sites), or SciPy's condensed vector
-    groups : series or sequence (sites,)
-    center : {"median", "centroid"}
-        The spatial median, which outliers move less, or the mean.
-    bias_adjust : bool
-        Multiply by √(n / (n - 1)), since a small group lies closer to its own centre (Stier et al.
-        2013). The test warns where groups differ enough in size to need that.
-    missing, backend, device, dtype
-        As in `cca`.
+    distances : DataFrame or array of shape (sites, sites), or SciPy's condensed vector
+        The distances between the sites, such as those that `distances` returns. They need not be
+        Euclidean.
+    groups : Series or sequence of shape (sites,)
+        The group that each site belongs to. A group of one site is dropped, with a warning.
+    center : {"median", "centroid"}, default "median"
+        The centre of a group: its spatial median, which outliers move less, or its mean.
+    bias_adjust : bool, default False
+        Whether to multiply the distances in a group of n sites by √(n / (n - 1)), since a small
+        group lies closer to its own centre (Stier et al. 2013). The test warns where groups differ
+        enough in size to need that.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Whether to refuse or to leave out a site that has no group.
+
+    Returns
+    -------
+    DispersionFit
+        The result, whose `distances` holds each site's distance to the centre of its group.
+
+    References
+    ----------
+    .. [1] Anderson (2006).
+    .. [2] Stier et al. (2013).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> dune = ox.datasets.dune()
     >>> ox.dispersion(ox.distances(dune.community), dune.env["use"]).distances.shape
     (20,)

@@ -55,32 +55,46 @@ def distances(
     memory: int | None = None,
     **options: Unpack[PlacementOptions],
 ) -> Any:
-    """Return the distance between each pair of sites, as vegan's `vegdist` defines it.
+    """Compute the distance between each pair of sites, as vegan's `vegdist` defines it.
 
     Parameters
     ----------
-    community : frame, array or sparse matrix (sites, species)
-    metric : str
-        "bray", "jaccard" (on presence), "euclidean", "canberra", "horn", "hellinger", "chi_square"
-        or "aitchison". Bray–Curtis, Canberra and Euclid's respond to the sites' totals too, so take
-        shares or rarefy first where those only reflect the effort.
+    community : DataFrame, array or sparse matrix of shape (sites, species)
+        Abundances, 0 or more, with no empty site. Only "euclidean" takes any numbers.
+    metric : str, default "bray"
+        One of "bray" (Bray–Curtis), "jaccard" (on presence), "euclidean", "canberra", "horn",
+        "hellinger", "chi_square" and "aitchison". Bray–Curtis, Canberra and Euclidean distances
+        respond to the sites' totals too, so take shares or rarefy first where those only reflect
+        the sampling effort.
     pseudocount : float, optional
-        For "aitchison", as in `transform`.
+        For "aitchison", what is added to every cell before logarithms are taken.
     rarefy : int or True, optional
         First draw this many individuals from each site, as `ox.rarefy` does; True draws as many as
-        the shallowest site has. Sites with fewer are left out, with a warning.
-    repeats : int
-        How often to draw. The result is the root mean square of the draws' distances, which wastes
-        fewer counts than one draw does. 20 is usually enough.
+        the site with the smallest total has. Sites with fewer are left out, with a warning.
+    repeats : int, default 1
+        How often to rarefy. The result is the root mean square of the draws' distances, which
+        wastes fewer counts than one draw does. 20 is usually enough.
     seed : int, optional
-        For those draws. One is chosen if you give none, and kept in the frame's `attrs["seed"]`.
+        The seed of those draws. If you give none, one is chosen. It is kept in the frame's
+        `attrs["seed"]`.
     memory : int, optional
-        Bytes for the blocks of work, beside the result.
-    backend, device, dtype
-        As in `ca`.
+        How many bytes the intermediate blocks may take, in addition to the result.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+
+    Returns
+    -------
+    DataFrame or array of shape (sites, sites)
+        The distances. They are a labelled frame if `community` has labels, and otherwise an array.
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> ox.distances([[1, 3], [2, 2]], "bray")
     array([[0.  , 0.25],
            [0.25, 0.  ]])

@@ -30,20 +30,41 @@ def duality_diagram(
     n_axes: int | None = None,
     **options: Unpack[PlacementOptions],
 ) -> DiagramFit:
-    """Decompose a table as it is, neither centred nor scaled, under two metrics.
+    """Decompose a duality diagram: a table with a metric on its rows and one on its columns.
+
+    The table is taken as it is, neither centred nor scaled.
 
     Parameters
     ----------
-    table : frame, array or sparse matrix (rows, columns)
-    row_weights : (rows,) or (rows, rows), optional
-        Positive weights or a positive definite matrix, used as given. By default 1 / rows.
-    column_weights : (columns,) or (columns, columns), optional
-        The same; by default 1.
-    n_axes, backend, device, dtype
-        As in `ca`.
+    table : DataFrame, array or sparse matrix of shape (rows, columns)
+        The numbers to decompose.
+    row_weights : array-like of shape (rows,) or (rows, rows), optional
+        Positive weights or a positive definite matrix, used as given. By default each weight is 1
+        divided by the number of rows.
+    column_weights : array-like of shape (columns,) or (columns, columns), optional
+        The same for the columns. By default each weight is 1.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+
+    Returns
+    -------
+    DiagramFit
+        The eigenvalues, and the scores of the rows and of the columns.
+
+    References
+    ----------
+    .. [1] Dray & Dufour (2007), The ade4 package, Journal of Statistical Software 22.
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> ox.duality_diagram([[3.0, 0.0], [0.0, 1.0]], [1, 1], [1, 4]).eigenvalues
     array([9., 4.])
     """

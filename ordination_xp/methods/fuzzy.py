@@ -33,19 +33,44 @@ def fuzzy_ca(
     n_axes: int | None = None,
     **options: Unpack[FitOptions],
 ) -> DiagramFit:
-    """Run a correspondence analysis of affinities for the categories of several variables.
+    """Ordinate fuzzy-coded variables by fuzzy correspondence analysis.
+
+    Each variable is a block of columns, one for each of its categories. A row's affinities are
+    divided by their total within each block.
 
     Parameters
     ----------
-    table : frame or array (rows, categories)
-        Affinities, 0 or more. A row's block of zeros takes that block's mean profile.
+    table : DataFrame or array of shape (rows, categories)
+        Each row's affinity for each category, 0 or more. A row that has only zeros for a variable
+        takes the mean profile of that variable.
     blocks : sequence of int
         How many consecutive columns belong to each variable.
-    row_weights, n_axes, backend, device, dtype
-        As in `pca`.
+    row_weights : array-like of shape (rows,), optional
+        Positive weights of the rows, which are scaled to sum to 1. By default they are equal.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Accepted as in `cca`. Write unknown affinities as a block of zeros instead.
+
+    Returns
+    -------
+    DiagramFit
+        The eigenvalues, and the scores of the rows and of the columns.
+
+    References
+    ----------
+    .. [1] Chevenet, Dolédec & Chessel (1994).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> ox.fuzzy_ca([[3, 1, 0, 2], [0, 2, 1, 1], [1, 1, 3, 0]], [2, 2]).n_axes
     2
     """
@@ -61,10 +86,44 @@ def fuzzy_pca(
     n_axes: int | None = None,
     **options: Unpack[FitOptions],
 ) -> DiagramFit:
-    """Run a centred PCA of the same profiles; each column has weight 1 / its block's size.
+    """Ordinate fuzzy-coded variables by fuzzy principal component analysis.
+
+    This is a centred PCA of the same profiles as in `fuzzy_ca`. A column's weight is 1 divided by
+    the number of columns in its block.
+
+    Parameters
+    ----------
+    table : DataFrame or array of shape (rows, categories)
+        Each row's affinity for each category, 0 or more. A row that has only zeros for a variable
+        takes the mean profile of that variable.
+    blocks : sequence of int
+        How many consecutive columns belong to each variable.
+    row_weights : array-like of shape (rows,), optional
+        Positive weights of the rows, which are scaled to sum to 1. By default they are equal.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Accepted as in `cca`. Write unknown affinities as a block of zeros instead.
+
+    Returns
+    -------
+    DiagramFit
+        The eigenvalues, and the scores of the rows and of the columns.
+
+    References
+    ----------
+    .. [1] Chevenet, Dolédec & Chessel (1994).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> ox.fuzzy_pca([[3, 1, 0, 2], [0, 2, 1, 1], [1, 1, 3, 0]], [2, 2]).n_axes
     2
     """

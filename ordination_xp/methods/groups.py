@@ -80,17 +80,42 @@ class DiscriminantFit(ConstrainedFit):
 def between(
     base: Any, groups: Any, *, n_axes: int | None = None, **options: Unpack[OfTable]
 ) -> BetweenFit:
-    """Ordinate the differences between groups of rows.
+    """Ordinate the differences between groups of rows, by between-group analysis.
 
     Parameters
     ----------
-    base : fit of one table, or a table
-        Such as `ox.ca(community)`. A table gets a standardised `pca` with `options`.
-    groups : series or sequence (rows,)
+    base : fit, or DataFrame, array or sparse matrix of shape (rows, columns)
+        The analysis of one table, such as `ox.ca(community)`, or a table, which then gets a `pca`.
+        The keywords from `backend` on go to that `pca`, and cannot be given with a fit.
+    groups : Series or sequence of shape (rows,)
+        The group that each row belongs to.
     n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    scale : bool, optional
+        Whether the `pca` of a table standardises its columns, as it does by default.
+    row_weights : array-like of shape (rows,), optional
+        Positive weights of the rows, which are scaled to sum to 1. By default they are equal.
+
+    Returns
+    -------
+    BetweenFit
+        The axes, with the groups' centres as `row_scores`. Its `r_squared` is the share of the
+        inertia that lies between the groups.
+
+    References
+    ----------
+    .. [1] Dolédec & Chessel (1987).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> dune = ox.datasets.dune()
     >>> base = ox.pca(dune.community, scale=False)
     >>> ox.between(base, dune.env["management"]).eigenvalues.round(2)
@@ -106,10 +131,43 @@ def between(
 def within(
     base: Any, groups: Any, *, n_axes: int | None = None, **options: Unpack[OfTable]
 ) -> ConstrainedFit:
-    """Ordinate what is left when each group is centred. Arguments are those of `between`.
+    """Ordinate the differences within groups of rows, by within-group analysis.
+
+    It ordinates what is left when each group's mean is subtracted from its rows.
+
+    Parameters
+    ----------
+    base : fit, or DataFrame, array or sparse matrix of shape (rows, columns)
+        The analysis of one table, such as `ox.ca(community)`, or a table, which then gets a `pca`.
+        The keywords from `backend` on go to that `pca`, and cannot be given with a fit.
+    groups : Series or sequence of shape (rows,)
+        The group that each row belongs to.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    scale : bool, optional
+        Whether the `pca` of a table standardises its columns, as it does by default.
+    row_weights : array-like of shape (rows,), optional
+        Positive weights of the rows, which are scaled to sum to 1. By default they are equal.
+
+    Returns
+    -------
+    ConstrainedFit
+        The eigenvalues, and the scores of the rows and of the columns.
+
+    References
+    ----------
+    .. [1] Dolédec & Chessel (1987).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> dune = ox.datasets.dune()
     >>> ox.within(ox.pca(dune.community, scale=False), dune.env["management"]).n_axes
     16
@@ -124,12 +182,45 @@ def within(
 def discriminant(
     base: Any, groups: Any, *, n_axes: int | None = None, **options: Unpack[OfTable]
 ) -> DiscriminantFit:
-    """Find the combinations of columns that best separate groups, for their total variance.
+    """Separate groups of rows by discriminant analysis.
 
-    Arguments are those of `between`.
+    It finds the combinations of columns whose variance between the groups is the largest share of
+    their total variance.
+
+    Parameters
+    ----------
+    base : fit, or DataFrame, array or sparse matrix of shape (rows, columns)
+        The analysis of one table, such as `ox.ca(community)`, or a table, which then gets a `pca`.
+        The keywords from `backend` on go to that `pca`, and cannot be given with a fit.
+    groups : Series or sequence of shape (rows,)
+        The group that each row belongs to.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    scale : bool, optional
+        Whether the `pca` of a table standardises its columns, as it does by default.
+    row_weights : array-like of shape (rows,), optional
+        Positive weights of the rows, which are scaled to sum to 1. By default they are equal.
+
+    Returns
+    -------
+    DiscriminantFit
+        The axes. Each eigenvalue is that share, `row_scores` are the discriminant scores, and
+        `factors` the discriminant coefficients.
+
+    References
+    ----------
+    .. [1] Dray & Dufour (2007), The ade4 package, Journal of Statistical Software 22.
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> env = ox.datasets.dune().env
     >>> ox.discriminant(env[["A1", "moisture", "manure"]], env["management"]).eigenvalues.round(3)
     array([0.848, 0.261, 0.   ])

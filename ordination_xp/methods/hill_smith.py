@@ -30,18 +30,40 @@ declare_method("mca", info=MethodInfo(ordinates_its_variables=True))
 def hill_smith(
     table: Any, *, row_weights: Any = None, n_axes: int | None = None, **options: Unpack[FitOptions]
 ) -> DiagramFit:
-    """Ordinate numbers and factors together (Hill & Smith 1976).
+    """Ordinate numeric variables and factors together, by Hill–Smith analysis.
+
+    Numeric variables are treated as in a standardised `pca`, and factors as in `mca`.
 
     Parameters
     ----------
-    table : frame (rows, variables)
+    table : DataFrame of shape (rows, variables)
         Text and categorical columns are factors; ordered ones are treated as unordered.
-    row_weights : (rows,), optional
-    n_axes, missing, backend, device, dtype
-        As in `cca`.
+    row_weights : array-like of shape (rows,), optional
+        Positive weights of the rows, which are scaled to sum to 1. By default they are equal.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Whether to refuse or to leave out a row that lacks a value.
+
+    Returns
+    -------
+    DiagramFit
+        The eigenvalues, and the scores of the rows, of the numeric variables and of the levels.
+
+    References
+    ----------
+    .. [1] Hill & Smith (1976).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> ox.hill_smith(ox.datasets.dune().env, n_axes=3).eigenvalues.round(3)
     array([2.542, 1.858, 1.231])
     """
@@ -54,10 +76,42 @@ def hill_smith(
 def mixed(
     table: Any, *, row_weights: Any = None, n_axes: int | None = None, **options: Unpack[FitOptions]
 ) -> DiagramFit:
-    """Do as `hill_smith`, but give an ordered categorical a linear and a quadratic trend.
+    """Ordinate numeric variables, factors and ordered factors together.
+
+    This is `hill_smith`, except that an ordered factor is represented by a linear and a quadratic
+    trend over its levels.
+
+    Parameters
+    ----------
+    table : DataFrame of shape (rows, variables)
+        Text and categorical columns are factors, and ordered categoricals are ordered factors.
+    row_weights : array-like of shape (rows,), optional
+        Positive weights of the rows, which are scaled to sum to 1. By default they are equal.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Whether to refuse or to leave out a row that lacks a value.
+
+    Returns
+    -------
+    DiagramFit
+        The eigenvalues, and the scores of the rows, of the numeric variables and of the levels.
+
+    References
+    ----------
+    .. [1] Hill & Smith (1976).
 
     Examples
     --------
+    >>> import ordination_xp as ox
+    >>> import pandas as pd
     >>> env = ox.datasets.dune().env
     >>> env["use"] = pd.Categorical(env["use"], ["hayfield", "both", "grazing"], ordered=True)
     >>> list(ox.mixed(env).column_scores.index[3:5])
@@ -77,12 +131,40 @@ def mixed(
 def mca(
     table: Any, *, row_weights: Any = None, n_axes: int | None = None, **options: Unpack[FitOptions]
 ) -> DiagramFit:
-    """Ordinate a frame of factors; the eigenvalues are mean correlation ratios.
+    """Ordinate a table of factors by multiple correspondence analysis (MCA).
 
-    Arguments are those of `hill_smith`.
+    Each eigenvalue is the mean, over the factors, of their correlation ratios with the axis.
+
+    Parameters
+    ----------
+    table : DataFrame of shape (rows, variables)
+        The factors, as text or categorical columns.
+    row_weights : array-like of shape (rows,), optional
+        Positive weights of the rows, which are scaled to sum to 1. By default they are equal.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Whether to refuse or to leave out a row that lacks a value.
+
+    Returns
+    -------
+    DiagramFit
+        The eigenvalues, and the scores of the rows and of the levels.
+
+    References
+    ----------
+    .. [1] Dray & Dufour (2007), The ade4 package, Journal of Statistical Software 22.
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> ox.mca(ox.datasets.dune().env[["use", "management"]], n_axes=2).eigenvalues.round(3)
     array([0.813, 0.615])
     """

@@ -26,20 +26,43 @@ declare_method("omi", info=MethodInfo(source="Dolédec et al. 2000"))
 def omi(
     community: Any, env: Any, *, n_axes: int | None = None, **options: Unpack[FitOptions]
 ) -> OmiFit:
-    """Find the gradients on which species lie furthest from the average site.
+    """Describe the species' niches by outlying mean index (OMI) analysis.
 
-    All sites count the same, and may be empty, since they describe the habitat on offer.
+    It finds the gradients on which species lie furthest from the average site. All sites have the
+    same weight, since they describe the available habitat.
 
     Parameters
     ----------
-    community : frame, array or sparse matrix (sites, species)
-    env : frame or array (sites, variables)
-        Standardised as in `hill_smith`.
-    n_axes, missing, backend, device, dtype
-        As in `cca`.
+    community : DataFrame, array or sparse matrix of shape (sites, species)
+        Abundances, 0 or more. Empty sites are kept.
+    env : DataFrame or array of shape (sites, variables)
+        The environmental variables. Rows are matched to the sites by label, or by position if they
+        have no labels. Text columns are factors. The variables are standardised as in `hill_smith`.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Whether to refuse or to leave out a row that lacks a value that the model uses.
+
+    Returns
+    -------
+    OmiFit
+        The axes, with scores for the sites, the species and the variables. Its `niche` has each
+        species' marginality (OMI) and tolerance.
+
+    References
+    ----------
+    .. [1] Dolédec, Chessel & Gimaret-Carpentier (2000).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> dune = ox.datasets.dune()
     >>> ox.omi(dune.community, dune.env[["A1", "moisture", "manure"]]).eigenvalues.round(3)
     array([0.565, 0.185, 0.055])

@@ -41,20 +41,42 @@ def pca(
     n_axes: int | None = None,
     **options: Unpack[PlacementOptions],
 ) -> DiagramFit:
-    """Find the directions of greatest variance. Variances have divisor n, as in ade4.
+    """Ordinate a table of numbers by principal component analysis (PCA).
+
+    PCA finds the directions of greatest variance. Variances have divisor n, as in ade4.
 
     Parameters
     ----------
-    table : frame, array or sparse matrix (rows, columns)
+    table : DataFrame, array or sparse matrix of shape (rows, columns)
+        The measurements, with one variable in each column.
     scale : bool, optional
-        Standardise the columns, which is the default; with False, only centre them. Standardising
-        undoes much of a `transform`, so after one you are warned unless you name `scale`.
-    row_weights : (rows,), optional
-    n_axes, backend, device, dtype
-        As in `ca`.
+        Whether to standardise the columns, which is the default, or only to centre them.
+        Standardising undoes much of a `transform`, so after one you are warned unless you give
+        `scale` yourself.
+    row_weights : array-like of shape (rows,), optional
+        Positive weights of the rows, which are scaled to sum to 1. By default they are equal.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+
+    Returns
+    -------
+    DiagramFit
+        The eigenvalues, and the scores of the rows and of the columns.
+
+    References
+    ----------
+    .. [1] Legendre & Legendre (2012).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> ox.pca(ox.datasets.dune().env[["A1", "moisture", "manure"]]).eigenvalues.round(3)
     array([1.69 , 0.791, 0.519])
     """

@@ -49,17 +49,40 @@ def pcoa(
     n_axes: int | None = None,
     **options: Unpack[PlacementOptions],
 ) -> DiagramFit:
-    """Place objects so that their Euclidean distances match given ones.
+    """Ordinate objects from their distances by principal coordinate analysis (PCoA).
+
+    PCoA places the objects so that their Euclidean distances match the given ones. The eigenvalues
+    are variances: those of R's `cmdscale` divided by the number of objects.
 
     Parameters
     ----------
-    distances : frame or array (objects, objects), or SciPy's condensed vector
-        If they are not Euclidean, the negative eigenvalues are left out, with a warning.
-    row_weights, n_axes, backend, device, dtype
-        As in `pca`. Eigenvalues are variances: those of R's `cmdscale` over n.
+    distances : DataFrame or array of shape (objects, objects), or SciPy's condensed vector
+        The distances. If they are not Euclidean, the negative eigenvalues are left out, with a
+        warning.
+    row_weights : array-like of shape (objects,), optional
+        Positive weights of the objects, which are scaled to sum to 1. By default they are equal.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+
+    Returns
+    -------
+    DiagramFit
+        The eigenvalues, and the coordinates of the objects as `row_scores`.
+
+    References
+    ----------
+    .. [1] Gower (1966).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> ox.pcoa([[0, 3, 4], [3, 0, 5], [4, 5, 0]]).eigenvalues.round(2)
     array([4.32, 1.23])
     """
@@ -83,17 +106,41 @@ def pcoa(
 def dpcoa(
     community: Any, distances: Any, *, n_axes: int | None = None, **options: Unpack[FitOptions]
 ) -> DpcoaFit:
-    """Ordinate sites by how different their species are, in traits or in phylogeny.
+    """Ordinate sites by double principal coordinate analysis (DPCoA).
+
+    DPCoA ordinates the sites by how different their species are, in traits or in phylogeny.
 
     Parameters
     ----------
-    community : frame, array or sparse matrix (sites, species)
-    distances : frame or array (species, species), or SciPy's condensed vector
-    n_axes, backend, device, dtype
-        As in `ca`.
+    community : DataFrame, array or sparse matrix of shape (sites, species)
+        Abundances, 0 or more. Empty sites and absent species are dropped, with a warning.
+    distances : DataFrame or array of shape (species, species), or SciPy's condensed vector
+        The distances between the species, which should be Euclidean.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Accepted as in `cca`, although this method has no variables that could lack a value.
+
+    Returns
+    -------
+    DpcoaFit
+        The eigenvalues, the scores of the sites and of the species, and Rao's quadratic entropy
+        within each site as `diversity`.
+
+    References
+    ----------
+    .. [1] Pavoine, Dufour & Chessel (2004).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> fit = ox.dpcoa([[4, 1, 0], [0, 2, 3], [1, 1, 1]], [[0, 3, 4], [3, 0, 5], [4, 5, 0]])
     >>> fit.site_scores.shape
     (3, 2)

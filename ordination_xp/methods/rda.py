@@ -57,19 +57,52 @@ def rda(
     n_axes: int | None = None,
     **options: Unpack[FitOptions],
 ) -> ConstrainedFit:
-    """Run a PCA of what a linear regression on the environment fits.
+    """Relate a table of numbers to the environment by redundancy analysis (RDA).
+
+    RDA is a principal component analysis of the values that a linear regression on the environment
+    fits. Variances have divisor n, where vegan's have n - 1.
 
     Parameters
     ----------
-    table : frame, array or sparse matrix (sites, variables)
-    scale : bool
-        Standardise the table's columns; otherwise only centre them.
-    row_weights : (sites,), optional
-    env, formula, covariates, n_axes, missing, backend, device, dtype
-        As in `cca`. Variances have divisor n, where vegan's have n - 1.
+    table : DataFrame, array or sparse matrix of shape (sites, columns)
+        The responses, such as measurements or transformed abundances.
+    env : DataFrame or array of shape (sites, variables)
+        The environmental variables. Rows are matched to the sites by label, or by position if they
+        have no labels. Text columns are factors.
+    formula : str, optional
+        The terms of the model, written as in R, such as "A1 + log(Snow) * Form + Condition(block)".
+        By default every column of `env` is a term.
+    covariates : DataFrame or array of shape (sites, covariates), or list of str, optional
+        Variables whose effect is removed first, as a table or as names of columns of `env`.
+    scale : bool, default False
+        Whether to standardise the table's columns, or only to centre them.
+    row_weights : array-like of shape (sites,), optional
+        Positive weights of the sites, which are scaled to sum to 1. By default they are equal.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Whether to refuse or to leave out a row that lacks a value that the model uses.
+
+    Returns
+    -------
+    ConstrainedFit
+        The constrained axes, with scores for the sites, the columns and the variables. Test it with
+        `permutation_test`.
+
+    References
+    ----------
+    .. [1] Legendre & Legendre (2012).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> dune = ox.datasets.dune()
     >>> ox.rda(dune.community, dune.env, "A1 + moisture + manure").eigenvalues.round(2)
     array([18.42, 11.61,  1.96])
@@ -95,14 +128,53 @@ def cwm_rda(
     n_axes: int | None = None,
     **options: Unpack[FormulaOptions],
 ) -> ConstrainedFit:
-    """Run an RDA of the community-weighted means of standardised traits on the environment.
+    """Run a redundancy analysis of community-weighted means (CWM-RDA) on the environment.
 
-    This is Eq. 19 of ter Braak, Šmilauer & Dray (2018). The traits are standardised with the
-    species totals as weights, and their means are not. With `weighted`, sites count by their
-    totals. The other arguments are those of `dc_ca`, which is also the way to test the relation.
+    This is Eq. 19 of ter Braak et al. (2018). The traits are standardised, with the species totals
+    as weights, and averaged at each site. Those means are not standardised again. To test the
+    relation between traits and environment, use `dc_ca`.
+
+    Parameters
+    ----------
+    community : DataFrame, array or sparse matrix of shape (sites, species)
+        Abundances, 0 or more. Empty sites and absent species are dropped, with a warning.
+    env : DataFrame or array of shape (sites, variables)
+        The environmental variables. Rows are matched to the sites by label, or by position if they
+        have no labels. Text columns are factors.
+    traits : DataFrame or array of shape (species, traits)
+        The traits. Rows are matched to the species by label, or by position if they have no labels.
+        Text columns are factors.
+    weighted : bool, default False
+        Whether to weight the sites by their totals, rather than equally.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Whether to refuse or to leave out a row that lacks a value that the model uses.
+    env_formula : str, optional
+        The terms for the sites, written as `formula` in `cca`. By default, every column of `env`.
+    trait_formula : str, optional
+        The terms for the species, written likewise. By default, every column of `traits`.
+
+    Returns
+    -------
+    ConstrainedFit
+        An RDA whose rows are the sites and whose columns are the traits.
+
+    References
+    ----------
+    .. [1] ter Braak, Šmilauer & Dray (2018), Algorithms and biplots for double constrained
+       correspondence analysis, Environmental and Ecological Statistics.
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> aravo = ox.datasets.aravo()
     >>> ox.cwm_rda(aravo.community, aravo.env, aravo.traits).column_scores.shape
     (8, 8)
@@ -121,12 +193,53 @@ def snc_rda(
     n_axes: int | None = None,
     **options: Unpack[FormulaOptions],
 ) -> ConstrainedFit:
-    """Run an RDA of the species' niche centroids on their traits: `cwm_rda` turned round.
+    """Run a redundancy analysis of species niche centroids (SNC-RDA) on the traits.
 
-    The fit's rows are the species, its columns the variables, and its "env" side the traits.
+    This is `cwm_rda` with sites and species exchanged. A species' niche centroid is the mean of a
+    standardised environmental variable, weighted by the species' abundances.
+
+    Parameters
+    ----------
+    community : DataFrame, array or sparse matrix of shape (sites, species)
+        Abundances, 0 or more. Empty sites and absent species are dropped, with a warning.
+    env : DataFrame or array of shape (sites, variables)
+        The environmental variables. Rows are matched to the sites by label, or by position if they
+        have no labels. Text columns are factors.
+    traits : DataFrame or array of shape (species, traits)
+        The traits. Rows are matched to the species by label, or by position if they have no labels.
+        Text columns are factors.
+    weighted : bool, default False
+        Whether to weight the species by their totals, rather than equally.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Whether to refuse or to leave out a row that lacks a value that the model uses.
+    env_formula : str, optional
+        The terms for the sites, written as `formula` in `cca`. By default, every column of `env`.
+    trait_formula : str, optional
+        The terms for the species, written likewise. By default, every column of `traits`.
+
+    Returns
+    -------
+    ConstrainedFit
+        An RDA whose rows are the species and whose columns are the environmental variables. Its
+        "env" scores are those of the traits.
+
+    References
+    ----------
+    .. [1] ter Braak, Šmilauer & Dray (2018), Algorithms and biplots for double constrained
+       correspondence analysis, Environmental and Ecological Statistics.
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> aravo = ox.datasets.aravo()
     >>> ox.snc_rda(aravo.community, aravo.env, aravo.traits).row_scores.shape
     (82, 8)

@@ -33,14 +33,60 @@ def rlq(
     n_axes: int | None = None,
     **options: Unpack[CovariateOptions],
 ) -> RlqFit:
-    """Find the combinations of traits and of variables with the highest fourth-corner covariance.
+    """Relate traits to the environment by RLQ analysis.
 
-    Both tables get a Hill–Smith analysis with the community's weights. Unlike `dc_ca`, whose
-    arguments it shares, RLQ ignores the correlations within each table. Covariates are first
-    removed from the variables of their side (Wesuls, Oldeland & Dray 2012).
+    The letters stand for the environment (R), the community that links the two (L) and the traits
+    (Q). RLQ finds the combinations of traits and of variables with the highest fourth-corner
+    covariance.
+
+    R and Q each get a Hill–Smith analysis with the community's weights. Unlike `dc_ca`, RLQ ignores
+    the correlations within each table. Covariates are first removed from the variables of their
+    side (Wesuls et al. 2012).
+
+    Parameters
+    ----------
+    community : DataFrame, array or sparse matrix of shape (sites, species)
+        Abundances, 0 or more. Empty sites and absent species are dropped, with a warning.
+    env : DataFrame or array of shape (sites, variables)
+        The environmental variables. Rows are matched to the sites by label, or by position if they
+        have no labels. Text columns are factors.
+    traits : DataFrame or array of shape (species, traits)
+        The traits. Rows are matched to the species by label, or by position if they have no labels.
+        Text columns are factors.
+    n_axes : int, optional
+        How many axes to compute. By default, all that the data hold.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Whether to refuse or to leave out a row that lacks a value that the model uses.
+    env_formula : str, optional
+        The terms for the sites, written as `formula` in `cca`. By default, every column of `env`.
+    trait_formula : str, optional
+        The terms for the species, written likewise. By default, every column of `traits`.
+    env_covariates : DataFrame or array of shape (sites, covariates), or list of str, optional
+        Variables of the sites whose effect is removed first, as a table or as columns of `env`.
+    trait_covariates : DataFrame or array of shape (species, covariates), or list of str, optional
+        Traits whose effect is removed first, as a table or as columns of `traits`.
+
+    Returns
+    -------
+    RlqFit
+        The axes, with scores for the sites, the species, the variables and the traits, and their
+        fourth-corner correlations as `axis_correlations`.
+
+    References
+    ----------
+    .. [1] Dolédec, Chessel, ter Braak & Champely (1996).
+    .. [2] Wesuls, Oldeland & Dray (2012).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> aravo = ox.datasets.aravo()
     >>> ox.rlq(aravo.community, aravo.env, aravo.traits, n_axes=1).eigenvalues.round(3)
     array([1.368])

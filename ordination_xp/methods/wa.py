@@ -36,21 +36,47 @@ def wa(
     deshrinking: str | None = "inverse",
     **options: Unpack[FitOptions],
 ) -> WaFit:
-    """Estimate species' optima by weighted averaging, and infer variables from them.
+    """Infer environmental variables from a community by weighted averaging (WA).
+
+    A species' optimum is the mean of a variable over the sites, weighted by its abundances. A
+    site's estimate is the mean of the optima, weighted likewise.
 
     Parameters
     ----------
-    community : frame, array or sparse matrix (sites, species)
-    env : series, frame or array (sites, variables)
-        The numeric variables to infer, each on its own; `formula` selects or transforms them.
-    deshrinking : {"inverse", "classical", None}
-        Averaging twice shrinks the estimates. Undo that by regressing the variable on them, or
-        them on the variable, with the site totals as weights; or leave it.
-    missing, backend, device, dtype
-        As in `cca`.
+    community : DataFrame, array or sparse matrix of shape (sites, species)
+        Abundances, 0 or more. Empty sites and absent species are dropped, with a warning.
+    env : Series, DataFrame or array of shape (sites, variables)
+        The numeric variables to infer, each on its own.
+    formula : str, optional
+        Selects or transforms columns of `env`, as in `cca` but without covariates or factors. By
+        default every column is inferred.
+    deshrinking : {"inverse", "classical", None}, default "inverse"
+        Averaging twice shrinks the estimates towards their mean. "inverse" undoes that by
+        regressing the variable on the estimates, and "classical" by regressing the estimates on the
+        variable, both with the site totals as weights. None leaves them shrunk.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Whether to refuse or to leave out a row that lacks a value that the model uses.
+
+    Returns
+    -------
+    WaFit
+        The calibration, with the species' `optima`. Its `predict` takes the abundances at new
+        sites.
+
+    References
+    ----------
+    .. [1] ter Braak & van Dam (1989).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> dune = ox.datasets.dune()
     >>> float(ox.wa(dune.community, dune.env["moisture"]).optima.loc["Ran.fla", "moisture"])
     5.0
@@ -89,13 +115,43 @@ def wa_pls(
     n_axes: int | None = None,
     **options: Unpack[FitOptions],
 ) -> WaPlsFit:
-    """Infer variables from a community, improving on weighted averaging axis by axis.
+    """Infer environmental variables by weighted averaging partial least squares (WA-PLS).
 
-    Arguments are those of `wa`. Several variables are standardised and share their axes. `n_axes`
-    is 6 by default, or as many as the data hold; choose among them with `cross_validate`.
+    WA-PLS improves on `wa` axis by axis. Choose the number of axes with `cross_validate`.
+
+    Parameters
+    ----------
+    community : DataFrame, array or sparse matrix of shape (sites, species)
+        Abundances, 0 or more. Empty sites and absent species are dropped, with a warning.
+    env : Series, DataFrame or array of shape (sites, variables)
+        The numeric variables to infer. Several are standardised, and share their axes.
+    formula : str, optional
+        Selects or transforms columns of `env`, as in `cca` but without covariates or factors. By
+        default every column is inferred.
+    n_axes : int, optional
+        How many axes to compute. By default 6, or as many as the data hold if that is fewer.
+    backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
+        The array library that computes. By default arrays stay with their own library, and frames
+        go to NumPy.
+    device : str or device, optional
+        The device to compute on. By default arrays stay where they are.
+    dtype : {"float32", "float64"}, optional
+        The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        Whether to refuse or to leave out a row that lacks a value that the model uses.
+
+    Returns
+    -------
+    WaPlsFit
+        The calibration. Its `predict` takes the abundances at new sites.
+
+    References
+    ----------
+    .. [1] ter Braak & Juggins (1993).
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> dune = ox.datasets.dune()
     >>> ox.wa_pls(dune.community, dune.env["A1"], n_axes=2).predict(dune.community).shape
     (20, 1)
