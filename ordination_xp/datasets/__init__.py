@@ -1,4 +1,4 @@
-"""Published data sets with their citations, whose terms are in NOTICE.md, and a simulated one."""
+"""Three published data sets, whose terms of use are in NOTICE.md, and a simulated one."""
 
 import dataclasses
 from importlib import resources
@@ -14,12 +14,16 @@ _SOURCE = " Exported from the R package ade4 1.7-22 (GPL ≥ 2)."
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class _Dataset:
+    """A set of tables, which prints as its citation and the size of each table."""
+
     citation: str
 
     def __repr__(self) -> str:
-        tables = {k: v for k, v in vars(self).items() if isinstance(v, pd.DataFrame)}
-        shapes = (f".{name}: {len(table)} × {table.shape[1]}" for name, table in tables.items())
-        return "\n".join([self.citation, *shapes])
+        lines = [self.citation]
+        for name, table in vars(self).items():
+            if isinstance(table, pd.DataFrame):
+                lines.append(f".{name}: {len(table)} × {table.shape[1]}")
+        return "\n".join(lines)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -127,6 +131,7 @@ class Gut(_Dataset):
 
 
 def _read(folder: str, *names: str) -> list[pd.DataFrame]:
+    """Read the named CSV files from one of the folders that come with the package."""
     tables = []
     for name in names:
         with (resources.files(__name__) / folder / f"{name}.csv").open("rb") as file:

@@ -20,35 +20,61 @@ Actinomycetota Coriobacteriia Coriobacteriales Coriobacteriaceae Collinsella
 Pseudomonadota Gammaproteobacteria Enterobacterales Enterobacteriaceae Escherichia
 Pseudomonadota Gammaproteobacteria Burkholderiales Sutterellaceae Sutterella
 Verrucomicrobiota Verrucomicrobiia Verrucomicrobiales Akkermansiaceae Akkermansia"""
-#: The truth: what a diet, or six weeks on any, adds to the logarithm of a genus.
+#: The true effects: what a diet, or six weeks on any diet, adds to the log abundance of a genus.
 _EFFECTS = {
     "fibre": {"Bifidobacterium": 2.0, "Roseburia": 1.5},
     "protein": {"Alistipes": 2.0},
     "weeks": {"Akkermansia": 1.5},
 }
-_SUBJECTS, _WEEKS, _VARIANTS = 24, (0, 2, 4, 6), 12
+_N_SUBJECTS = 24
+_WEEKS = (0, 2, 4, 6)
+_VARIANTS_PER_GENUS = 12
+#: The prefixes of domain, phylum, class, order, family and genus in a lineage.
+_RANK_PREFIXES = "dpcofg"
 
 
 def gut_study() -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the counts, with their taxonomy, and the samples' variables."""
-    rng = np.random.RandomState(0)  # whose draws no version of NumPy changes
-    subject, week = np.repeat(range(_SUBJECTS), len(_WEEKS)), np.tile(_WEEKS, _SUBJECTS)
+    """Return the counts (samples, taxa), with their taxonomy, and the samples' variables."""
+    # Unlike the newer generators, `RandomState` draws the same numbers in every version of NumPy.
+    rng = np.random.RandomState(0)
+    subject = np.repeat(range(_N_SUBJECTS), len(_WEEKS))
+    week = np.tile(_WEEKS, _N_SUBJECTS)
     diet = np.array(["control", "fibre", "protein"])[subject % 3]
-    env = pd.DataFrame({"subject": [f"P{one + 1:02}" for one in subject], "diet": diet})
-    env = env.assign(week=week, age=rng.randint(20, 70, _SUBJECTS)[subject])
+    env = pd.DataFrame({"subject": [f"P{number + 1:02}" for number in subject], "diet": diet})
+    env = env.assign(week=week, age=rng.randint(20, 70, _N_SUBJECTS)[subject])
     env.index = pd.Index(env["subject"] + "-w" + env["week"].astype(str), name="sample-id")
 
-    families = [line.split() for line in _FAMILIES.splitlines()]
-    paths = [("Bacteria", *one[:4], genus) for one in families for genus in one[4:]] * _VARIANTS
-    shape = len(env), len(paths)
-    logs = rng.normal(-1, 1.6, shape[1]) + rng.normal(0, 0.8, (_SUBJECTS, shape[1]))[subject]
+    lineages = _genus_lineages() * _VARIANTS_PER_GENUS
+    n_samples = len(env)
+    n_taxa = len(lineages)
+    # Taxa differ in their log abundance, and each subject departs from that in all its samples.
+    taxon_means = rng.normal(-1, 1.6, n_taxa)
+    subject_effects = rng.normal(0, 0.8, (_N_SUBJECTS, n_taxa))
+    log_means = taxon_means + subject_effects[subject]
     for cause, effects in _EFFECTS.items():
         dose = week / max(_WEEKS) if cause == "weeks" else diet == cause
-        logs = logs + np.outer(dose, [effects.get(path[-1], 0) for path in paths])
-    shares = np.exp(logs) * rng.gamma(1, size=shape)
-    depths = rng.lognormal(8.3, 0.4, shape[0]) * np.where(rng.rand(shape[0]) < 0.03, 0.03, 1)
-    counts = rng.poisson(depths[:, None] * shares / shares.sum(axis=1, keepdims=True))
+        log_means = log_means + np.outer(dose, [effects.get(taxon[-1], 0) for taxon in lineages])
 
-    names = [f"ASV{number + 1}" for number in range(len(paths))]
-    lineages = ("; ".join(map("{}__{}".format, "dpcofg", path)) for path in paths)
-    return frame_of(counts, env.index, names, dict(zip(names, lineages, strict=True))), env
+    # Gamma noise on the means makes the Poisson counts overdispersed, as real reads are.
+    abundances = np.exp(log_means) * rng.gamma(1, size=(n_samples, n_taxa))
+    # A sample has about 4,000 reads, but about 3 % of the samples fail and keep 3 % of theirs.
+    depths = rng.lognormal(8.3, 0.4, n_samples)
+    has_failed = rng.rand(n_samples) < 0.03
+    depths[has_failed] *= 0.03
+    counts = rng.poisson(depths[:, None] * abundances / abundances.sum(axis=1, keepdims=True))
+
+    taxonomy = {}
+    for number, lineage in enumerate(lineages, start=1):
+        ranks = [f"{prefix}__{name}" for prefix, name in zip(_RANK_PREFIXES, lineage, strict=True)]
+        taxonomy[f"ASV{number}"] = "; ".join(ranks)
+    return frame_of(counts, env.index, list(taxonomy), taxonomy), env
+
+
+def _genus_lineages() -> list[tuple[str, ...]]:
+    """Return the names from domain to genus, for each genus in `_FAMILIES`."""
+    lineages: list[tuple[str, ...]] = []
+    for line in _FAMILIES.splitlines():
+        phylum, class_name, order, family, *genera = line.split()
+        for genus in genera:
+            lineages.append(("Bacteria", phylum, class_name, order, family, genus))
+    return lineages

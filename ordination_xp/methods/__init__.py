@@ -1,1 +1,1 @@
-"""One short module for each method, and the fits that the methods return."""
+"""One short module for each method. `pipeline` has the steps that most of them share."""

@@ -62,9 +62,11 @@ def nonsymmetric_ca(
     with prepared.placement.scope():
         (abundances,) = prepared.tables
         site_totals, species_totals = margins(abundances)
-        count = ones(abundances.shape[1], site_totals) * abundances.shape[1]
-        preprocessing = Preprocessing(shares(species_totals), count, site_totals)
-        table = weighted(preprocessing.apply(abundances), shares(site_totals), 1 / count)
+        n_species = abundances.shape[1]
+        # Where CA divides each species by its mean share, all get the same factor here.
+        factor = ones(n_species, site_totals) * n_species
+        preprocessing = Preprocessing(shares(species_totals), factor, totals=site_totals)
+        table = weighted(preprocessing.apply(abundances), shares(site_totals), 1 / factor)
         diagram = Diagram(
             table, prepared.sites, prepared.species[0], prepared.labelled, preprocessing
         )
@@ -123,16 +125,21 @@ def decentred_ca(
     prepared = prepare({"community": community}, **options)
     with prepared.placement.scope():
         (abundances,) = prepared.tables
-        given = given_weights(
+        n_sites, n_species = abundances.shape
+        reference = given_weights(
             reference_weights, prepared.sites.labels, prepared.placement, "reference_weights"
         )
-        effort = shares(given)
-        ratios = profiles(abundances.T).T.scaled(power(effort, -1))
-        deviations = ratios.minus(*(ones((size, 1), effort) for size in ratios.shape))
-        table = weighted(
-            deviations, effort, margins(abundances)[1] / prepared.placement.backend.xp.sum(given)
+        site_weights = shares(reference)
+        _, species_totals = margins(abundances)
+        species_weights = species_totals / prepared.placement.backend.xp.sum(reference)
+
+        # A species that is distributed as the reference has a ratio of 1 at every site.
+        ratios = profiles(abundances.T).T.scaled(power(site_weights, -1))
+        # `minus` subtracts an outer product, which here is 1 in every cell.
+        deviations = ratios.minus(
+            ones((n_sites, 1), site_weights), ones((n_species, 1), site_weights)
         )
+        table = weighted(deviations, site_weights, species_weights)
         diagram = Diagram(table, prepared.sites, prepared.species[0], prepared.labelled)
-        return ordinate(
-            DiagramFit, "decentred_ca", "Decentred correspondence analysis", diagram, n_axes
-        )
+        title = "Decentred correspondence analysis"
+        return ordinate(DiagramFit, "decentred_ca", title, diagram, n_axes)

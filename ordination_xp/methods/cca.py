@@ -8,7 +8,7 @@ from ordination_xp.fits.method_info import MethodInfo, declare_method
 from ordination_xp.fits.ridge import RidgeFit
 from ordination_xp.keywords import FitOptions
 from ordination_xp.methods.pipeline import correspondence, ordinate
-from ordination_xp.methods.ridge import penalised, penalties_of
+from ordination_xp.methods.ridge import ordinate_with_ridge, penalties_of
 from ordination_xp.tables.predictors import Arguments
 from ordination_xp.tables.preparation import prepare
 
@@ -91,6 +91,9 @@ def cca(
     )
     with prepared.placement.scope():
         title = "Canonical correspondence analysis"
-        if penalties := penalties_of(ridge, 1):
-            return penalised(RidgeFit, "cca", title, correspondence(prepared), n_axes, penalties)
-        return ordinate(ConstrainedFit, "cca", title, correspondence(prepared), n_axes)
+        penalties = penalties_of(ridge, n_sides=1)
+        # The diagram is that of a CA. Its sites carry the predictors, which constrain the axes.
+        diagram = correspondence(prepared)
+        if penalties is not None:
+            return ordinate_with_ridge(RidgeFit, "cca", title, diagram, n_axes, penalties)
+        return ordinate(ConstrainedFit, "cca", title, diagram, n_axes)

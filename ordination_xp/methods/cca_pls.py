@@ -1,4 +1,4 @@
-"""CCA by partial least squares (ter Braak & Verdonschot 1995)."""
+"""Canonical correspondence analysis by partial least squares (ter Braak & Verdonschot 1995)."""
 
 from typing import Any, Unpack
 
@@ -76,9 +76,14 @@ def cca_pls(
     refuse_covariates(prepared.sites, "cca_pls")
     with prepared.placement.scope():
         (abundances,) = prepared.tables
-        weights = shares(margins(abundances)[0])
+        site_totals, _ = margins(abundances)
+        weights = shares(site_totals)
         variables, scale = standardise(prepared.sites.variables, weights)
-        pair = Pair(Variables(variables, "standardised"), Community(abundances), weights)
+        pair = Pair(
+            predictor=Variables(variables, "standardised"),
+            response=Community(abundances),
+            site_weights=weights,
+        )
         title = "Canonical correspondence analysis by PLS"
         return CcaPlsFit(
             "cca_pls", title, scale=scale, **prepared.identity(), **regress(pair, n_axes)

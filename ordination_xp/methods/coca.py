@@ -15,10 +15,14 @@ from ordination_xp.fits.pls import DEFAULT_AXES, Pair, converged_components, reg
 from ordination_xp.fits.rank import trim
 from ordination_xp.keywords import PlacementOptions
 from ordination_xp.tables.predictors import Model
-from ordination_xp.tables.preparation import prepare
+from ordination_xp.tables.preparation import PreparedTables, prepare
 from ordination_xp.tables.weights import given_weights
+from ordination_xp_backends import Array
 
 declare_method("coca", info=MethodInfo(source="ter Braak & Schaffers 2004", has_bootstrap=True))
+
+#: The highest degree of polynomial that `detrend` may ask for.
+_HIGHEST_DEGREE = 6
 
 
 @public
@@ -79,27 +83,16 @@ def coca(
     array([0.084, 0.049])
     """
     check_choice("method", method, ("predictive", "symmetric"))
-    if (degree := 0 if detrend is None else check_count("detrend", detrend, 0)) > 6:
-        raise InputError(f"detrend can be at most 6, not {detrend}.")
+    degree = 0 if detrend is None else check_count("detrend", detrend, 0)
+    if degree > _HIGHEST_DEGREE:
+        raise InputError(
+            f"detrend can be at most {_HIGHEST_DEGREE}, not {detrend}. "
+            "A degree of 2 is enough to remove an arch."
+        )
     tables = {"response": response, "predictor": predictor}
     prepared = prepare(tables, weights=[site_weights], **options)
     with prepared.placement.scope():
-        own = [shares(margins(table)[0]) for table in prepared.tables]
-        if isinstance(site_weights, str):
-            check_choice("site_weights", site_weights, ("response", "mean"))
-            weights = own[0] if site_weights == "response" else own[0] + own[1]
-        else:
-            weights = given_weights(
-                site_weights, prepared.sites.labels, prepared.placement, "site_weights"
-            )
-        # Under tracing empty sites are still here, and leave both tables by their weight.
-        present = power(own[0], 0) * power(own[1], 0)
-        pair = Pair(
-            Community(prepared.tables[1], present),
-            Community(prepared.tables[0], present),
-            shares(weights * present),
-            degree,
-        )
+        pair = _pair_of_communities(prepared, site_weights, degree)
         fields: dict[str, Any] = prepared.identity() | {
             "method": "coca",
             "title": f"{method.capitalize()} co-correspondence analysis",
@@ -108,23 +101,60 @@ def coca(
         }
         if method == "predictive":
             return PredictiveCocaFit(**fields, **regress(pair, n_axes))
-        return SymmetricCocaFit(**fields, **_symmetric(pair, n_axes))
+        return SymmetricCocaFit(**fields, **_symmetric_fields(pair, n_axes))
 
 
-def _symmetric(pair: Pair, n_axes: int | None) -> dict[str, Any]:
+def _pair_of_communities(prepared: PreparedTables, site_weights: Any, degree: int) -> Pair:
+    """Return the two communities with their common site weights, which are r₀ in the paper."""
+    response, predictor = prepared.tables
+    response_weights = shares(margins(response)[0])
+    predictor_weights = shares(margins(predictor)[0])
+    weights: Array
+    if isinstance(site_weights, str):
+        check_choice("site_weights", site_weights, ("response", "mean"))
+        weights = response_weights
+        if site_weights == "mean":
+            weights = response_weights + predictor_weights  # `shares` halves the sum below
+    else:
+        weights = given_weights(
+            site_weights, prepared.sites.labels, prepared.placement, "site_weights"
+        )
+    # Traced tables still hold their empty sites, so a weight of 0 takes those out of both.
+    # `power(x, 0)` is 1 where x is positive, and 0 elsewhere.
+    is_present = power(response_weights, 0) * power(predictor_weights, 0)
+    return Pair(
+        predictor=Community(predictor, is_present),
+        response=Community(response, is_present),
+        site_weights=shares(weights * is_present),
+        detrend=degree,
+    )
+
+
+def _symmetric_fields(pair: Pair, n_axes: int | None) -> dict[str, Any]:
+    """Return the fields of a symmetric CO-CA: the singular value decomposition of Xᵀ Y.
+
+    X and Y are the predictor and the response as in Eq. 8 of ter Braak & Schaffers (2004).
+    """
     predictor, response = pair.tables()
     limit = min(pair.most_axes, response.shape[1] - 1)
     wanted = min(DEFAULT_AXES, limit) if n_axes is None else check_axes(n_axes, limit)
-    axes, total = decompose_cross(predictor, response, 1 if pair.detrend else wanted)
     if pair.detrend:
+        # Detrended axes are found one after another, so the decomposition only gives the total.
+        _, total = decompose_cross(predictor, response, 1)
         found = converged_components(predictor, response, wanted, pair.site_weights, pair.detrend)
-        rows, columns = (unit_rows(one).mT for one in (found.weights, found.response_loadings))
-        axes = Axes(rows, power(found.eigenvalues, 0.5), columns)
+        axes = Axes(
+            unit_rows(found.weights).mT,
+            power(found.eigenvalues, 0.5),
+            unit_rows(found.response_loadings).mT,
+        )
+    else:
+        axes, total = decompose_cross(predictor, response, wanted)
     axes = trim(axes.first(wanted), n_axes)
-    shown = sum_squares(axes.values)
+    explained = sum_squares(axes.values)
+    residual = power(total - explained, 1)  # 0 where rounding makes it negative
     return {
         "pair": pair,
         "cross_axes": axes,
         "singular_values": axes.values,
-        "inertia": Inertia(total, shown, 0 * total, power(total - shown, 1)),
+        "inertia": Inertia.undivided(total).replace(constrained=explained, residual=residual),
     }

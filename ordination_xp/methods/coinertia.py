@@ -78,67 +78,82 @@ def coinertia(
     >>> round(float(ox.coinertia(soil, ox.pca(dune.community, scale=False)).rv), 3)
     0.61
     """
-    first, second = as_fit(first, **options), as_fit(second, **options)
+    first = as_fit(first, **options)
+    second = as_fit(second, **options)
     if first.placement != second.placement and not is_traced(first, second):
-        raise InputError("The two fits must have the same backend, device and dtype.")
+        raise InputError(
+            "The two fits must have the same backend, device and dtype. "
+            "Fit one of them again with those of the other."
+        )
     with first.placement.scope():
-        rows, one = first.solution.rows, first.solution.table
-        other, weights = _in_order_of(first, second)
-        if not is_traced(first, second) and not _are_close(rows.weights, weights):
+        rows = first.solution.rows
+        first_table = first.solution.table
+        second_table, second_weights = _in_order_of(first, second)
+        if not is_traced(first, second) and not _are_close(rows.weights, second_weights):
             raise InputError(
                 "The two fits must have the same row weights. Pass row_weights=fit.site_weights "
                 "to one of them; for two communities, use coca."
             )
-        axes, total = decompose_cross(one, other, n_axes)
-        axes = trim(axes.first(one.shape[0] - (first.preprocessing is not None)), n_axes)
-        sizes = cross_squares(CrossTable(one, one)) * cross_squares(CrossTable(other, other))
-        narrow, wide = sorted((one, other), key=lambda table: table.shape[1])
-        constant, columns = rows.covariate_basis, (first.solution.columns, second.solution.columns)
+
+        # With weighted tables X and Y, the axes are the singular vectors of Xᵀ Y.
+        axes, total = decompose_cross(first_table, second_table, n_axes)
+        most_axes = first_table.shape[0]
+        if first.preprocessing is not None:
+            most_axes -= 1  # centring the columns takes one dimension
+        axes = trim(axes.first(most_axes), n_axes)
+
+        # The RV coefficient is ‖Xᵀ Y‖² / (‖Xᵀ X‖ ‖Yᵀ Y‖), and `total` is its numerator.
+        first_squares = cross_squares(CrossTable(first_table, first_table))
+        second_squares = cross_squares(CrossTable(second_table, second_table))
+        rv = total * power(first_squares * second_squares, -0.5)
+
+        # The test is symmetric in the tables, and it is cheaper to permute the narrower one.
+        narrow, wide = sorted((first_table, second_table), key=lambda table: table.shape[1])
         return CoinertiaFit(
-            "coinertia",
-            "Co-inertia analysis",
-            first.labelled or second.labelled,
-            first.sites,
-            second.species,
-            first.env_model,
-            Inertia.undivided(total),
-            axes.values,
+            method="coinertia",
+            title="Co-inertia analysis",
+            labelled=first.labelled or second.labelled,
+            sites=first.sites,
+            species=second.species,
+            env_model=first.env_model,
+            inertia=Inertia.undivided(total),
+            singular_values=axes.values,
             tables=(
-                Scores("first_rows", first.sites, rows.unweighted(one.times(axes.rows))),
-                Scores("second_rows", first.sites, rows.unweighted(other.times(axes.columns))),
+                Scores("first_rows", first.sites, rows.unweighted(first_table.times(axes.rows))),
                 Scores(
-                    "first_columns",
-                    first.species,
-                    columns[0].unweighted(axes.rows),
-                    1,
-                    columns[0].weights,
+                    "second_rows", first.sites, rows.unweighted(second_table.times(axes.columns))
                 ),
-                Scores(
-                    "second_columns",
-                    second.species,
-                    columns[1].unweighted(axes.columns),
-                    1,
-                    columns[1].weights,
-                ),
+                _column_scores("first_columns", first, axes.rows),
+                _column_scores("second_columns", second, axes.columns),
             ),
-            tested=(Relation(wide, narrow, constant, groups=()),),
-            rv=total * power(sizes, -0.5),
+            tested=(Relation(wide, narrow, rows.covariate_basis, groups=()),),
+            rv=rv,
         )
+
+
+def _column_scores(kind: str, fit: DiagramFit, vectors: Array) -> Scores:
+    """Return the scores of a table's columns, from its singular vectors (columns, axes)."""
+    columns = fit.solution.columns
+    return Scores(
+        kind, fit.species, columns.unweighted(vectors), direction=1, weights=columns.weights
+    )
 
 
 def _in_order_of(first: DiagramFit, second: DiagramFit) -> tuple[Table, Array]:
     """Return the second table, and its weights, with the rows in the first one's order."""
+    # Aligning a column of row numbers with the first fit's labels gives the order to take.
     positions = Input("second", np.arange(len(second.sites))[:, None], second.sites.index)
     reference = Input("first", np.empty((len(first.sites), 0)), first.sites.index)
     lacks_labels = first.sites.given is None or second.sites.given is None
     if lacks_labels and np.array_equal(first.sites.kept, second.sites.kept):
         positions = Input("second", positions.data)  # rows without labels go by position
     order = first.placement.indices(align(positions, reference, "rows").data[:, 0])
-    backend, solution = first.placement.backend, second.solution
+    backend = first.placement.backend
+    solution = second.solution
     return solution.table.take(order), backend.take_rows(solution.rows.weights, order)
 
 
 def _are_close(first: Array, second: Array) -> bool:
-    return bool(
-        sum_squares(first - second) <= max(negligible(first), 1e-8) ** 2 * sum_squares(first)
-    )
+    """Say whether two vectors of weights differ only by rounding, relative to their length."""
+    tolerance = max(negligible(first), 1e-8)
+    return bool(sum_squares(first - second) <= tolerance**2 * sum_squares(first))

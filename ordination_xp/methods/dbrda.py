@@ -7,7 +7,7 @@ import numpy as np
 from ordination_xp.core.arrays import ones, power
 from ordination_xp.core.decomposition import Axes, signs
 from ordination_xp.core.gram import Gram, spectrum
-from ordination_xp.core.projection import constrain
+from ordination_xp.core.projection import Side, constrain
 from ordination_xp.core.solution import Inertia, Solution
 from ordination_xp.core.table import Table
 from ordination_xp.decorators import public
@@ -16,14 +16,14 @@ from ordination_xp.fits.distance import DbrdaFit, correlations_with
 from ordination_xp.fits.method_info import MethodInfo, declare_method
 from ordination_xp.fits.rank import count_axes
 from ordination_xp.keywords import FitOptions
-from ordination_xp.methods.pipeline import review, side_of
+from ordination_xp.methods.pipeline import review_predictors, side_of
 from ordination_xp.provenance import Provenance
 from ordination_xp.tables.inputs import take_in
 from ordination_xp.tables.labels import Labels, axis_names
 from ordination_xp.tables.new_rows import new_table
 from ordination_xp.tables.predictors import Arguments, Model
 from ordination_xp.tables.preparation import prepare_distances
-from ordination_xp_backends import like, to_numpy
+from ordination_xp_backends import Array, Placement, like, namespace, to_numpy
 
 declare_method(
     "dbrda",
@@ -103,58 +103,88 @@ def dbrda(
     prepared = prepare_distances(
         distances, Arguments("env", env, formula, "covariates", covariates), **options
     )
-    placement, sites = prepared.placement, prepared.sites
+    placement = prepared.placement
+    sites = prepared.sites
     if not sites.model.columns():
         raise InputError("dbrda needs a predictor. Without any, use pcoa.")
     with placement.scope():
-        gram, xp = Gram(prepared.tables[0] ** 2), placement.backend.xp
-        rows = side_of(sites, placement.floats(np.full(len(sites.labels), 1 / len(sites.labels))))
-        aliased, total = review(rows, sites.model, "sites"), gram.total_squares()
+        # G is Gower's centred matrix of the squared distances, and Q is an orthonormal basis of
+        # the predictors. The axes are the eigenvectors of Qᵀ G Q (McArdle & Anderson 2001).
+        gram = Gram(prepared.tables[0] ** 2)
+        n_sites = len(sites.labels)
+        rows = side_of(sites, placement.floats(np.full(n_sites, 1 / n_sites)))
+        aliased = review_predictors(rows, sites.model, "sites")
+        total = gram.total_squares()
         assert rows.basis is not None
-        values, rotation = spectrum(gram.cross(rows.basis.mT), total)
-        count_axes(total[None], None)
-        # If all that the predictors fit is imaginary, there is still a test, and an empty axis.
-        count = max(count_axes(power(values, 1), n_axes, allow_none=True), 1)
-        vectors, spreads = rows.basis @ rotation[:, :count], power(values[:count], 0.5)
-        vectors = vectors * signs(vectors) * power(spreads, 0)
+        eigenvalues, eigenvectors = spectrum(gram.cross(rows.basis.mT), total)
 
-        # The sites' coordinates along those axes are a table whose RDA has the same scores.
-        known = rows.covariate_basis
-        table = Table.of(gram.gram_times(vectors) * power(spreads, -1)).without(known)
-        axes = Axes(vectors, spreads, xp.eye(count, **like(values)))
-        solution = Solution(table, rows, constrain(ones(count, values)), axes)
-        species, arrows = Labels.of(axis_names(count), count), None
-        columns = None
-        if community is not None:
-            columns, given = new_table(
-                community, sites.labels, placement, "community", abundances=False, transposed=True
-            )
-            lineages = take_in(community, "community").taxonomy
-            species = Labels(given.rows, np.ones(given.shape[0], bool), lineages=lineages)
-            arrows = correlations_with(columns, solution)
-        constrained, conditional = xp.sum(values), gram.explained(known[:, 1:].mT)
-        first_negative = 0 if prepared.traced else int((to_numpy(values) >= 0).sum())
+        count_axes(total[None], None)  # raises an error if all distances are 0
+        # `power(x, 1)` sets negative eigenvalues to 0. If all are negative there is still a test,
+        # so the fit keeps one empty axis.
+        n_kept = max(count_axes(power(eigenvalues, 1), n_axes, allow_none=True), 1)
+        singular_values = power(eigenvalues[:n_kept], 0.5)
+        solution = _solution(gram, rows, rows.basis @ eigenvectors[:, :n_kept], singular_values)
+
+        if community is None:
+            species = Labels.of(axis_names(n_kept), n_kept)
+            species_table = None
+            species_arrows = None
+        else:
+            species, species_table = _species_of(community, sites.labels, placement)
+            species_arrows = correlations_with(species_table, solution)
+
+        # The inertias include the negative eigenvalues. The first covariate is the constant.
+        constrained = placement.backend.xp.sum(eigenvalues)
+        conditional = gram.explained(rows.covariate_basis[:, 1:].mT)
+        # Traced eigenvalues cannot be counted, so there the positive ones stay, as zeros.
+        first_negative = 0 if prepared.traced else int((to_numpy(eigenvalues) >= 0).sum())
         return DbrdaFit(
-            "dbrda",
-            "Distance-based redundancy analysis",
-            prepared.labelled,
-            sites.labels,
-            species,
-            sites.model,
-            Inertia(total, constrained, conditional, total - conditional - constrained),
-            spreads,
-            solution,
+            method="dbrda",
+            title="Distance-based redundancy analysis",
+            labelled=prepared.labelled,
+            sites=sites.labels,
+            species=species,
+            env_model=sites.model,
+            inertia=Inertia(total, constrained, conditional, total - conditional - constrained),
+            singular_values=singular_values,
+            solution=solution,
             preprocessing=None,
             encoding=None,
             trait_model=Model(),
             aliased=aliased,
             is_truncated=n_axes is not None,
             gram=gram,
-            negative_eigenvalues=-power(-values[first_negative:], 1),
-            species_arrows=arrows,
-            species_table=columns if count == 1 else None,
+            negative_eigenvalues=-power(-eigenvalues[first_negative:], 1),
+            species_arrows=species_arrows,
+            # A plot of one axis adds a residual axis, and needs the species' correlations with it.
+            species_table=species_table if n_kept == 1 else None,
             metric=_metric_of(distances),
         )
+
+
+def _solution(gram: Gram, rows: Side, vectors: Array, singular_values: Array) -> Solution:
+    """Express the axes of a dbRDA as those of an RDA, so that the usual scores apply.
+
+    `vectors` (sites, axes) are the axes, of length 1. The sites' coordinates along them,
+    G vectors / singular values, are a table whose RDA has the same scores.
+    """
+    xp = namespace(singular_values)
+    n_axes = singular_values.shape[0]
+    is_real = power(singular_values, 0)  # 1 for a positive eigenvalue, and otherwise 0
+    vectors = vectors * signs(vectors) * is_real
+    coordinates = gram.gram_times(vectors) * power(singular_values, -1)
+    table = Table.of(coordinates).without(rows.covariate_basis)
+    axes = Axes(vectors, singular_values, xp.eye(n_axes, **like(singular_values)))
+    return Solution(table, rows, constrain(ones(n_axes, singular_values)), axes)
+
+
+def _species_of(community: Any, sites: Labels, placement: Placement) -> tuple[Labels, Any]:
+    """Return a community's species, and its table (species, sites) in the order of the sites."""
+    table, given = new_table(
+        community, sites, placement, "community", abundances=False, transposed=True
+    )
+    lineages = take_in(community, "community").taxonomy
+    return Labels(given.rows, np.ones(given.shape[0], bool), lineages=lineages), table
 
 
 def _metric_of(distances: Any) -> str | None:

@@ -10,7 +10,7 @@ from ordination_xp.fits.method_info import MethodInfo, declare_method
 from ordination_xp.fits.ridge import DoubleRidgeFit
 from ordination_xp.keywords import CovariateOptions
 from ordination_xp.methods.pipeline import Algorithm, correspondence, ordinate
-from ordination_xp.methods.ridge import penalised, penalties_of
+from ordination_xp.methods.ridge import ordinate_with_ridge, penalties_of
 from ordination_xp.tables.preparation import PreparedTables, with_traits
 
 declare_method(
@@ -24,6 +24,7 @@ declare_method(
     ),
 )
 
+#: The paper's three algorithms. None stands for the decomposition that `ordinate` has built in.
 ALGORITHMS: dict[str, Algorithm | None] = {
     "svd": None,
     "transition": by_transition,
@@ -111,12 +112,16 @@ def dc_ca(
     prepared = with_traits({"community": community}, env, traits, options)
     require_both_sides(prepared)
     if prepared.traced and algorithm == "transition":
-        raise InputError('algorithm="transition" checks convergence, so it cannot be traced.')
+        raise InputError(
+            'algorithm="transition" checks convergence, so it cannot be traced. '
+            'Use algorithm="svd".'
+        )
     with prepared.placement.scope():
         diagram = correspondence(prepared, bool(equal_site_weights))
         title = "Double constrained correspondence analysis"
-        if penalties := penalties_of(ridge, 2):
-            return penalised(DoubleRidgeFit, "dc_ca", title, diagram, n_axes, penalties)
+        penalties = penalties_of(ridge, n_sides=2)
+        if penalties is not None:
+            return ordinate_with_ridge(DoubleRidgeFit, "dc_ca", title, diagram, n_axes, penalties)
         return ordinate(
             DoubleConstrainedFit, "dc_ca", title, diagram, n_axes, ALGORITHMS[algorithm]
         )

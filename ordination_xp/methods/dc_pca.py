@@ -15,10 +15,10 @@ from ordination_xp.keywords import CovariateOptions
 from ordination_xp.methods.dc_ca import require_both_sides
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.inputs import Input
-from ordination_xp.tables.preparation import PreparedTables, with_traits
+from ordination_xp.tables.preparation import Margin, PreparedTables, with_traits
 from ordination_xp.tables.transforms import warn_of_swamping
 from ordination_xp.tables.weights import given_weights
-from ordination_xp_backends import Array, to_numpy
+from ordination_xp_backends import Array, Placement, to_numpy
 
 declare_method(
     "dc_pca", info=MethodInfo(source="ter Braak et al. 2018", has_arrows_for_columns=True)
@@ -101,46 +101,67 @@ def dc_pca(
     >>> ox.dc_pca(aravo.community, aravo.env, aravo.traits, log_ratio=True, pseudocount=1).n_axes
     8
     """
-    own = row_weights, column_weights
     prepared = with_traits(
-        {"table": table}, env, traits, options, abundances=log_ratio, weights=own
+        {"table": table},
+        env,
+        traits,
+        options,
+        abundances=log_ratio,
+        weights=(row_weights, column_weights),
     )
     require_both_sides(prepared)
-    with prepared.placement.scope():
-        (values,), weights = prepared.tables, []
-        sides = (
-            (prepared.sites, row_weights, "row_weights"),
-            (prepared.species[0], column_weights, "column_weights"),
+    placement = prepared.placement
+    sites = prepared.sites
+    species = prepared.species[0]
+    with placement.scope():
+        (values,) = prepared.tables
+        row_totals, column_totals = margins(values)
+        row_weights = _weights(row_weights, "row_weights", sites, row_totals, log_ratio, placement)
+        column_weights = _weights(
+            column_weights, "column_weights", species, column_totals, log_ratio, placement
         )
-        for (margin, given, name), totals in zip(sides, margins(values), strict=True):
-            if given is not None:
-                totals = given_weights(given, margin.labels, prepared.placement, name)
-            weights.append(
-                shares(totals if log_ratio or given is not None else ones(totals.shape, totals))
-            )
-        values = _logarithms(prepared, pseudocount) if log_ratio else values
+        title = "Double constrained principal component analysis"
+        if log_ratio:
+            title = "Double constrained log-ratio analysis"
+            values = _logarithms(prepared, pseudocount)
 
-        unit = ones(values.shape[1], weights[0])
-        preprocessing = Preprocessing(Table.of(values).premultiply(weights[0]), unit)
-        by_columns = preprocessing.apply(values).settled()
-        row_effects = by_columns.times(weights[1][:, None])
+        # Subtract the columns' weighted means, and then the rows' weighted means of what is left.
+        column_ones = ones(values.shape[1], row_weights)
+        column_means = Table.of(values).premultiply(row_weights)
+        preprocessing = Preprocessing(column_means, factor=column_ones)
+        column_centred = preprocessing.apply(values).settled()
+        row_effects = column_centred.times(column_weights[:, None])
+        double_centred = column_centred.minus(row_effects, column_ones[:, None]).settled()
         diagram = Diagram(
-            weighted(by_columns.minus(row_effects, unit[:, None]).settled(), *weights),
-            prepared.sites,
-            prepared.species[0],
+            weighted(double_centred, row_weights, column_weights),
+            sites,
+            species,
             prepared.labelled,
             preprocessing.replace(row_effects=row_effects[:, 0]),
         )
-        title = f"Double constrained {'log-ratio' if log_ratio else 'principal component'} analysis"
         return ordinate(DoubleConstrainedFit, "dc_pca", title, diagram, n_axes)
 
 
+def _weights(
+    given: Any, name: str, margin: Margin, totals: Array, log_ratio: bool, placement: Placement
+) -> Array:
+    """Return one side's weights, summing to 1: the user's, the table's totals, or equal ones."""
+    if given is not None:
+        return shares(given_weights(given, margin.labels, placement, name))
+    if log_ratio:
+        return shares(totals)
+    return shares(ones(totals.shape, totals))
+
+
 def _logarithms(prepared: PreparedTables, pseudocount: float) -> Array:
-    (values,), backend = prepared.tables, prepared.placement.backend
+    """Return log(table + pseudocount), or name the first cell that has no logarithm."""
+    (values,) = prepared.tables
+    backend = prepared.placement.backend
     if backend.is_sparse(values):
         raise InputError("The logarithms of a sparse table are dense. Use dc_ca, which needs none.")
     warn_of_swamping(values, pseudocount)
     shifted = values + pseudocount
+    # "Not above 0" is also true of NaN, which "at most 0" would let through.
     if not prepared.traced and not float(backend.xp.min(shifted)) > 0:
         table = Input(
             "table", values, prepared.sites.labels.index, prepared.species[0].labels.index

@@ -22,6 +22,11 @@ from ordination_xp_backends import map_leaves
 
 declare_method("dca", info=MethodInfo(source="Hill & Gauch 1980"))
 
+#: As many axes as DECORANA, the original program, computes.
+_DEFAULT_AXES = 4
+#: An eigenvalue of 1, up to rounding, means that the table falls into unconnected blocks.
+_DISCONNECTED_EIGENVALUE = 1 - 1e-9
+
 
 @public
 def dca(
@@ -74,88 +79,116 @@ def dca(
     check_count("rescaling_cycles", rescaling_cycles)
     prepared = prepare({"community": community}, **options)
     if prepared.traced:
-        raise InputError("dca bins the sites by their scores, so it cannot be traced.")
+        raise InputError(
+            "dca bins the sites by their scores, so it cannot be traced. "
+            "Call it outside the traced function, or use ca."
+        )
     abundances = prepared.placement.on_host("float64").floats(prepared.tables[0])
-    residuals, relative = chi_square_residuals(abundances), profiles(abundances)
+    residuals = chi_square_residuals(abundances)
+    site_profiles = profiles(abundances)
     limit = min(abundances.shape) - 1
+    wanted = min(_DEFAULT_AXES, limit) if n_axes is None else check_axes(n_axes, limit)
 
-    binnings: list[np.ndarray] = []
-    axes: list[Any] = []
-    for _ in range(min(4, limit) if n_axes is None else check_axes(n_axes, limit)):
-        value, species = _next_axis(residuals, binnings)
-        if value < negligible(species):
+    binnings: list[np.ndarray] = []  # for each axis so far, the segment of each site
+    eigenvalues = []
+    site_axes = []
+    species_axes = []
+    for axis in range(1, wanted + 1):
+        eigenvalue, species = _next_axis(residuals, binnings)
+        if eigenvalue < negligible(species):
             break
-        if value > 1 - 1e-9:
+        if eigenvalue > _DISCONNECTED_EIGENVALUE:
             raise InputError(
                 "The sites fall into groups that share no species, so a gradient has no length. "
                 "Analyse each group on its own; the first axis of ca shows them."
             )
-        species = _rescaled(
-            relative, species, rescaling_cycles, prepared.sites.labels, len(axes) + 1
-        )
-        sites = relative.T.premultiply(species)
+        species = _rescaled(site_profiles, species, rescaling_cycles, prepared.sites.labels, axis)
+        sites = site_profiles.T.premultiply(species)  # weighted averages of the species' scores
         binnings.append(segments_of(sites, segments))
-        axes.append((value, sites - sites.min(), species - sites.min()))
-    count_axes(np.array([value for value, _, _ in axes]), n_axes)
+        eigenvalues.append(eigenvalue)
+        # Each axis starts at its lowest site, so that the highest site's score is its length.
+        site_axes.append(sites - sites.min())
+        species_axes.append(species - sites.min())
+    count_axes(np.array(eigenvalues), n_axes)  # raises an error if there are too few axes
 
-    values, sites, species = (np.stack(part, axis=-1) for part in zip(*axes, strict=True))
+    site_scores = np.stack(site_axes, axis=-1)
+    species_scores = np.stack(species_axes, axis=-1)
     floats = prepared.placement.floats
     return DcaFit(
         "dca",
         "Detrended correspondence analysis",
         inertia=map_leaves(floats, Inertia.undivided(residuals.table.total_squares())),
-        singular_values=floats(np.sqrt(values)),
+        singular_values=floats(np.sqrt(eigenvalues)),
         tables=(
-            Scores("sites", prepared.sites.labels, floats(sites), 0, floats(residuals.row_weights)),
+            Scores(
+                "sites",
+                prepared.sites.labels,
+                floats(site_scores),
+                weights=floats(residuals.row_weights),
+            ),
             Scores(
                 "species",
                 prepared.species[0].labels,
-                floats(species),
-                0,
-                floats(residuals.column_weights),
+                floats(species_scores),
+                weights=floats(residuals.column_weights),
             ),
         ),
         tested=(),
-        axis_lengths=floats(sites.max(axis=0)),
+        axis_lengths=floats(site_scores.max(axis=0)),
         **prepared.identity(),
     )
 
 
 def _rescaled(
-    relative: Table, species: np.ndarray, iterations: int, sites: Labels, axis: int
+    site_profiles: Table, species: np.ndarray, iterations: int, sites: Labels, axis: int
 ) -> np.ndarray:
-    """Rescale an axis as DECORANA does, and say so if sites of one species distort it."""
-    rescaled = rescale(relative, species, iterations)
-    if (lone := dominance(relative) == 1).any():
-        length, sound = (
-            np.ptp(relative.T.premultiply(scores))
-            for scores in (rescaled, rescale(relative, species, iterations, least=1e-30))
+    """Rescale scores (species,) as DECORANA does, and warn if sites of one species distort them."""
+    rescaled = rescale(site_profiles, species, iterations)
+    has_one_species = dominance(site_profiles) == 1
+    if not has_one_species.any():
+        return rescaled
+
+    # Any variance above 0 keeps such sites from being smoothed as if they were not there.
+    undistorted = rescale(site_profiles, species, iterations, least_variance=1e-30)
+    length = np.ptp(site_profiles.T.premultiply(rescaled))
+    undistorted_length = np.ptp(site_profiles.T.premultiply(undistorted))
+    # Warn only if one length is at least half as large again as the other.
+    if not 2 / 3 < length / undistorted_length < 3 / 2:
+        warn(
+            f"Sites with a single species ({a_few(sites.index[has_one_species])}) distort the "
+            f"rescaling of axis {axis}: its length is {length:.2f}, where the other sites suggest "
+            f"{undistorted_length:.2f}. Leave them out."
         )
-        if not 2 / 3 < length / sound < 3 / 2:
-            warn(
-                f"Sites with a single species ({a_few(sites.index[lone])}) distort the rescaling "
-                f"of axis {axis}: its length is {length:.2f}, where the other sites suggest "
-                f"{sound:.2f}. Leave them out."
-            )
     return rescaled
 
 
 def _next_axis(residuals: WeightedTable, binnings: list[np.ndarray]) -> tuple[float, np.ndarray]:
-    """Find where reciprocal averaging ends if the sites are detrended on the way."""
-    table, weights = residuals.table, residuals.row_weights
+    """Return the eigenvalue and the scores (species,) of the next detrended axis.
+
+    Reciprocal averaging, with the sites detrended against the earlier axes in every iteration,
+    converges to the leading eigenvector of one such iteration. Lanczos' method finds it sooner.
+    """
+    table = residuals.table
+    weights = residuals.row_weights
 
     def average_twice(species: np.ndarray) -> np.ndarray:
+        """Go from species to detrended sites and back, for a batch of shape (1, 1, species)."""
         sites = table.T.premultiply(species[0, 0]) / np.sqrt(weights)
-        # There and back again keeps the operator symmetric.
+        # Detrending against axes 1, 2, 3, 2, 1 keeps the operator symmetric, as Lanczos needs.
         for segments in binnings + binnings[-2::-1]:
             sites = detrend(sites, weights, segments)
         return table.premultiply(sites * np.sqrt(weights))[None, None]
 
     for iterations in ITERATION_LIMITS:
-        values, vectors = lanczos(
-            average_twice, irregular((1, 1, table.shape[1]), weights), iterations, 1.0
-        )
-        if np.isfinite(values[0]):
+        start = irregular((1, 1, table.shape[1]), weights)
+        values, vectors = lanczos(average_twice, start, iterations, scale=1.0)
+        if np.isfinite(values[0]):  # NaN means that it has not converged yet
             species = vectors[0, 0] / np.sqrt(residuals.column_weights)
-            return float(values[0]), species if species.max() >= -species.min() else -species
-    raise ConvergenceError("An axis of the DCA did not converge: two are nearly equally strong.")
+            # The sign is arbitrary, so the most extreme species is put on the positive side.
+            if species.max() < -species.min():
+                species = -species
+            return float(values[0]), species
+    raise ConvergenceError(
+        "An axis of the DCA did not converge, because two axes are nearly equally strong. "
+        "Ask for fewer axes, or use ca."
+    )

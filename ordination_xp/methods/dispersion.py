@@ -17,7 +17,7 @@ from ordination_xp.methods.pipeline import ordinate
 from ordination_xp.tables.inputs import take_in
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.predictors import Arguments, Model
-from ordination_xp.tables.preparation import Margin, prepare_distances
+from ordination_xp.tables.preparation import Margin, PreparedTables, prepare_distances
 from ordination_xp_backends import (
     Array,
     backend_of,
@@ -30,7 +30,11 @@ from ordination_xp_backends import (
 
 declare_method("dispersion", info=MethodInfo(source="Anderson 2006", is_of_distances=True))
 
-_STEPS_A_CHECK, _MOST_CHECKS = 25, 40
+#: The search for spatial medians checks its convergence after each round of this many iterations.
+_ITERATIONS_PER_ROUND = 25
+_MOST_ROUNDS = 40
+#: Convergence cannot be checked on traced values, so they get a fixed number of rounds.
+_TRACED_ROUNDS = 4
 
 
 @public
@@ -88,9 +92,55 @@ def dispersion(
     (20,)
     """
     check_choice("center", center, ("median", "centroid"))
+    prepared = _prepare_groups(distances, groups, options)
+    with prepared.placement.scope():
+        xp = prepared.placement.backend.xp
+        # Adding back what the encoding subtracted gives indicators (sites, groups) of 0 and 1.
+        members = prepared.sites.variables + prepared.placement.floats(prepared.sites.model.offsets)
+        n_sites, n_groups = members.shape
+        if not 1 < n_groups < n_sites - 1:
+            raise InputError(f"groups needs 2 to {n_sites - 2} levels, not {n_groups}.")
+
+        gram = Gram(prepared.tables[0] ** 2)
+        if center == "median":
+            squares = _squares_from_medians(gram, members)
+        else:
+            squares = _squares_from_centroids(gram, members)
+        if not prepared.traced:
+            _warn_of_negative_squares(squares, gram)
+        if bias_adjust:
+            group_sizes = members @ xp.sum(members, axis=0)
+            squares = squares * (group_sizes * power(group_sizes - 1, -1))
+        to_centre = power(squares, 0.5)
+
+        # An analysis of variance of these distances is an RDA of one column on the groups.
+        column = Margin(Labels.of(["distance"], 1), Model(), None)
+        weights = ones(to_centre.shape, to_centre) / n_sites
+        diagram = centred(
+            dataclasses.replace(prepared, species=(column,)),
+            to_centre[:, None],
+            weights,
+            scale=False,
+        )
+        return ordinate(
+            DispersionFit,
+            "dispersion",
+            "Multivariate dispersion",
+            diagram,
+            n_axes=None,
+            to_centre=to_centre,
+            center=center,
+            is_adjusted=bool(bias_adjust),
+        )
+
+
+def _prepare_groups(distances: Any, groups: Any, options: FitOptions) -> PreparedTables:
+    """Match the groups to the sites as a factor, and drop the groups that have a single site."""
     if isinstance(groups, str):
         raise InputError(f"groups must be the values themselves, such as env['{groups}'].")
-    given = take_in(to_numpy(groups) if is_array(groups) else groups, "groups")
+    if is_array(groups):
+        groups = to_numpy(groups)
+    given = take_in(groups, "groups")
     if given.shape[1] != 1:
         raise InputError(f"groups must be one column, not {given.shape[1]}.")
     column = given.data if given.is_frame else pd.DataFrame({"groups": given.data[:, 0]})
@@ -102,87 +152,100 @@ def dispersion(
         return Arguments("groups", factor)
 
     prepared = prepare_distances(distances, as_factor(column), **options)
-    counts = (
-        pd.Series()
-        if prepared.traced
-        else pd.DataFrame(prepared.sites.model.frame).iloc[:, 0].value_counts()
-    )
-    if len(alone := counts.index[counts == 1]) and (counts > 1).sum() > 1:
-        warn(f"Dropped the groups {a_few(alone)}: a single site has no dispersion.")
-        with muted():
-            rest = as_factor(column.mask(column.isin(alone)))
-            prepared = prepare_distances(distances, rest, **options | {"missing": "drop"})
-    elif len(alone):
+    if prepared.traced:
+        return prepared
+    # The sizes are counted after matching, which may have left sites out.
+    sizes = pd.DataFrame(prepared.sites.model.frame).iloc[:, 0].value_counts()
+    singletons = sizes.index[sizes == 1]
+    if len(singletons) == 0:
+        return prepared
+    if (sizes > 1).sum() < 2:
         raise InputError("groups needs at least two groups of two or more sites.")
-    with prepared.placement.scope():
-        members, xp = prepared.sites.variables, prepared.placement.backend.xp
-        members = members + prepared.placement.floats(prepared.sites.model.offsets)
-        if not 1 < members.shape[1] < members.shape[0] - 1:
-            raise InputError(
-                f"groups needs 2 to {members.shape[0] - 2} levels, not {members.shape[1]}."
-            )
-        gram = Gram(prepared.tables[0] ** 2)
-        squares = (from_medians if center == "median" else from_centroids)(gram, members)
-        if not prepared.traced and (
-            count := int((to_numpy(squares) < -1e-6 * float(gram.total_squares())).sum())
-        ):
-            warn(f"The distances are far from Euclidean: {count} negative squares count as 0.")
-        sizes = members @ xp.sum(members, axis=0)
-        radii = power(squares * (sizes * power(sizes - 1, -1) if bias_adjust else 1), 0.5)
-
-        columns = (Margin(Labels.of(["distance"], 1), Model(), None),)
-        weights = ones(radii.shape, radii) / radii.shape[0]
-        diagram = centred(
-            dataclasses.replace(prepared, species=columns), radii[:, None], weights, scale=False
-        )
-        fields = {"to_centre": radii, "center": center, "is_adjusted": bool(bias_adjust)}
-        return ordinate(
-            DispersionFit, "dispersion", "Multivariate dispersion", diagram, None, **fields
-        )
+    warn(f"Dropped the groups {a_few(singletons)}: a single site has no dispersion.")
+    # Their sites are dropped by marking the group as missing, which needs no second warning.
+    with muted():
+        remaining = as_factor(column.mask(column.isin(singletons)))
+        return prepare_distances(distances, remaining, **options | {"missing": "drop"})
 
 
-def from_centroids(gram: Gram, members: Array) -> Array:
-    """Return each site's squared distance to its group's centroid; `members` is sites × groups."""
+def _warn_of_negative_squares(squares: Array, gram: Gram) -> None:
+    """Warn if squared distances to the centres (sites,) are negative by more than rounding."""
+    tolerance = 1e-6 * float(gram.total_squares())
+    count = int((to_numpy(squares) < -tolerance).sum())
+    if count:
+        warn(f"The distances are far from Euclidean: {count} negative squares count as 0.")
+
+
+def _squares_from_centroids(gram: Gram, members: Array) -> Array:
+    """Return each site's squared distance to its group's centroid; `members` is (sites, groups).
+
+    This needs no coordinates. It is the site's mean squared distance to the sites of its group,
+    less half the mean of that over the group.
+    """
     xp = namespace(members)
     shares = members * power(xp.sum(members, axis=0), -1)
-    means = xp.sum((gram.squares @ shares) * members, axis=1)
-    return means - members @ (means @ shares) / 2
+    mean_squares = xp.sum((gram.squares @ shares) * members, axis=1)
+    return mean_squares - members @ (mean_squares @ shares) / 2
 
 
-def from_medians(gram: Gram, members: Array) -> Array:
-    """Do the same with spatial medians, found on the real and on the imaginary axes apart."""
+def _squares_from_medians(gram: Gram, members: Array) -> Array:
+    """Return each site's squared distance to its group's spatial median.
+
+    `members` is (sites, groups). Principal coordinates with negative eigenvalues are imaginary.
+    They get medians of their own, and their squared distances are subtracted (Anderson 2006).
+    """
     n = members.shape[0]
+    # The decomposition and the iteration hold about eight matrices (sites, sites) at a time.
     require_memory(8 * n**2, members, f"The medians of {n:,} sites", 'Use `center="centroid"`.')
-    values, vectors = spectrum(gram.residual(ones((n, 1), members) / n**0.5), gram.total_squares())
-    real, imaginary = (
-        _from_median(vectors * power(sign * n * values, 0.5), members) for sign in (1, -1)
-    )
+    constant = ones((n, 1), members) / n**0.5
+    values, vectors = spectrum(gram.residual(constant), gram.total_squares())
+    # `power` gives 0 for what is negative, so each line keeps the axes of one sign.
+    real = _euclidean_squares_from_medians(vectors * power(n * values, 0.5), members)
+    imaginary = _euclidean_squares_from_medians(vectors * power(-n * values, 0.5), members)
     return real - imaginary
 
 
-def _from_median(points: Array, members: Array) -> Array:
-    """Iterate as Weiszfeld did, on the products within groups: a centre is a mix of its sites."""
+def _euclidean_squares_from_medians(points: Array, members: Array) -> Array:
+    """Return the squared distances of points (sites, axes) to the medians of their groups.
+
+    Weiszfeld's algorithm takes the mean of a group's sites, weighted by the inverse of their
+    distances to the previous mean. Such a mean needs only the inner products within the group.
+    """
     xp = namespace(points)
-    products = (points @ points.mT) * (members @ members.mT)
-    state = ones(points.shape[0], points), 0 * members[:, 0]
-    for _ in range(_MOST_CHECKS if not is_traced(points) else 4):
-        before, state = state[1], _weiszfeld(products, members, state)
-        tolerance = max(1e-9, 100 * epsilon(points)) * xp.max(state[1])
-        if not is_traced(points) and float(xp.max(xp.abs(state[1] - before))) <= float(tolerance):
-            break
-    return state[1]
+    products = (points @ points.mT) * (members @ members.mT)  # 0 between different groups
+    weights = ones(points.shape[0], points)  # the first mean is the centroid
+    squares = xp.zeros_like(members[:, 0])
+    traced = is_traced(points)
+    for _ in range(_TRACED_ROUNDS if traced else _MOST_ROUNDS):
+        previous = squares
+        weights, squares = _weiszfeld(products, members, (weights, squares))
+        if not traced:
+            # Nine digits are enough, and single precision stops at its rounding error.
+            tolerance = max(1e-9, 100 * epsilon(points)) * xp.max(squares)
+            if float(xp.max(xp.abs(squares - previous))) <= float(tolerance):
+                break
+    return squares
 
 
 @compiled
 def _weiszfeld(products: Array, members: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Run one round of Weiszfeld's iterations, for all groups at once.
+
+    `products` (sites, sites) are the inner products within groups. `state` holds the sites' weights
+    and their squared distances to the centres, each of shape (sites,).
+    """
     xp = namespace(products)
-    own = xp.linalg.diagonal(products)
-    floor = 100 * epsilon(own) * xp.max(own) + 1e-30
+    squared_lengths = xp.linalg.diagonal(products)
+    # A site that lies on its median would get an infinite weight without this.
+    floor = 100 * epsilon(squared_lengths) * xp.max(squared_lengths) + 1e-30
 
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        weights = state[0] / (members @ (state[0] @ members))
-        inner = products @ weights
-        squares = power(own - 2 * inner + members @ ((weights * inner) @ members), 1)
+        weights, _ = state
+        weights = weights / (members @ (weights @ members))  # summing to 1 in each group
+        # For a site x and its centre c, ‖x - c‖² = x·x - 2 x·c + c·c.
+        site_by_centre = products @ weights
+        centre_by_centre = members @ ((weights * site_by_centre) @ members)
+        squares = power(squared_lengths - 2 * site_by_centre + centre_by_centre, 1)
         return (squares + floor) ** -0.5, squares
 
-    return backend_of(products).loop(_STEPS_A_CHECK, step, state)
+    return backend_of(products).loop(_ITERATIONS_PER_ROUND, step, state)

@@ -1,4 +1,4 @@
-"""`distances` between the sites of a community."""
+"""Distances and dissimilarities between the sites of a community."""
 
 import itertools
 from collections.abc import Callable
@@ -136,18 +136,19 @@ def _between_sites(
     memory: int | None,
     placement: Placement,
 ) -> Array:
-    table, count = given.table, given.table.shape[0]
+    """Check and transform a community, and return its distances (sites, sites)."""
+    table = given.table
+    count = table.shape[0]
     with placement.scope():
         task = f"A matrix of the distances between {count:,} sites"
         advice = "Use fewer sites, or a cca, which needs none."
+        # The blocks of rows and the matrix that joins them exist together, with a little to spare.
         require_memory(2.2 * count**2, placement.floats(np.zeros(1)), task, advice)
         if not is_traced(table.data):
             warn_of_distances(table)
-            if metric != "euclidean" and not (has_any := occupied(table, 0)).all():
-                raise InputError(
-                    f"The sites {a_few(given.sites[~has_any])} are empty, and have no {metric} "
-                    "distance. Leave them out with filter_sites."
-                )
+            if metric != "euclidean":
+                _refuse_empty_sites(given, metric)
+        # A pseudocount that the metric has no use for is passed on too, so that it is refused.
         if METRICS[metric] or pseudocount is not None:
             table = transformed(table, METRICS[metric] or metric, pseudocount)
         # Nothing here is kept or changed, so NumPy's own table needs no copy.
@@ -164,55 +165,111 @@ def _between_sites(
         return _pairwise(metric, values, presence, check_count("memory", int(budget)))
 
 
+def _refuse_empty_sites(given: Community, metric: str) -> None:
+    """Refuse sites without any species, for which the metric would divide by 0."""
+    is_occupied = occupied(given.table, 0)
+    if not is_occupied.all():
+        raise InputError(
+            f"The sites {a_few(given.sites[~is_occupied])} are empty, and have no {metric} "
+            "distance. Leave them out with filter_sites."
+        )
+
+
 def _pairwise(metric: str, values: Any, presence: Any, memory: int) -> Array:
-    backend, xp, count = backend_of(values), namespace(values), values.shape[0]
-    table, shared = Table.of(values), None
+    """Return the distances between the rows of `values` (sites, species), a block at a time.
+
+    Each metric is a function of at most three sums over the species; see `_FORMULAS`. `presence`
+    is the table as 0 and 1, which only Canberra needs.
+    """
+    backend = backend_of(values)
+    xp = namespace(values)
+    n_sites = values.shape[0]
+    table = Table.of(values)
+    shared = None
     if metric == "bray":
-        shared, own = backend.paired_sums(xp.minimum, values, memory), table.row_sums()
+        shared = backend.paired_sums(xp.minimum, values, memory)
     elif metric == "canberra":
         shared = backend.paired_sums(_smaller_share, values, memory)
         table = Table.of(presence)
     elif metric not in ("jaccard", "horn") and not table.is_sparse:
-        table = Table.of(values - xp.mean(values, axis=0))  # a large mean would cost digits
-    own = own if metric == "bray" else table.T.column_squares()
-    formula, everyone, blocks = _FORMULAS.get(metric, _euclidean), positions(count, own), []
-    step = max(1, min(count, memory // (48 * max(values.shape))))
-    for start in range(0, count, step):
-        part = slice(start, min(start + step, count))
-        products = None if metric == "bray" else _products(table, part)
+        # Centring leaves Euclidean distances as they are, and a large mean would cost digits.
+        table = Table.of(values - xp.mean(values, axis=0))
+    site_sums = table.row_sums() if metric == "bray" else table.T.column_squares()
+
+    formula = _FORMULAS.get(metric, _euclidean)
+    site_numbers = positions(n_sites, site_sums)
+    # 48 bytes allow for six intermediate arrays of float64, each the size of a block.
+    block_size = max(1, min(n_sites, memory // (48 * max(values.shape))))
+    blocks = []
+    for start in range(0, n_sites, block_size):
+        rows = slice(start, min(start + block_size, n_sites))
+        products = None if metric == "bray" else _products(table, rows)
         block = formula(
-            own[part, None] + own, products, None if shared is None else shared[part, :]
+            site_sums[rows, None] + site_sums, products, None if shared is None else shared[rows, :]
         )
-        blocks.append(xp.where(everyone[part, None] == everyone, 0.0, block))
-    del shared
-    return xp.concat(blocks) if len(blocks) > 1 else blocks[0]
+        # A site's distance to itself is exactly 0, whatever the rounding.
+        blocks.append(xp.where(site_numbers[rows, None] == site_numbers, 0.0, block))
+    del shared  # frees a matrix (sites, sites) before the blocks are joined
+    if len(blocks) == 1:
+        return blocks[0]
+    return xp.concat(blocks)
 
 
-def _products(table: Table, part: slice) -> Array:
-    """Return the products of some rows with all."""
+def _products(table: Table, rows: slice) -> Array:
+    """Return the inner products (rows, sites) of some rows of a table with all its rows."""
     if not table.is_sparse:
-        return table.values[part, :] @ table.values.mT
-    xp, count = namespace(table.left), table.shape[0]
-    picks = xp.eye(part.stop - part.start, count, k=part.start, **like(table.left))
-    return table.T.premultiply(table.premultiply(picks))
+        return table.values[rows, :] @ table.values.mT
+    # A sparse table offers only products, so rows of the identity matrix select its rows.
+    xp = namespace(table.left)
+    selector = xp.eye(rows.stop - rows.start, table.shape[0], k=rows.start, **like(table.left))
+    return table.T.premultiply(table.premultiply(selector))
 
 
 def _smaller_share(first: Array, second: Array) -> Array:
+    """Return min(x, y) / (x + y), or 0 where both are 0."""
     return namespace(first).minimum(first, second) * power(first + second, -1)
 
 
 def _euclidean(squares: Array, products: Array, _: Array) -> Array:
+    """Return the Euclidean distance, from Σ (x - y)² = Σ x² + Σ y² - 2 Σ x y."""
+    # The subtraction leaves rounding error where sites are identical, and the floor makes that 0.
     return power(squares - 2 * products, 0.5, floor=16 * epsilon(squares) * squares)
 
 
+def _bray_curtis(totals: Array, _: Array, minima: Array) -> Array:
+    """Return the Bray–Curtis dissimilarity, 1 - 2 Σ min(x, y) / (Σ x + Σ y)."""
+    return _dissimilarity(2 * minima * power(totals, -1))
+
+
+def _jaccard(richnesses: Array, in_both: Array, _: Array) -> Array:
+    """Return the share of the species at either site that are not at both."""
+    return _dissimilarity(in_both * power(richnesses - in_both, -1))
+
+
+def _canberra(richnesses: Array, in_both: Array, smaller_shares: Array) -> Array:
+    """Return the mean of |x - y| / (x + y) over the species at either site.
+
+    Each term equals 1 - 2 min(x, y) / (x + y), so only the species at both sites need a sum.
+    """
+    return _dissimilarity(2 * smaller_shares * power(richnesses - in_both, -1))
+
+
+def _horn(squares: Array, products: Array, _: Array) -> Array:
+    """Return the Morisita–Horn dissimilarity of shares, 1 - 2 Σ x y / (Σ x² + Σ y²)."""
+    return _dissimilarity(2 * products * power(squares, -1))
+
+
 def _dissimilarity(similarity: Array) -> Array:
+    """Return 1 - similarity, with a difference of mere rounding error as 0."""
     return power(1 - similarity, 1, floor=4 * epsilon(similarity))
 
 
-#: From the sum of two sites' own totals or squares, their product, and their paired sum.
+#: For sites x and y, each formula takes three arrays (rows, sites), or None for one it ignores:
+#: Σ x² + Σ y² (Σ x + Σ y for Bray–Curtis), Σ x y, and the sums that `paired_sums` returned.
+#: The metrics that are not listed are Euclidean distances of the transformed table.
 _FORMULAS: dict[str, Callable[[Array, Array, Array], Array]] = {
-    "bray": lambda totals, _, shared: _dissimilarity(2 * shared * power(totals, -1)),
-    "jaccard": lambda counts, both, _: _dissimilarity(both * power(counts - both, -1)),
-    "canberra": lambda counts, both, shared: _dissimilarity(2 * shared * power(counts - both, -1)),
-    "horn": lambda squares, products, _: _dissimilarity(2 * products * power(squares, -1)),
+    "bray": _bray_curtis,
+    "jaccard": _jaccard,
+    "canberra": _canberra,
+    "horn": _horn,
 }

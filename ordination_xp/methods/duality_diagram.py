@@ -16,7 +16,7 @@ from ordination_xp.keywords import PlacementOptions
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.preparation import Margin, prepare
 from ordination_xp.tables.weights import given_weights, square_matrix
-from ordination_xp_backends import Array, Placement, is_traced, to_numpy
+from ordination_xp_backends import Array, Placement, is_traced, namespace, to_numpy
 
 declare_method("duality_diagram", info=MethodInfo(has_arrows_for_columns=True))
 
@@ -71,25 +71,31 @@ def duality_diagram(
     prepared = prepare(
         {"table": table}, abundances=False, weights=[row_weights, column_weights], **options
     )
-    with prepared.placement.scope():
-        values, rows, columns = Table.of(prepared.tables[0]), prepared.sites, prepared.species[0]
-        placement, n_rows = prepared.placement, values.shape[0]
+    placement = prepared.placement
+    rows = prepared.sites
+    columns = prepared.species[0]
+    with placement.scope():
+        values = Table.of(prepared.tables[0])
+        n_rows, n_columns = values.shape
         row_weights, row_metric = _metric(row_weights, rows, placement, "row_weights", 1 / n_rows)
         column_weights, column_metric = _metric(
             column_weights, columns, placement, "column_weights", 1
         )
-        symmetric = weighted(
-            values,
-            row_weights if row_metric is None else ones(n_rows, row_weights),
-            column_weights if column_metric is None else ones(values.shape[1], row_weights),
-        ).table
+        # Each side is multiplied by a square root of its metric: by the roots of plain weights
+        # here, or by the Cholesky factor of a full matrix below.
+        row_scaling = row_weights if row_metric is None else ones(n_rows, row_weights)
+        column_scaling = column_weights if column_metric is None else ones(n_columns, row_weights)
+        symmetric = weighted(values, row_scaling, column_scaling).table
         if row_metric is not None:
             symmetric = Table.of(symmetric.premultiply(row_metric.root.mT))
         if column_metric is not None:
             symmetric = Table.of(symmetric.times(column_metric.root))
-        whole = WeightedTable(symmetric, row_weights, column_weights)
         diagram = Diagram(
-            whole, rows, columns, prepared.labelled, metrics=(row_metric, column_metric)
+            WeightedTable(symmetric, row_weights, column_weights),
+            rows,
+            columns,
+            prepared.labelled,
+            metrics=(row_metric, column_metric),
         )
         return ordinate(DiagramFit, "duality_diagram", "Duality diagram", diagram, n_axes)
 
@@ -97,7 +103,10 @@ def duality_diagram(
 def _metric(
     given: Any, margin: Margin, placement: Placement, name: str, default: float
 ) -> tuple[Array, Metric | None]:
-    """Return the weights, or the diagonal and the Cholesky root of a full metric."""
+    """Return one side's weights, and its `Metric` if the user gave a full matrix.
+
+    The weights of a full matrix are its diagonal. If nothing is given, each is `default`.
+    """
     labels = margin.labels
     if given is None:
         return placement.floats(np.full(len(labels), float(default))), None
@@ -105,15 +114,23 @@ def _metric(
     if len(shape) == 1 or shape[1:] == (1,):
         return given_weights(given, labels, placement, name), None
     xp = placement.backend.xp
-    matrix = placement.floats(
-        given if is_traced(given) else square_matrix(given, name, labels).data
-    )
+    if not is_traced(given):
+        given = square_matrix(given, name, labels).data
+    matrix = placement.floats(given)
     if not is_traced(matrix):
-        scale = power(xp.linalg.diagonal(matrix), -0.5)
-        spectrum = to_numpy(xp.linalg.eigvalsh(matrix * scale * scale[:, None]))
-        if spectrum[0] <= negligible(matrix) * spectrum[-1]:
-            raise InputError(
-                f"{name} must be positive definite: some direction has no positive length."
-            )
+        _require_positive_definite(matrix, name)
     root = xp.linalg.cholesky(matrix)
     return xp.linalg.diagonal(matrix), Metric(root, xp.linalg.inv(root).mT)
+
+
+def _require_positive_definite(matrix: Array, name: str) -> None:
+    """Refuse a symmetric matrix whose smallest eigenvalue is negative or mere rounding error."""
+    xp = namespace(matrix)
+    # Scaling to a unit diagonal makes the check independent of the variables' units.
+    scale = power(xp.linalg.diagonal(matrix), -0.5)
+    eigenvalues = to_numpy(xp.linalg.eigvalsh(matrix * scale * scale[:, None]))  # ascending
+    if eigenvalues[0] <= negligible(matrix) * eigenvalues[-1]:
+        raise InputError(
+            f"{name} must be positive definite, but has an eigenvalue that is 0 or negative. "
+            "Give a matrix of full rank, or a vector of positive weights."
+        )

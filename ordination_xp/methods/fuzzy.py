@@ -74,7 +74,7 @@ def fuzzy_ca(
     >>> ox.fuzzy_ca([[3, 1, 0, 2], [0, 2, 1, 1], [1, 1, 3, 0]], [2, 2]).n_axes
     2
     """
-    return _fuzzy("ca", table, blocks, row_weights, n_axes, options)
+    return _ordinate_fuzzy("fuzzy_ca", table, blocks, row_weights, n_axes, options)
 
 
 @public
@@ -127,28 +127,28 @@ def fuzzy_pca(
     >>> ox.fuzzy_pca([[3, 1, 0, 2], [0, 2, 1, 1], [1, 1, 3, 0]], [2, 2]).n_axes
     2
     """
-    return _fuzzy("pca", table, blocks, row_weights, n_axes, options)
+    return _ordinate_fuzzy("fuzzy_pca", table, blocks, row_weights, n_axes, options)
 
 
-def _fuzzy(
-    form: str,
+def _ordinate_fuzzy(
+    method: str,
     table: Any,
     blocks: Sequence[int],
     row_weights: Any,
     n_axes: int | None,
     options: FitOptions,
 ) -> DiagramFit:
+    """Fit "fuzzy_ca" or "fuzzy_pca", which differ only in how they scale and weight the columns."""
     prepared = prepare({"table": table}, abundances=False, weights=[row_weights], **options)
-    (values,), placement, columns = prepared.tables, prepared.placement, prepared.species[0]
-    sizes = [
-        check_count("Each of blocks", size) for size in np.atleast_1d(np.asarray(blocks, object))
-    ]
-    if sum(sizes) != values.shape[1]:
-        raise InputError(
-            f"blocks add up to {sum(sizes)} columns, but the table has {values.shape[1]}."
-        )
+    (values,) = prepared.tables
+    placement = prepared.placement
+    columns = prepared.species[0]
+    sizes = _block_sizes(blocks, n_columns=values.shape[1])
     if placement.backend.is_sparse(values):
-        raise InputError("A fuzzy table must be dense: its empty blocks are filled in.")
+        raise InputError(
+            "A fuzzy table must be dense, because its empty blocks are filled in. "
+            "Convert it to a dense array first."
+        )
     if not prepared.traced:
         check_cells(
             Input("table", values, prepared.sites.labels.given, columns.labels.given),
@@ -157,17 +157,32 @@ def _fuzzy(
 
     with placement.scope():
         weights = weights_of_rows(prepared, row_weights)
+        # Indicators (columns, blocks) of the block that each column belongs to.
         membership = placement.floats(np.repeat(np.eye(len(sizes)), sizes, axis=0))
-        profiles, known = block_profiles(values, membership)
-        mean = (weights @ profiles) * power(weights @ known, -1)
-        factor, column_weights = power(mean, -1), mean / len(sizes)
-        if form == "pca":
-            factor, column_weights = (
-                ones(mean.shape, mean),
-                placement.floats(1 / np.repeat(sizes, sizes)),
-            )
-        preprocessing = Preprocessing(mean, factor, blocks=membership)
+        profiles, is_recorded = block_profiles(values, membership)
+        # A block's mean profile is taken over the rows that have any affinity in it.
+        mean_profile = (weights @ profiles) * power(weights @ is_recorded, -1)
+        if method == "fuzzy_ca":
+            title = "Fuzzy correspondence analysis"
+            factor = power(mean_profile, -1)
+            column_weights = mean_profile / len(sizes)
+        else:
+            title = "Fuzzy principal component analysis"
+            factor = ones(mean_profile.shape, mean_profile)
+            column_weights = placement.floats(1 / np.repeat(sizes, sizes))
+        preprocessing = Preprocessing(mean_profile, factor, blocks=membership)
         weighted_table = weighted(preprocessing.apply(values), weights, column_weights)
         diagram = Diagram(weighted_table, prepared.sites, columns, prepared.labelled, preprocessing)
-        title = f"Fuzzy {'correspondence' if form == 'ca' else 'principal component'} analysis"
-        return ordinate(DiagramFit, f"fuzzy_{form}", title, diagram, n_axes)
+        return ordinate(DiagramFit, method, title, diagram, n_axes)
+
+
+def _block_sizes(blocks: Sequence[int], n_columns: int) -> list[int]:
+    """Return the sizes of the blocks, which must be whole numbers that cover all the columns."""
+    given = np.atleast_1d(np.asarray(blocks, object))
+    sizes = [check_count("Each of blocks", size) for size in given]
+    if sum(sizes) != n_columns:
+        raise InputError(
+            f"The blocks add up to {sum(sizes)} columns, but the table has {n_columns}. "
+            "Give the number of columns of each variable."
+        )
+    return sizes

@@ -49,10 +49,11 @@ class BetweenFit(ConstrainedFit):
 
     @property
     def row_scores(self) -> Any:
-        """(groups, axes): the groups' centres. `scores("sites")` has the rows themselves."""
+        """The groups' centres, of shape (groups, axes). `scores("sites")` has the rows."""
         (block,) = self.env_model.blocks
         groups = [name.removeprefix(f"{block.term.name}.") for name in block.names]
-        return self._by_axis(self._scores("env_centroids", 1)[0], groups)
+        centres, _ = self._scores("env_centroids", 1)
+        return self._by_axis(centres, groups)
 
 
 class DiscriminantFit(ConstrainedFit):
@@ -64,16 +65,19 @@ class DiscriminantFit(ConstrainedFit):
 
     @property
     def row_scores(self) -> Any:
-        """(rows, axes): the discriminant scores, each with total variance 1."""
+        """The discriminant scores, of shape (rows, axes), each with total variance 1."""
         return self.scores("sites")
 
     def _scores(self, kind: str, alpha: float) -> tuple[Array, Names]:
+        """Return the usual scores, but those of the columns in units of standard deviations."""
         values, names = super()._scores(kind, alpha)
         metric = self.solution.columns.metric
         if metric is None or not kind.startswith(("species", "columns")):
             return values, names
-        # The metric gives covariances with the scores, and its rows hold the columns' variances.
-        return values * power(sum_squares(metric.inverse, 1), -0.5)[:, None], names
+        # The values are covariances with the scores. `metric.inverse` has each column's
+        # coordinates in an orthonormal basis, so their squares add up to its variance.
+        variances = sum_squares(metric.inverse, 1)
+        return values * power(variances, -0.5)[:, None], names
 
 
 @public
@@ -227,45 +231,68 @@ def discriminant(
     """
     fit = as_fit(base, **options)
     with fit.placement.scope():
-        diagram, solution = _grouped(fit, groups, as_covariates=False), fit.solution
-        if len(fit.species) + len(diagram.rows.model.names) > len(fit.sites):
+        diagram = _grouped(fit, groups, as_covariates=False)
+        n_groups = len(diagram.rows.model.names)
+        # With more columns than degrees of freedom within groups, some combination of them is
+        # constant within every group.
+        if len(fit.species) + n_groups > len(fit.sites):
             raise InputError(
                 f"With {len(fit.species)} columns any groups of {len(fit.sites)} rows separate "
                 "perfectly. Use between, or the first axes of a pca."
             )
-        table = solution.rows.unweighted(solution.columns.unweighted(solution.table.dense().mT).mT)
-        columns = constrain(solution.rows.weights, table, (), tuple(range(table.shape[1])))
-        _review(fit, columns)
-        # The metric is the inverse of the columns' covariance matrix.
-        root = columns.coefficients[1:, 1:] * power(columns.scale.spread, -1)[:, None]
-        covariances = (columns.root_weights * table).mT @ columns.basis
-        whitened = WeightedTable(
-            Table.of(columns.basis), columns.weights, ones(table.shape[1], table)
-        )
-        preprocessing = fit.preprocessing
-        if preprocessing is not None and preprocessing.new_columns == "centred":
-            preprocessing = preprocessing.replace(new_columns="standardised")
-        diagram = dataclasses.replace(
-            diagram,
-            weighted=whitened,
-            preprocessing=preprocessing,
-            metrics=(None, Metric(root, covariances)),
-        )
+        diagram = _with_mahalanobis_metric(diagram, fit)
         return ordinate(DiscriminantFit, "discriminant", "Discriminant analysis", diagram, n_axes)
 
 
+def _with_mahalanobis_metric(diagram: Diagram, fit: DiagramFit) -> Diagram:
+    """Give a diagram's columns the inverse of their covariance matrix as their metric.
+
+    That amounts to replacing the table by an orthonormal basis of its columns. A between-group
+    analysis of such a basis is a discriminant analysis.
+    """
+    solution = fit.solution
+    table = solution.rows.unweighted(solution.columns.unweighted(solution.table.dense().mT).mT)
+    n_columns = table.shape[1]
+    # Treating all columns as predictors of the rows orthonormalises them.
+    columns = constrain(solution.rows.weights, table, (), tuple(range(n_columns)))
+    _warn_of_aliased_columns(fit, columns)
+
+    # The coefficients take standardised columns to the basis; the first are the constant's.
+    root = columns.coefficients[1:, 1:] * power(columns.scale.spread, -1)[:, None]
+    covariances = (columns.root_weights * table).mT @ columns.basis
+    whitened = WeightedTable(Table.of(columns.basis), columns.weights, ones(n_columns, table))
+    # The columns' scores are correlations, so supplementary columns are standardised too.
+    preprocessing = fit.preprocessing
+    if preprocessing is not None and preprocessing.new_columns == "centred":
+        preprocessing = preprocessing.replace(new_columns="standardised")
+    return dataclasses.replace(
+        diagram,
+        weighted=whitened,
+        preprocessing=preprocessing,
+        metrics=(None, Metric(root, covariances)),
+    )
+
+
 def as_fit(base: Any, **options: Unpack[OfTable]) -> DiagramFit:
-    """Return the fit of one table as it is, and a table's standardised PCA."""
+    """Return `base` if it is the fit of one table, or its PCA if it is a table."""
     if not isinstance(base, DiagramFit):
+        # Only the weighted table of the fit is used, so one axis is enough.
         return pca(base, n_axes=1, **options)
     if isinstance(base, ConstrainedFit) or base.solution.rows.metric is not None:
-        raise InputError("Give the fit of one table with plain row weights, such as a pca or a ca.")
+        raise InputError(
+            "This fit has constraints, or a full matrix as its row weights. "
+            "Give the fit of one table with plain row weights, such as a pca or a ca."
+        )
     if options:
-        raise InputError(f"A fit stays as it is: pass {a_few(options)} when making it.")
+        raise InputError(
+            f"A fit stays as it is, so it takes no options here. "
+            f"Pass {a_few(options)} when making it."
+        )
     return base
 
 
 def _grouped(fit: DiagramFit, groups: Any, *, as_covariates: bool) -> Diagram:
+    """Return a fit's diagram with groups (rows,) as the predictors or covariates of its rows."""
     name = "group"
     if isinstance(groups, pd.Series | pd.Index) and groups.name:
         name = groups.name
@@ -275,14 +302,18 @@ def _grouped(fit: DiagramFit, groups: Any, *, as_covariates: bool) -> Diagram:
             f"groups must have from 2 to {len(levels) - 1} levels, not {len(levels.categories)}."
         )
     table = take_in(pd.DataFrame({name: levels}, index=fit.sites.index), "groups")
-    part = Part(table, Encoder.of(table, None, as_covariates=as_covariates))
-    rows = Margin(fit.sites, *build([part], fit.placement, checked=False))
+    encoder = Encoder.of(table, None, as_covariates=as_covariates)
+    model, indicators = build([Part(table, encoder)], fit.placement, checked=False)
+    rows = Margin(fit.sites, model, indicators)
     return dataclasses.replace(diagram_of(fit), rows=rows)
 
 
-def _review(fit: DiagramFit, columns: Side) -> None:
+def _warn_of_aliased_columns(fit: DiagramFit, columns: Side) -> None:
+    """Warn of columns that add nothing to the earlier ones, and so have a basis vector of zeros."""
+    # Profiles and the indicators of a factor always sum to 1, so there one is aliased by design.
     if is_traced(columns) or not fit.method_info.has_independent_columns:
         return
-    if (aliased := to_numpy(sum_squares(columns.basis, 0)) == 0).any():
-        names = a_few(fit.species.index[aliased])
+    is_aliased = to_numpy(sum_squares(columns.basis, 0)) == 0
+    if is_aliased.any():
+        names = a_few(fit.species.index[is_aliased])
         warn(f"Left out {names}: constant, or collinear with earlier columns.")

@@ -67,7 +67,7 @@ def hill_smith(
     >>> ox.hill_smith(ox.datasets.dune().env, n_axes=3).eigenvalues.round(3)
     array([2.542, 1.858, 1.231])
     """
-    return _fit(
+    return _ordinate_variables(
         "hill_smith", "Hill–Smith analysis", Arguments("table", table), row_weights, n_axes, options
     )
 
@@ -117,7 +117,7 @@ def mixed(
     >>> list(ox.mixed(env).column_scores.index[3:5])
     ['use.L', 'use.Q']
     """
-    return _fit(
+    return _ordinate_variables(
         "mixed",
         "Mixed analysis",
         Arguments("table", table, ordered_as_trends=True),
@@ -168,7 +168,7 @@ def mca(
     >>> ox.mca(ox.datasets.dune().env[["use", "management"]], n_axes=2).eigenvalues.round(3)
     array([0.813, 0.615])
     """
-    return _fit(
+    return _ordinate_variables(
         "mca",
         "Multiple correspondence analysis",
         Arguments("table", table),
@@ -179,32 +179,41 @@ def mca(
 
 
 def mixed_diagram(rows: Margin, row_weights: Array, labelled: bool, share: float = 1.0) -> Diagram:
-    """Return the diagram in which each variable has inertia `share` for each degree of freedom.
+    """Return the Hill–Smith diagram of the variables of `rows`, for row weights (rows,).
 
-    Numbers are standardised. The indicator of a level is divided by the level's frequency, which
-    is also its weight.
+    Numbers are standardised. The indicator of a level is divided by the level's frequency, which is
+    also its weight. Each variable then has an inertia of `share` for each degree of freedom.
     """
-    model, placement = rows.model, placement_of(row_weights)
+    model = rows.model
+    placement = placement_of(row_weights)
     standardised, scale = standardise(rows.variables, row_weights)
-    levels = np.concat([np.full(len(block.names), block.is_factor) for block in model.blocks])
-    is_level = placement.floats(levels)
-    frequencies = is_level * (scale.centre + placement.floats(model.offsets))
+    is_level = np.concat([np.full(len(block.names), block.is_factor) for block in model.blocks])
+    is_trend = np.concat([np.full(len(block.names), block.is_trend) for block in model.blocks])
+    level_mask = placement.floats(is_level)
+    # The mean of a level's indicator is its frequency. Numeric columns get 0 here.
+    frequencies = level_mask * (scale.centre + placement.floats(model.offsets))
+
+    # The standard deviation that each numeric column is to have; levels get 0 here.
     # ade4 standardises the trends of an ordered factor, and nothing else, with divisor n - 1.
-    trends = np.concat([np.full(len(block.names), block.is_trend) for block in model.blocks])
-    spreads = placement.floats(~levels * np.sqrt(1 - trends / len(rows.labels)))
-    factor = power(frequencies, -1) + spreads * power(scale.spread, -1)
+    target_spreads = np.where(is_level, 0.0, 1.0)
+    target_spreads[is_trend & ~is_level] = np.sqrt(1 - 1 / len(rows.labels))
+
+    # `power` leaves 0 as 0, so the first term serves the levels and the second the numbers.
+    factor = power(frequencies, -1) + placement.floats(target_spreads) * power(scale.spread, -1)
     table = Table.of(standardised * (scale.spread * factor))
+    column_weights = share * (frequencies + 1 - level_mask)  # a number has weight `share`
     return Diagram(
-        weighted(table, row_weights, share * (frequencies + 1 - is_level)),
+        weighted(table, row_weights, column_weights),
+        # The variables have become the table, so they must not constrain the rows as well.
         dataclasses.replace(rows, model=Model(), variables=None),
-        Margin(Labels.of(model.names, len(levels)), Model(), None),
+        Margin(Labels.of(model.names, len(is_level)), Model(), None),
         labelled,
         Preprocessing(scale.centre, factor, new_columns="standardised"),
         encoding=model,
     )
 
 
-def _fit(
+def _ordinate_variables(
     method: str,
     title: str,
     table: Arguments,
@@ -212,14 +221,19 @@ def _fit(
     n_axes: int | None,
     options: FitOptions,
 ) -> DiagramFit:
+    """Fit "hill_smith", "mixed" or "mca" to a frame of variables."""
     prepared = prepare_variables(table, **options)
-    blocks, is_mca = prepared.sites.model.blocks, method == "mca"
-    if is_mca and (numeric := [block.term.name for block in blocks if not block.is_factor]):
-        raise InputError(
-            f"mca takes factors, but {a_few(numeric)} hold numbers.",
-            'Convert them with `.astype("category")`, or use hill_smith.',
-        )
+    blocks = prepared.sites.model.blocks
+    share = 1.0
+    if method == "mca":
+        numeric = [block.term.name for block in blocks if not block.is_factor]
+        if numeric:
+            raise InputError(
+                f"mca takes factors, but {a_few(numeric)} hold numbers.",
+                'Convert them with `.astype("category")`, or use hill_smith.',
+            )
+        share = 1 / len(blocks)  # MCA averages over the variables, where Hill–Smith adds up
     with prepared.placement.scope():
-        weights, share = weights_of_rows(prepared, row_weights), 1 / len(blocks) if is_mca else 1
+        weights = weights_of_rows(prepared, row_weights)
         diagram = mixed_diagram(prepared.sites, weights, prepared.labelled, share)
         return ordinate(DiagramFit, method, title, diagram, n_axes)

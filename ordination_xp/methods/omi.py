@@ -18,6 +18,7 @@ from ordination_xp.keywords import FitOptions
 from ordination_xp.methods.hill_smith import mixed_diagram
 from ordination_xp.tables.predictors import Arguments
 from ordination_xp.tables.preparation import prepare
+from ordination_xp_backends import Array, namespace
 
 declare_method("omi", info=MethodInfo(source="Dolédec et al. 2000"))
 
@@ -71,46 +72,67 @@ def omi(
         {"community": community}, Arguments("env", env), keep_empty_sites=True, **options
     )
     with prepared.placement.scope():
-        (abundances,), xp = prepared.tables, prepared.placement.backend.xp
-        weights = prepared.placement.floats(np.full(abundances.shape[0], 1 / abundances.shape[0]))
-        habitat = mixed_diagram(prepared.sites, weights, prepared.labelled)
-        sites = habitat.weighted.table.dense() * power(weights, -0.5)[:, None]
-        use = profiles(abundances.T)
-        root_weights = power(shares(margins(abundances)[1]), 0.5)
-        centres = use.times(sites)
+        (abundances,) = prepared.tables
+        n_sites = abundances.shape[0]
+        site_weights = prepared.placement.floats(np.full(n_sites, 1 / n_sites))
+        habitat = mixed_diagram(prepared.sites, site_weights, prepared.labelled)
+        # The sites as points (sites, variables), with the average site at the origin.
+        sites = habitat.weighted.table.dense() * power(site_weights, -0.5)[:, None]
+
+        # A species' niche centre is the mean of the sites, weighted by its abundances.
+        # The axes are those of an uncentred PCA of the centres, weighted by the species totals.
+        species_profiles = profiles(abundances.T)
+        _, species_totals = margins(abundances)
+        root_weights = power(shares(species_totals), 0.5)
+        centres = species_profiles.times(sites)
         table = Table.of(centres).scaled(root_weights)
         axes = trim(decompose(table), n_axes)
 
-        inertia = use.times(sum_squares(sites, 1)[:, None])[:, 0]
-        marginality = sum_squares(centres, 1)
-        # Tolerance is the variance along the line from the average site to the species' centre.
-        along = sum(
-            centres[:, j] * xp.vecdot(use.times(sites * sites[:, j : j + 1]), centres)
-            for j in range(sites.shape[1])
-        )
-        tolerance = power(along * power(marginality, -1) - marginality, 1)
-        parts = [inertia, marginality, tolerance, power(inertia - marginality - tolerance, 1)]
         variables = axes.columns * power(habitat.weighted.column_weights, -0.5)[:, None]
-        response = use.scaled(root_weights, power(weights, -0.5)).T
+        # The product of this response with the weighted habitat is `table`. The test permutes
+        # the rows of the habitat against it.
+        response = species_profiles.scaled(root_weights, power(site_weights, -0.5)).T
+        constant = power(site_weights, 0.5)[:, None]
         return OmiFit(
             "omi",
             "Outlying mean index analysis",
             inertia=Inertia.undivided(table.total_squares()),
             singular_values=axes.values,
             tables=(
-                Scores("sites", prepared.sites.labels, sites @ axes.columns, -1),
+                Scores("sites", prepared.sites.labels, sites @ axes.columns, direction=-1),
                 Scores(
                     "species",
                     prepared.species[0].labels,
                     centres @ axes.columns,
-                    -1,
-                    root_weights**2,
+                    direction=-1,
+                    weights=root_weights**2,
                 ),
-                Scores("env", habitat.columns.labels, variables, 1),
+                Scores("env", habitat.columns.labels, variables, direction=1),
             ),
-            tested=(
-                Relation(response, habitat.weighted.table, power(weights, 0.5)[:, None], groups=()),
-            ),
-            niche_parameters=xp.stack(parts, axis=1),
+            tested=(Relation(response, habitat.weighted.table, constant, groups=()),),
+            niche_parameters=_niche_parameters(species_profiles, sites, centres),
             **prepared.identity(),
         )
+
+
+def _niche_parameters(species_profiles: Table, sites: Array, centres: Array) -> Array:
+    """Return each species' inertia, marginality, tolerance and residual tolerance (species, 4).
+
+    The inertia is the mean squared distance of a species' sites from the average site, and the
+    other three add up to it. `species_profiles` is (species, sites), `sites` is (sites, variables)
+    and `centres` is (species, variables).
+    """
+    xp = namespace(sites)
+    inertia = species_profiles.times(sum_squares(sites, 1)[:, None])[:, 0]
+    marginality = sum_squares(centres, 1)
+    # Tolerance is the variance along the line from the average site to the species' centre c.
+    # With M the species' mean of x xᵀ over its sites, that is cᵀ M c / cᵀ c - cᵀ c. Taking M one
+    # row at a time avoids an array (species, variables, variables).
+    quadratic_form = sum(
+        centres[:, j] * xp.vecdot(species_profiles.times(sites * sites[:, j : j + 1]), centres)
+        for j in range(sites.shape[1])
+    )
+    # `power(x, 1)` gives 0 where rounding has made a variance negative.
+    tolerance = power(quadratic_form * power(marginality, -1) - marginality, 1)
+    residual_tolerance = power(inertia - marginality - tolerance, 1)
+    return xp.stack([inertia, marginality, tolerance, residual_tolerance], axis=1)

@@ -91,16 +91,16 @@ def pca(
                     "as the commonest.",
                     "Keep the transform with `scale=False`, or confirm with `scale=True`.",
                 )
-        diagram = centred(
-            prepared, prepared.tables[0], weights_of_rows(prepared, row_weights), scale
-        )
+        weights = weights_of_rows(prepared, row_weights)
+        diagram = centred(prepared, prepared.tables[0], weights, scale)
         return ordinate(DiagramFit, "pca", "Principal component analysis", diagram, n_axes)
 
 
 def _was_transformed(table: Any, values: Any) -> bool:
-    """Say whether a table comes from `transform`, by its record or else by its values.
+    """Say whether a table comes from `transform`, by its provenance or else by its values.
 
-    An array or a file has no record. But Hellinger's rows have length 1, and log-ratios sum to 0.
+    An array or a file has no provenance. But rows have length 1 after the Hellinger transform, and
+    centred log-ratios sum to 0.
     """
     if any(function == "transform" for function, _ in Provenance.of(table).steps):
         return True
@@ -109,35 +109,52 @@ def _was_transformed(table: Any, values: Any) -> bool:
         return False
     lengths = np.sqrt(to_numpy(rows.row_squares()))
     sums = to_numpy(rows.row_sums())
+    # The tolerances allow for values that were rounded in a file. Rows with a single 1 have
+    # length 1 too, but their sums are no larger than that.
     is_hellinger = np.allclose(lengths, 1, atol=1e-4) and (sums > 1.001).any()
-    return bool(is_hellinger or (np.abs(sums) < 1e-4 * lengths).all())
+    is_log_ratio = (np.abs(sums) < 1e-4 * lengths).all()
+    return bool(is_hellinger or is_log_ratio)
 
 
 def weights_of_rows(prepared: PreparedTables, row_weights: Any) -> Array:
     """Return a user's row weights, or equal ones, summing to 1."""
     labels = prepared.sites.labels
-    given = [1.0] * len(labels) if row_weights is None else row_weights
-    return shares(given_weights(given, labels, prepared.placement, "row_weights"))
+    if row_weights is None:
+        row_weights = [1.0] * len(labels)
+    return shares(given_weights(row_weights, labels, prepared.placement, "row_weights"))
 
 
 def centred(prepared: PreparedTables, values: Any, row_weights: Array, scale: bool) -> Diagram:
-    """Return the diagram of centred or standardised columns, each of weight 1."""
+    """Return the diagram of a PCA, whose columns are centred and each have weight 1.
+
+    `values` is (rows, columns), and `row_weights` (rows,) sum to 1. With `scale` the columns are
+    standardised too. `prepared` gives the labels and any predictors.
+    """
     table = Table.of(values)
-    unit = ones(table.shape[1], row_weights)
+    column_ones = ones(table.shape[1], row_weights)
     if table.is_sparse:
+        # A `Table` keeps the centring beside its values, so that they stay sparse.
         centre = table.premultiply(row_weights)
-        deviations = Preprocessing(centre, unit).apply(values)
-        spread = power(weighted(deviations, row_weights, unit).table.column_squares(), 0.5)
-        table = deviations.scaled(columns=power(spread, -1)) if scale else deviations
+        table = Preprocessing(centre, column_ones).apply(values)
+        variances = weighted(table, row_weights, column_ones).table.column_squares()
+        spread = power(variances, 0.5)
+        if scale:
+            table = table.scaled(columns=power(spread, -1))
     else:
+        # `standardise` centres without losing digits, so it also serves when only that is wanted.
         standardised, moments = standardise(values, row_weights)
-        centre, spread = moments.centre, moments.spread
+        centre = moments.centre
+        spread = moments.spread
         table = Table.of(standardised if scale else standardised * spread)
-    factor, form = (power(spread, -1), "standardised") if scale else (unit, "centred")
+
+    if scale:
+        preprocessing = Preprocessing(centre, power(spread, -1), new_columns="standardised")
+    else:
+        preprocessing = Preprocessing(centre, column_ones, new_columns="centred")
     return Diagram(
-        weighted(table, row_weights, unit),
+        weighted(table, row_weights, column_ones),
         prepared.sites,
         prepared.species[0],
         prepared.labelled,
-        Preprocessing(centre, factor, new_columns=form),
+        preprocessing,
     )

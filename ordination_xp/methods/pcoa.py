@@ -91,10 +91,16 @@ def pcoa(
     rows = Margin(Labels.of(given.rows, given.shape[0]).with_depths_of(distances), Model(), None)
     with placement.scope():
         prepared = PreparedTables(
-            (), rows, (), placement, given.rows is not None, is_traced(given.data)
+            tables=(),
+            sites=rows,
+            species=(),
+            placement=placement,
+            labelled=given.rows is not None,
+            traced=is_traced(given.data),
         )
         weights = weights_of_rows(prepared, row_weights)
         points = _coordinates(placement.floats(given.data), weights)
+        # The coordinates are a table like any other, whose PCA has them as its row scores.
         count = points.shape[1]
         columns = Margin(Labels.of(axis_names(count), count), Model(), None)
         table = weighted(Table.of(points), weights, ones(count, weights))
@@ -149,51 +155,69 @@ def dpcoa(
     given = given_distances(distances, prepared.species[0].labels)
     with prepared.placement.scope():
         (abundances,) = prepared.tables
-        site_weights, species_weights = (shares(totals) for totals in margins(abundances))
+        site_totals, species_totals = margins(abundances)
+        site_weights = shares(site_totals)
+        species_weights = shares(species_totals)
+        # A PCoA places the species, and each site lies at the weighted mean of its species.
         species = _coordinates(prepared.placement.floats(given.data), species_weights)
-        relative = profiles(abundances)
-        sites = relative.times(species)
+        site_profiles = profiles(abundances)
+        sites = site_profiles.times(species)
+        # The axes are the principal components of the sites. n centred sites have at most n - 1.
         table = weighted(Table.of(sites), site_weights, ones(sites.shape[1], sites)).table
         axes = trim(decompose(table).first(abundances.shape[0] - 1), n_axes)
-        within = relative.times(sum_squares(species, 1)[:, None])[:, 0] - sum_squares(sites, 1)
-        between, residual = table.total_squares(), site_weights @ within
+
+        # Rao's quadratic entropy of a site is the variance of its species around it.
+        mean_squares = site_profiles.times(sum_squares(species, 1)[:, None])[:, 0]
+        diversities = mean_squares - sum_squares(sites, 1)
+        between = table.total_squares()
+        within = site_weights @ diversities
+        inertia = Inertia.undivided(between + within).replace(constrained=between, residual=within)
         return DpcoaFit(
             "dpcoa",
             "Double principal coordinate analysis",
-            inertia=Inertia(between + residual, between, 0 * between, residual),
+            inertia=inertia,
             singular_values=axes.values,
             tables=(
-                Scores("sites", prepared.sites.labels, sites @ axes.columns, 0, site_weights),
+                Scores("sites", prepared.sites.labels, sites @ axes.columns, weights=site_weights),
                 Scores(
                     "species",
                     prepared.species[0].labels,
                     species @ axes.columns,
-                    0,
-                    species_weights,
+                    weights=species_weights,
                 ),
             ),
             tested=(),
-            site_diversities=power(within, 1),
+            site_diversities=power(diversities, 1),  # 0 where rounding makes it negative
             **prepared.identity(),
         )
 
 
 def _coordinates(distances: Array, weights: Array) -> Array:
-    """Return centred points (objects × dimensions) at the given distances from each other."""
-    backend, size = backend_of(distances), distances.shape[0]
+    """Return centred points (objects, dimensions) at the given distances from each other.
+
+    `distances` is (objects, objects), and `weights` (objects,) sum to 1. Centring -D² / 2 by rows
+    and by columns gives the points' inner products (Gower 1966), which are then decomposed.
+    """
+    backend = backend_of(distances)
+    size = distances.shape[0]
+    # The centring and the decomposition hold about seven such matrices at a time.
     require_memory(7 * size**2, weights, f"A PCoA of {size:,} objects", "Use fewer of them.")
     products = -0.5 * distances**2
     products = products - weights @ products
     products = products - (products @ weights)[:, None]
     root_weights = power(weights, 0.5)
     values, vectors = backend.eigh(root_weights[:, None] * products * root_weights)
-    values, vectors = backend.xp.flip(values), backend.xp.flip(vectors, axis=1)
+    values = backend.xp.flip(values)  # largest first
+    vectors = backend.xp.flip(vectors, axis=1)
+
+    # An eigenvalue that is closer to 0 than this, on either side, is rounding error.
     floor = max(negligible(values), 1e-9) * values[0]
     if not is_traced(values) and float(values[-1]) < -float(floor):
-        lost = -to_numpy(values).clip(max=0).sum() / to_numpy(values).clip(min=0).sum()
+        eigenvalues = to_numpy(values)
+        lost = -eigenvalues.clip(max=0).sum() / eigenvalues.clip(min=0).sum()
         warn(
             f"The distances are not Euclidean: negative eigenvalues, {lost:.1%} of the positive "
-            "ones, were left out. Their square roots often are Euclidean."
+            "ones, were left out. Try the square roots of the distances, which often are Euclidean."
         )
     spreads = power(values, 0.5, floor)
     points = vectors * signs(vectors) * spreads * power(weights, -0.5)[:, None]

@@ -1,4 +1,4 @@
-"""Redundancy analysis, of a table or of the means that traits and variables give."""
+"""Redundancy analysis of a table, of community-weighted means, or of species niche centroids."""
 
 import dataclasses
 from typing import Any, Unpack
@@ -37,7 +37,9 @@ _OF_MEANS = MethodInfo(
     source="ter Braak et al. 2018",
     counts_columns=False,
     has_arrows_for_columns=True,
-    why_untested="permuting its rows finds a relation with any random trait. Use the max test of dc_ca",
+    why_untested=(
+        "permuting its rows finds a relation with any random trait. Use the max test of dc_ca"
+    ),
 )
 declare_method("cwm_rda", info=_OF_MEANS)
 declare_method(
@@ -112,9 +114,8 @@ def rda(
         {"table": table}, arguments, abundances=False, weights=[row_weights], **options
     )
     with prepared.placement.scope():
-        diagram = centred(
-            prepared, prepared.tables[0], weights_of_rows(prepared, row_weights), scale
-        )
+        weights = weights_of_rows(prepared, row_weights)
+        diagram = centred(prepared, prepared.tables[0], weights, scale)
         return ordinate(ConstrainedFit, "rda", "Redundancy analysis", diagram, n_axes)
 
 
@@ -180,7 +181,7 @@ def cwm_rda(
     (8, 8)
     """
     prepared = with_traits({"community": community}, env, traits, options)
-    return _of_means("cwm_rda", "RDA of community-weighted means", prepared, weighted, n_axes)
+    return _rda_of_means("cwm_rda", "RDA of community-weighted means", prepared, weighted, n_axes)
 
 
 @public
@@ -245,27 +246,34 @@ def snc_rda(
     (82, 8)
     """
     prepared = with_traits({"community": community}, env, traits, options)
-    turned = dataclasses.replace(
+    transposed = dataclasses.replace(
         prepared,
         tables=(prepared.tables[0].T,),
         sites=prepared.species[0],
         species=(prepared.sites,),
     )
-    return _of_means("snc_rda", "RDA of species niche centroids", turned, weighted, n_axes)
+    return _rda_of_means("snc_rda", "RDA of species niche centroids", transposed, weighted, n_axes)
 
 
-def _of_means(
+def _rda_of_means(
     method: str, title: str, prepared: PreparedTables, weighted: bool, n_axes: int | None
 ) -> ConstrainedFit:
-    (abundances,), (averaged,) = prepared.tables, prepared.species
+    """Average the variables of a community's columns in each row, and run an RDA of those means.
+
+    For CWM-RDA the rows are the sites, and the traits are averaged. For SNC-RDA the community comes
+    transposed, so that the environmental variables are averaged for each species.
+    """
+    (abundances,) = prepared.tables
+    (averaged,) = prepared.species
     refuse_covariates(averaged, f"The table that {method} averages")
     with prepared.placement.scope():
         row_totals, column_totals = margins(abundances)
-        shown = averaged.model.shown()
-        variables = standardise(take_columns(averaged.variables, shown), shares(column_totals))[0]
-        columns = Margin(Labels.of(averaged.model.named(shown), len(shown)), Model(), None)
-        weights = shares(row_totals if weighted else power(row_totals, 0))
+        shown = averaged.model.shown()  # every level of a factor, the first included
+        variables, _ = standardise(take_columns(averaged.variables, shown), shares(column_totals))
         means = profiles(abundances).times(variables)
+        # `power(x, 0)` gives equal weights, but 0 to the empty rows that a traced table retains.
+        weights = shares(row_totals if weighted else power(row_totals, 0))
+        columns = Margin(Labels.of(averaged.model.named(shown), len(shown)), Model(), None)
         diagram = centred(
             dataclasses.replace(prepared, species=(columns,)), means, weights, scale=False
         )

@@ -95,60 +95,83 @@ def rlq(
     require_both_sides(prepared)
     with prepared.placement.scope():
         link = chi_square_residuals(prepared.tables[0])
-        by_site, by_species = (
-            _Variables(margin, weights)
-            for margin, weights in (
-                (prepared.sites, link.row_weights),
-                (prepared.species[0], link.column_weights),
-            )
-        )
-        env, traits = by_site.values, by_species.values
-        means, centroids = link.table.times(traits), link.table.T.times(env)
-        cross = env.mT @ means
-        axes = trim(decompose(Table.of(cross)), n_axes)
-        sites, species = env @ axes.rows, traits @ axes.columns
+        env_table = _HillSmithTable(prepared.sites, link.row_weights)
+        trait_table = _HillSmithTable(prepared.species[0], link.column_weights)
+        community_means = link.table.times(trait_table.values)  # (sites, traits)
+        niche_centroids = link.table.T.times(env_table.values)  # (species, variables)
 
-        def scores(kind: str, margin: Margin, vectors: Array, weights: Array) -> Scores:
-            values = vectors * power(weights, -0.5)[:, None]
-            return Scores(kind, margin.labels, values, int(kind in ("env", "traits")), weights)
-
+        # The axes are the singular vectors of the fourth-corner table Rᵀ L Q.
+        fourth_corner = env_table.values.mT @ community_means
+        axes = trim(decompose(Table.of(fourth_corner)), n_axes)
+        sites = env_table.values @ axes.rows
+        species = trait_table.values @ axes.columns
+        # A singular value is the covariance of the sites' scores with the species' scores.
+        variance_products = sum_squares(sites, 0) * sum_squares(species, 0)
         return RlqFit(
             "rlq",
             "RLQ analysis",
-            inertia=Inertia.undivided(sum_squares(cross)),
+            inertia=Inertia.undivided(sum_squares(fourth_corner)),
             singular_values=axes.values,
             tables=(
-                scores("sites", prepared.sites, sites, link.row_weights),
-                scores("species", prepared.species[0], species, link.column_weights),
-                scores("env", by_site.columns, axes.rows, by_site.weights),
-                scores("traits", by_species.columns, axes.columns, by_species.weights),
+                _scores("sites", prepared.sites, sites, link.row_weights),
+                _scores("species", prepared.species[0], species, link.column_weights),
+                _scores("env", env_table.columns, axes.rows, env_table.weights, direction=1),
+                _scores(
+                    "traits", trait_table.columns, axes.columns, trait_table.weights, direction=1
+                ),
             ),
-            tested=(by_site.relation(means), by_species.relation(centroids)),
-            axis_correlations=axes.values
-            * power(sum_squares(sites, 0) * sum_squares(species, 0), -0.5),
+            tested=(env_table.relation(community_means), trait_table.relation(niche_centroids)),
+            axis_correlations=axes.values * power(variance_products, -0.5),
             trait_model=prepared.species[0].model,
             **prepared.identity(),
         )
 
 
-class _Variables:
-    """One side's Hill–Smith table, less its covariates."""
+def _scores(
+    kind: str, margin: Margin, vectors: Array, weights: Array, direction: int = 0
+) -> Scores:
+    """Turn vectors (rows, axes), whose rows are multiplied by √weight, into scores."""
+    values = vectors * power(weights, -0.5)[:, None]
+    return Scores(kind, margin.labels, values, direction, weights)
+
+
+class _HillSmithTable:
+    """The variables of the sites or of the species, scaled as in a Hill–Smith analysis.
+
+    Attributes
+    ----------
+    values : array of shape (rows, predictors)
+        The predictors times the roots of both weights, with the covariates removed.
+    covariate_basis : array of shape (rows, 1 + covariates)
+        An orthonormal basis of the constant and the covariates.
+    weights : array of shape (predictors,)
+        The weight of each column.
+    columns : Margin
+        The names of the columns.
+    groups : tuple of int
+        A number for each column, which is the same for all the levels of a factor.
+    """
 
     def __init__(self, margin: Margin, weights: Array) -> None:
-        model, shown = margin.model, margin.model.shown()
+        model = margin.model
+        predictors = model.shown()  # every level of a factor, the first included
         weighted = mixed_diagram(margin, weights, labelled=True).weighted
-        self.known = constrain(
-            weights, margin.variables, model.columns(covariates=True)
-        ).covariate_basis
-        self.values = remove(take_columns(weighted.table.dense(), shown), self.known)
-        self.weights = take_columns(weighted.column_weights[None, :], shown)[0, :]
-        self.columns = Margin(Labels.of(model.named(shown), len(shown)), Model(), None)
-        self.groups = tuple(
-            start + (0 if block.is_factor else offset)
-            for block, start in model.located()
-            for offset in range(len(block.names))
-        )
+        side = constrain(weights, margin.variables, model.columns(covariates=True))
+        self.covariate_basis = side.covariate_basis
+        self.values = remove(take_columns(weighted.table.dense(), predictors), self.covariate_basis)
+        self.weights = take_columns(weighted.column_weights[None, :], predictors)[0, :]
+        self.columns = Margin(Labels.of(model.named(predictors), len(predictors)), Model(), None)
+        groups: list[int] = []
+        for block, start in model.located():
+            if block.is_factor:
+                groups += [start] * len(block.names)
+            else:
+                groups += range(start, start + len(block.names))
+        self.groups = tuple(groups)
 
     def relation(self, response: Array) -> Relation:
-        """Sum what each variable explains in a regression of its own, as RLQ's inertia does."""
-        return Relation(Table.of(response), self.values, self.known, self.groups)
+        """Return what a test of this side permutes, for a response (rows, other side's columns).
+
+        Its statistic is RLQ's inertia: the sum of what each variable explains on its own.
+        """
+        return Relation(Table.of(response), self.values, self.covariate_basis, self.groups)

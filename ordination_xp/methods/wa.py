@@ -86,16 +86,19 @@ def wa(
     with prepared.placement.scope():
         pair, scale = _pair(prepared)
         abundances, variables = pair.tables()
-        known = variables.dense().mT
-        optima, slopes = weighted_averaging(
-            abundances, known, ones(known.shape[1], known), deshrinking
-        )
-        total = sum_squares(known)
-        residual = sum_squares(known - slopes * abundances.T.premultiply(optima))
+        observed = variables.dense().mT  # (variables, sites)
+        all_sites = ones(observed.shape[1], observed)  # every site is a training site
+        optima, slopes = weighted_averaging(abundances, observed, all_sites, deshrinking)
+        # The inertia is that of the standardised variables, and the residual their error.
+        inferred = slopes * abundances.T.premultiply(optima)
+        total = sum_squares(observed)
+        residual = sum_squares(observed - inferred)
         return WaFit(
             "wa",
             "Weighted averaging",
-            inertia=Inertia(total, total - residual, 0 * total, residual),
+            inertia=Inertia.undivided(total).replace(
+                constrained=total - residual, residual=residual
+            ),
             singular_values=power(sum_squares(optima, 1), 0.5),
             pair=pair,
             scale=scale,
@@ -168,20 +171,30 @@ def wa_pls(
 def _prepare(
     community: Any, env: Any, formula: str | None, **options: Unpack[FitOptions]
 ) -> PreparedTables:
+    """Match the variables to the community, and refuse covariates and factors."""
     prepared = prepare({"community": community}, Arguments("env", env, formula), **options)
     refuse_covariates(prepared.sites, "Weighted averaging")
-    if factors := [block.term.name for block in prepared.sites.model.blocks if block.is_factor]:
+    factors = [block.term.name for block in prepared.sites.model.blocks if block.is_factor]
+    if factors:
         raise InputError(
-            f"Weighted averaging infers numbers, not factors such as {a_few(factors)}."
+            f"Weighted averaging infers numbers, not factors such as {a_few(factors)}. "
+            "Leave them out."
         )
     return prepared
 
 
 def _pair(prepared: PreparedTables) -> tuple[Pair, Scale]:
+    """Return the community as predictor of the standardised variables, and their original scale."""
     (abundances,) = prepared.tables
-    weights = shares(margins(abundances)[0])
+    site_totals, _ = margins(abundances)
+    weights = shares(site_totals)
     variables, scale = standardise(prepared.sites.variables, weights)
-    if not prepared.traced and (constant := (to_numpy(scale.spread) == 0).nonzero()[0]).size:
-        raise InputError(f"{a_few(prepared.sites.model.named(tuple(constant)))} does not vary.")
+    if not prepared.traced:
+        (constant,) = (to_numpy(scale.spread) == 0).nonzero()
+        if constant.size:
+            names = a_few(prepared.sites.model.named(tuple(constant)))
+            raise InputError(f"{names} does not vary, so there is nothing to infer. Leave it out.")
+    # A species that the training sites lack has no optimum, so it must not count in an average.
     community = Community(abundances, known_species_only=True)
-    return Pair(community, Variables(variables, "centred"), weights), scale
+    pair = Pair(predictor=community, response=Variables(variables, "centred"), site_weights=weights)
+    return pair, scale
