@@ -134,7 +134,7 @@ def _read(folder: str, *names: str) -> list[pd.DataFrame]:
     """Read the named CSV files from one of the folders that come with the package."""
     tables = []
     for name in names:
-        with (resources.files(__name__) / folder / f"{name}.csv").open("rb") as file:
+        with (resources.files(__name__) / "data" / folder / f"{name}.csv").open("rb") as file:
             tables.append(pd.read_csv(file, index_col=0))
     return tables
 
