@@ -24,32 +24,40 @@ def find(labels: pd.Index, among: pd.Index) -> np.ndarray:
 
 
 def _same_set(first: pd.Index | None, second: pd.Index | None) -> bool:
+    """Say whether two tables both have labels, and the same ones in any order."""
     if first is None or second is None or len(first) != len(second) or not second.is_unique:
         return False
     return bool((find(first, second) >= 0).all())
 
 
-def align(table: Input, reference: Input, noun: str, *, loosely: bool = False) -> Input:
-    """Return a table with its rows in the order of a reference table's rows, which are `noun`.
+def _is_numbered(labels: pd.Index) -> bool:
+    """Say whether labels look like pandas' row numbers, which may have been sorted or filtered."""
+    return labels.name is None and labels.dtype.kind in "iu"
 
-    `loosely`, spare rows are left out, and rows that the table lacks are marked as `absent`.
+
+def _are_both_labels(first: pd.Index, second: pd.Index) -> bool:
+    """Say whether two indexes are to be matched by label, and not by position."""
+    if is_default_index(first):
+        return _is_numbered(second) and not is_default_index(second)
+    # 0, 1, ... stand for no labels, unless the other rows were once numbered that way too.
+    return _is_numbered(first) or not is_default_index(second)
+
+
+def align(table: Input, reference: Input, noun: str, *, allow_partial: bool = False) -> Input:
+    """Return a table with its rows in the order of a reference table's rows.
+
+    `noun` is what messages call those rows, such as "sites". With `allow_partial` the labels need
+    only overlap: extra rows are left out, and rows that the table lacks are marked as `absent`.
     """
-    if is_default_index(table.rows) and table.is_frame and not is_default_index(reference.rows):
-        table = _with_label_column(table, reference)
+    table = _with_label_column(table, reference)
     if table.rows is not None and reference.rows is not None:
         if _same_set(reference.rows, table.rows):
             return table.take(find(reference.rows, table.rows))
-        # 0, 1, ... stand for no labels, unless the other rows were once numbered that way too.
-        both = table.rows, reference.rows
-        are_numbered = all(rows.name is None and rows.dtype.kind in "iu" for rows in both)
-        if sum(map(is_default_index, both)) <= are_numbered:
+        if _are_both_labels(table.rows, reference.rows):
             positions = find(reference.rows, table.rows)
-            if not loosely or is_default_index(reference.rows) or (positions < 0).all():
+            if not allow_partial or is_default_index(reference.rows) or (positions < 0).all():
                 raise InputError(*_mismatch(table, table.rows, reference, reference.rows, noun))
-            found = table.take(np.maximum(positions, 0))
-            data = found.data.set_axis(reference.rows) if found.is_frame else found.data
-            absent = positions < 0 if (positions < 0).any() else None
-            return dataclasses.replace(found, data=data, rows=reference.rows, absent=absent)
+            return _take_with_placeholders(table, positions, reference.rows)
     if table.shape[0] != reference.shape[0]:
         raise InputError(
             f"{table.name} has {table.shape[0]} rows, but {reference.name} has "
@@ -59,8 +67,19 @@ def align(table: Input, reference: Input, noun: str, *, loosely: bool = False) -
     return table
 
 
+def _take_with_placeholders(table: Input, positions: np.ndarray, labels: pd.Index) -> Input:
+    """Select and relabel rows. Where a position is -1, the first row stands in as `absent`."""
+    found = table.take(np.maximum(positions, 0))
+    data = found.data.set_axis(labels) if found.is_frame else found.data
+    is_absent = positions < 0
+    absent = is_absent if is_absent.any() else None
+    return dataclasses.replace(found, data=data, rows=labels, absent=absent)
+
+
 def _with_label_column(table: Input, reference: Input) -> Input:
-    """Use a first column as the labels, if it holds the reference's."""
+    """Give an unlabelled frame its first column as row labels, if it holds the reference's."""
+    if not (is_default_index(table.rows) and table.is_frame) or is_default_index(reference.rows):
+        return table
     first = table.data.iloc[:, 0]
     if table.shape[1] > 1 and first.dtype.kind != "f" and first.is_unique:
         labels = pd.Index(first)
@@ -74,23 +93,29 @@ def _with_label_column(table: Input, reference: Input) -> Input:
 def _mismatch(
     table: Input, rows: pd.Index, reference: Input, wanted: pd.Index, noun: str
 ) -> tuple[str, str]:
-    lacking, extra = wanted[find(wanted, rows) < 0], rows[find(rows, wanted) < 0]
-    parts = [
+    """Return the cause and hint for a table whose `rows` are not the reference's `wanted` ones."""
+    lacking = wanted[find(wanted, rows) < 0]
+    extra = rows[find(rows, wanted) < 0]
+    differences = [
         f"only in {owner.name}: {a_few(labels, 5)}"
         for owner, labels in ((reference, lacking), (table, extra))
         if len(labels)
     ]
-    hint = _transposition_hint(table, reference, noun) if len(lacking) == len(wanted) else ""
+    hint = ""
+    if len(lacking) == len(wanted):
+        hint = _transposition_hint(table, reference, noun)
     if set(as_r_names(extra)) & set(lacking) or set(as_r_names(lacking)) & set(extra):
         hint = 'R seems to have changed some, as "1-A" to "X1.A". Use check.names = FALSE there.'
     return (
         f"The labels of {table.name} do not match the {noun} of {reference.name} "
-        f"({'; '.join(parts)}).",
+        f"({'; '.join(differences)}).",
         hint,
     )
 
 
 def _transposition_hint(table: Input, reference: Input, noun: str) -> str:
+    """Return the advice to transpose one of two tables, if that would make their rows match."""
+
     def agree(first: Input, second: Input) -> bool:
         if is_default_index(first.rows) or is_default_index(second.rows):
             return first.shape[0] == second.shape[0]
@@ -109,44 +134,54 @@ def _transposition_hint(table: Input, reference: Input, noun: str) -> str:
 def align_all(
     main: Input, others: list[Input], variables: list[Input], noun: str, missing: str
 ) -> tuple[Any, list[Input], list[str]]:
-    """Align other communities, and then tables of variables, with a main one.
+    """Align other communities, and then tables of variables, with the rows of a main table.
 
-    Also return its row labels, or theirs if it has none, and notes on the spare rows.
+    Return the common row labels, the aligned tables in that order, and notes on the rows that were
+    left out. A community must have exactly the main table's rows; a table of variables may have
+    more, and with `missing="drop"` also fewer.
     """
-    aligned: list[Input] = []
-    reference, notes = main, []
-    for table in [*others, *variables]:
-        if is_default_index(table.rows) and table.is_frame and not is_default_index(reference.rows):
-            table = _with_label_column(table, reference)
-        aligned.append(align(table, reference, noun, loosely=len(aligned) >= len(others)))
+    aligned_tables: list[Input] = []
+    notes = []
+    reference = main
+    for position, table in enumerate([*others, *variables]):
+        table = _with_label_column(table, reference)
+        aligned = align(table, reference, noun, allow_partial=position >= len(others))
+        aligned_tables.append(aligned)
         if table.rows is not None and reference.rows is not None:
-            if aligned[-1].absent is not None and missing != "drop":
+            if aligned.absent is not None and missing != "drop":
                 cause, _ = _mismatch(table, table.rows, reference, reference.rows, noun)
                 raise InputError(
                     cause, f'To leave out the {noun} that it lacks, pass `missing="drop"`.'
                 )
-            is_matched = aligned[-1].rows is reference.rows and table.rows is not reference.rows
-            if is_matched and len(spare := table.rows[find(table.rows, reference.rows) < 0]):
-                notes.append(f"rows of {table.name} that {main.name} lacks: {a_few(spare)}")
-        if is_default_index(reference.rows) and not is_default_index(aligned[-1].rows):
-            reference = aligned[-1]
-    return reference.rows, aligned, notes
+            # Only a partial match hands a table the reference's own index.
+            if aligned.rows is reference.rows and table.rows is not reference.rows:
+                extra = table.rows[find(table.rows, reference.rows) < 0]
+                if len(extra):
+                    notes.append(f"rows of {table.name} that {main.name} lacks: {a_few(extra)}")
+        # If the main table has no labels, the first table that has some supplies them.
+        if is_default_index(reference.rows) and not is_default_index(aligned.rows):
+            reference = aligned
+    return reference.rows, aligned_tables, notes
 
 
 def column_for(value: Any, labels: Labels, source: pd.DataFrame | None, name: str) -> np.ndarray:
-    """Return one value for each row of a fit: from a column's name, a series or a sequence."""
+    """Return one value for each row of a fit, as an array (rows,).
+
+    `value` is a series, a sequence, or the name of a column of `source`, the fit's variables.
+    `name` is the argument's name, for messages.
+    """
     return np.asarray(series_for(value, labels, source, name))
 
 
 def series_for(
     value: Any, labels: Labels, source: pd.DataFrame | None, name: str, *, gaps: bool = False
 ) -> "pd.Series[Any]":
-    """Do as `column_for`, and keep the column's type."""
+    """Return what `column_for` does, as a series of the column's type; `gaps` allows NaN in it."""
     if isinstance(value, str):
         if source is None or value not in source.columns:
-            known = "none" if source is None else a_few(source.columns)
+            available = "none" if source is None else a_few(source.columns)
             raise InputError(
-                f"{name}={value!r} is no column of the fit's variables (it has {known}). "
+                f"{name}={value!r} is no column of the fit's variables (it has {available}). "
                 "Pass the values themselves instead."
             )
         column = source[value]
@@ -162,17 +197,23 @@ def series_for(
 
 
 def for_rows(given: Input, labels: Labels) -> Input:
-    """Return the rows that a fit holds. Labelled values may lack the others, or have more."""
-    # 0, 1, ... are labels too, if the fit's rows are some of those numbers.
-    is_part = is_default_index(given.rows) and given.shape[0] > len(labels.kept)
-    is_part = is_part and labels.all.name is None and labels.all.dtype.kind in "iu"
-    is_labelled = is_part or not is_default_index(given.rows)
+    """Return the rows of a table that a fit holds, in the fit's order.
+
+    A labelled table needs only to include those rows. An unlabelled one must have either all the
+    rows of the fit's input, or just those that the fit kept.
+    """
+    # 0, 1, ... are labels too, if the fit's input was a selection from rows numbered that way.
+    is_superset = given.shape[0] > len(labels.kept) and _is_numbered(labels.all)
+    is_labelled = is_superset or not is_default_index(given.rows)
     if given.rows is not None and is_labelled and not is_default_index(labels.given):
         positions = find(labels.index, given.rows)
         if (positions >= 0).all():
             return given.take(positions)
-    is_whole = given.shape[0] != len(labels) or labels.kept.all()
-    index = labels.all if is_whole else labels.index
+
+    has_all_input_rows = given.shape[0] != len(labels) or labels.kept.all()
+    index = labels.all if has_all_input_rows else labels.index
     reference = Input("the fit", np.empty((len(index), 0)), None if labels.given is None else index)
     given = align(given, reference, "rows")
-    return given.take(np.flatnonzero(labels.kept)) if is_whole else given
+    if has_all_input_rows:
+        return given.take(np.flatnonzero(labels.kept))
+    return given

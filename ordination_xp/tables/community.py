@@ -1,4 +1,4 @@
-"""A table that is to come back changed, in the form in which it was given."""
+"""A table of abundances that is filtered or transformed, and returned in the form it came in."""
 
 import dataclasses
 from typing import Any
@@ -17,7 +17,14 @@ _HIGHEST_CLASS = 10
 
 @dataclasses.dataclass(frozen=True)
 class Community:
-    """Checked numbers with their labels. Sparse ones are on the host, until they go back `home`."""
+    """A checked table of abundances, with what is needed to return it in its original form.
+
+    Attributes
+    ----------
+    table : the numbers (sites, species), with their labels. Sparse ones are held by SciPy.
+    home : the placement of a sparse table that came from another backend, and goes back to it.
+    depths : the total count of each site, if that is known.
+    """
 
     table: Input
     home: Placement | None
@@ -25,7 +32,7 @@ class Community:
 
     @staticmethod
     def of(table: Any, *, non_negative: bool = True) -> "Community":
-        """Take in a table."""
+        """Convert whatever a user passed as a community, and check its values."""
         given = take_in(table, "community")
         numbers = as_numbers(given)
         if not is_traced(numbers.data):
@@ -46,11 +53,15 @@ class Community:
         return pd.RangeIndex(self.table.shape[1]) if columns is None else columns
 
     def counted(self) -> "Community":
-        """Note the totals of whole counts, which a test can no longer see once they are gone."""
+        """Record the sites' totals as their depths, if the table holds counts.
+
+        A test warns of uneven depths, and cannot compute them from a transformed table.
+        """
         if self.depths is not None or self.table.columns is None or is_traced(self.table.data):
             return self
         data = self.table.data
         cells = data.data if self.table.is_sparse else data
+        # Presences, shares and numbers with a sign or a fraction are not counts.
         if cells.dtype.kind == "b" or cells.min(initial=0) < 0 or cells.max(initial=0) <= 1:
             return self
         if cells.dtype.kind == "f" and (cells != np.rint(cells)).any():
@@ -77,50 +88,61 @@ class Community:
             return self.noted(frame_of(table.data, table.rows, table.columns, table.taxonomy))
         if self.home is not None:
             return self.home.transfer(table.data)
-        is_same = table.data is self.table.data and isinstance(table.data, np.ndarray)
-        return table.data.copy() if is_same else table.data
+        if table.data is self.table.data and isinstance(table.data, np.ndarray):
+            return table.data.copy()  # so that writing to the result cannot change the input
+        return table.data
 
 
 class Cells:
-    """The cells of a dense table, or the stored ones of a sparse table, as floats."""
+    """Arithmetic on the cells of a table, written once for dense and sparse tables.
+
+    `values` holds the cells as floats: (sites, species) for a dense table, and a vector of the
+    stored cells for a CSR matrix. The methods take arrays of that same shape.
+    """
 
     def __init__(self, table: Any) -> None:
-        self.table, self.is_sparse = table, backend_of(table).is_sparse(table)
+        self.table = table
+        self.is_sparse = backend_of(table).is_sparse(table)
         cells = table.data if self.is_sparse else table
         placement = placement_of(cells)
-        has_float64 = placement.dtype == "float32" or placement.backend.has_float64(
-            placement.device
-        )
-        self.placement = (
-            placement if has_float64 else dataclasses.replace(placement, dtype="float32")
-        )
-        self.xp, self.values = placement.backend.xp, self.placement.floats(cells)
+        if placement.dtype != "float32" and not placement.backend.has_float64(placement.device):
+            placement = dataclasses.replace(placement, dtype="float32")
+        self.placement = placement
+        self.xp = placement.backend.xp
+        self.values = placement.floats(cells)
 
-    def shaped(self, values: Array) -> Any:
-        """Return some values for those cells as a table."""
+    def as_table(self, values: Array) -> Any:
+        """Return new values for the cells as a table (sites, species), sparse if this one is."""
         if not self.is_sparse:
             return values
         table = self.table
         return type(table)((values, table.indices.copy(), table.indptr.copy()), shape=table.shape)
 
     def totals(self, values: Array, axis: int, reduce: str = "sum") -> Array:
-        """Sum values down the columns (0) or along the rows (1); or take their "max"."""
+        """Return the "sum" or the "max" for each species (axis 0) or for each site (axis 1)."""
         if not self.is_sparse:
             return getattr(self.xp, reduce)(values, axis=axis)
-        totals = getattr(self.shaped(values), reduce)(axis=axis)
-        return np.ravel(totals if reduce == "sum" else totals.toarray())
+        totals = getattr(self.as_table(values), reduce)(axis=axis)
+        if reduce != "sum":
+            totals = totals.toarray()  # SciPy returns maxima as a sparse matrix
+        return np.ravel(totals)
 
-    def spread(self, totals: Array, axis: int) -> Array:
-        """Give each cell the total of its column (0) or of its row (1)."""
+    def broadcast(self, totals: Array, axis: int) -> Array:
+        """Give each cell the total of its species (axis 0) or of its site (axis 1)."""
         if not self.is_sparse:
             return self.xp.expand_dims(totals, axis=axis)
-        return np.repeat(totals, np.diff(self.table.indptr)) if axis else totals[self.table.indices]
+        if axis == 0:
+            return totals[self.table.indices]
+        return np.repeat(totals, np.diff(self.table.indptr))
 
-    def over(self, values: Array, totals: Array, axis: int) -> Array:
-        """Divide by such totals. Where one is 0, so are its values."""
-        return values / self.spread(self.xp.where(totals > 0, totals, 1.0), axis)
+    def divide(self, values: Array, totals: Array, axis: int) -> Array:
+        """Divide each cell by the total of its species (axis 0) or of its site (axis 1)."""
+        # Where a total is 0 so are its cells, and dividing by 1 leaves them so.
+        return values / self.broadcast(self.xp.where(totals > 0, totals, 1.0), axis)
 
-    def root(self, values: Array) -> Array:
-        """Return square roots whose derivative at 0 is 0."""
-        is_there = values > 0
-        return self.xp.where(is_there, self.xp.sqrt(self.xp.where(is_there, values, 1.0)), 0.0)
+    def sqrt(self, values: Array) -> Array:
+        """Return square roots whose derivative at 0 is 0, and not infinite."""
+        is_positive = values > 0
+        # The zeros must not reach sqrt: a gradient would be NaN even where it is not selected.
+        roots = self.xp.sqrt(self.xp.where(is_positive, values, 1.0))
+        return self.xp.where(is_positive, roots, 0.0)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,16 @@ from ordination_xp.tables.formula import Term, parse, quote
 from ordination_xp.tables.inputs import Input, is_default_index, looks_like_labels
 from ordination_xp.tables.spelling import DIFFER_LITTLE, look_alike, plain_spelling
 
+#: A wider model is taken for a mistake, such as an interaction with a column of labels.
 MAX_COLUMNS = 20_000
+
+
+class _CodedVariable(NamedTuple):
+    """One variable of a term as numbers (rows, columns): indicators, if it is a factor."""
+
+    values: np.ndarray
+    names: list[str]
+    is_factor: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +30,8 @@ class Block:
     """The numeric columns of one term.
 
     A factor has a column for every level, so that each has an arrow and a centroid. The first
-    level is the reference, and is not among the `in_model` columns.
+    level is the reference, and is not among the `in_model` columns. With `is_trend`, the columns
+    are instead the linear and quadratic trends of an ordered factor.
     """
 
     term: Term
@@ -32,12 +42,18 @@ class Block:
     @property
     def in_model(self) -> range:
         """Positions, within the block, of the columns that enter a regression."""
-        return range(1 if self.is_factor and len(self.names) > 1 else 0, len(self.names))
+        if self.is_factor and len(self.names) > 1:
+            return range(1, len(self.names))
+        return range(len(self.names))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Encoder:
-    """The terms of one table. Without a formula each column is a term, whatever its name."""
+    """The terms of one table, and how to turn them into columns.
+
+    Without a formula each column is a term, whatever its name. As in R's `terms`, the `factors` of
+    a term are the variables that it multiplies, whether they are categorical or numeric.
+    """
 
     name: str
     terms: tuple[Term, ...]
@@ -54,7 +70,7 @@ class Encoder:
         as_covariates: bool = False,
         ordered_as_trends: bool = False,
     ) -> "Encoder":
-        """Read a formula, or take every column."""
+        """Return the encoder for the terms of a formula, or for every column if there is none."""
         if not table.is_frame:
             if formula is not None:
                 raise InputError(f"A formula needs column names: pass {table.name} as a frame.")
@@ -63,10 +79,11 @@ class Encoder:
             names = [str(column) for column in table.data.columns]
         if formula is not None:
             return Encoder(table.name, parse(formula, names), has_formula=True, counts_levels=True)
+        # In two rows, any factor with two levels would look like labels.
         if table.is_frame and is_default_index(table.rows) and table.shape[0] > 2:
             _refuse_label_column(table)
         terms = tuple(Term((quote(name),), as_covariates) for name in names)
-        return Encoder(table.name, terms, False, ordered_as_trends)
+        return Encoder(table.name, terms, has_formula=False, ordered_as_trends=ordered_as_trends)
 
     def used(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return the columns that the terms read, with their names as text."""
@@ -85,30 +102,25 @@ class Encoder:
     def encode(
         self, frame: pd.DataFrame, training: pd.DataFrame | None = None
     ) -> tuple[np.ndarray, tuple[Block, ...]]:
-        """Return the columns of all terms. New rows take their levels from the training frame."""
+        """Return the model matrix (rows, columns), without a constant, and each term's block.
+
+        New rows take their levels from `training`, the frame that the fit was made with.
+        """
         frame = self.used(frame)
         training = frame if training is None else self.used(training)
         factors = dict.fromkeys(factor for term in self.terms for factor in term.factors)
-        coded = {factor: self._factor(factor, frame, training) for factor in factors}
-        present: set[frozenset[str]] = {frozenset(term.factors) for term in self.terms} | {
-            frozenset()
-        }
+        coded = {factor: self._code(factor, frame, training) for factor in factors}
+        all_terms = {frozenset(term.factors) for term in self.terms}
 
-        columns, blocks, width = [np.empty((len(frame), 0))], [], 0
+        columns = [np.empty((len(frame), 0))]
+        blocks = []
+        width = 0
         for term in self.terms:
-            values, names = np.ones((len(frame), 1)), [""]
-            for factor in term.factors:
-                part, part_names, is_factor = coded[factor]
-                # R's rule: in an interaction, contrasts wherever the rest of it is a term too.
-                has_margin = frozenset(term.factors) - {factor} in present
-                skip = is_factor and has_margin and len(term.factors) > 1 and len(part_names) > 1
-                part, part_names = part[:, skip:], part_names[skip:]
-                _check_width(width + len(names) * len(part_names), term.name)
-                values = (values[:, :, None] * part[:, None, :]).reshape(len(frame), -1)
-                names = [f"{a}:{b}" if a else b for a in names for b in part_names]
-            columns.append(values)
+            values, names = _term_columns(term, coded, all_terms, width)
+            is_factor = len(term.factors) == 1 and coded[term.factors[0]].is_factor
             is_trend = self.ordered_as_trends and names[0] == f"{term.name}.L"
-            blocks.append(Block(term, tuple(names), is_factor and len(term.factors) == 1, is_trend))
+            columns.append(values)
+            blocks.append(Block(term, tuple(names), is_factor, is_trend))
             width += len(names)
         return np.concat(columns, axis=1), tuple(blocks)
 
@@ -121,38 +133,33 @@ class Encoder:
             return {}
         frame = self.used(frame)
         with muted():  # the fit has already warned of odd levels
-            coded = [self._factor(factor, frame, frame) for factor in term.factors]
-        if not all(is_factor for _, _, is_factor in coded):
+            coded = [self._code(factor, frame, frame) for factor in term.factors]
+        if not all(variable.is_factor for variable in coded):
             return {}
-        levels = np.column_stack([indicators.argmax(axis=1) for indicators, _, _ in coded])
+        levels = np.column_stack([variable.values.argmax(axis=1) for variable in coded])
         filled, cell_of_row = np.unique(levels, axis=0, return_inverse=True)
         cells = {}
         for number, cell in enumerate(filled):
-            parts = (names[level] for (_, names, _), level in zip(coded, cell, strict=True))
-            cells[":".join(parts)] = cell_of_row == number
+            names = [variable.names[level] for variable, level in zip(coded, cell, strict=True)]
+            cells[":".join(names)] = cell_of_row == number
         return cells
 
-    def _factor(
-        self, factor: str, frame: pd.DataFrame, training: pd.DataFrame
-    ) -> tuple[np.ndarray, list[str], bool]:
-        def evaluate(rows: pd.DataFrame) -> Any:
-            if self.has_formula:
-                return Expression(factor, self.counts_levels).evaluate(rows, training)
-            values = column_values(rows[_unquoted(factor)])
-            return pd.Categorical(values) if values.dtype == bool else values
+    def _evaluate(self, factor: str, frame: pd.DataFrame, training: pd.DataFrame) -> Any:
+        """Return one variable of a term as numbers, or as a categorical."""
+        if self.has_formula:
+            return Expression(factor, self.counts_levels).evaluate(frame, training)
+        values = column_values(frame[_unquoted(factor)])
+        return pd.Categorical(values) if values.dtype == bool else values
 
+    def _code(self, factor: str, frame: pd.DataFrame, training: pd.DataFrame) -> _CodedVariable:
+        """Turn one variable of a term into columns. The training frame decides of which kind."""
         name = factor.replace("`", "") if self.has_formula else _unquoted(factor)
-        values = evaluate(frame)
-        known = values if frame is training else evaluate(training)
-        if isinstance(known, pd.Categorical):
+        values = self._evaluate(factor, frame, training)
+        in_training = values if frame is training else self._evaluate(factor, training, training)
+        if isinstance(in_training, pd.Categorical):
             if frame is training:
-                _review_levels(name, known.categories, frame)
-            indicators, names = _indicators(name, values, known.categories)
-            if not (self.ordered_as_trends and known.ordered and len(names) > 1):
-                return indicators, names, True
-            degree = min(2, len(names) - 1)
-            trends = polynomials(indicators.argmax(axis=1) * 1.0, known.codes * 1.0, degree)
-            return trends, [f"{name}.L", f"{name}.Q"][:degree], False
+                _review_levels(name, in_training.categories, frame)
+            return self._code_categorical(name, values, in_training)
         if isinstance(values, pd.Categorical):
             raise InputError(
                 f"'{name}' was numeric in the fit, but is text in the new {self.name}."
@@ -161,15 +168,56 @@ class Encoder:
         if not np.isfinite(values).all():
             rows = frame.index[~np.isfinite(values).all(axis=1)]
             raise InputError(f"'{name}' of {self.name} is infinite or undefined for {a_few(rows)}.")
-        numbered = [f"{name}.{number + 1}" for number in range(values.shape[1])]
-        return values, numbered if len(numbered) > 1 else [name], False
+        names = [name]
+        if values.shape[1] > 1:  # as from poly(x, 2)
+            names = [f"{name}.{number + 1}" for number in range(values.shape[1])]
+        return _CodedVariable(values, names, is_factor=False)
+
+    def _code_categorical(self, name: str, values: Any, training: pd.Categorical) -> _CodedVariable:
+        """Return an indicator for each level, or the trends of an ordered factor if asked to."""
+        indicators, names = _indicators(name, values, training.categories)
+        if not (self.ordered_as_trends and training.ordered and len(names) > 1):
+            return _CodedVariable(indicators, names, is_factor=True)
+        degree = min(2, len(names) - 1)
+        ranks = indicators.argmax(axis=1).astype(float)
+        trends = polynomials(ranks, training.codes.astype(float), degree)
+        # R's suffixes for the linear and the quadratic contrast.
+        return _CodedVariable(trends, [f"{name}.L", f"{name}.Q"][:degree], is_factor=False)
+
+
+def _term_columns(
+    term: Term, coded: dict[str, _CodedVariable], all_terms: set[frozenset[str]], width: int
+) -> tuple[np.ndarray, list[str]]:
+    """Return all products (rows, columns) of the columns of a term's variables, with their names.
+
+    `width` is the number of columns that the model has before this term.
+    """
+    n_rows = len(coded[term.factors[0]].values)
+    products = np.ones((n_rows, 1))
+    product_names = [""]
+    for factor in term.factors:
+        values, names, is_factor = coded[factor]
+        # R's rule: in an interaction, a factor loses its first level if the rest of the
+        # interaction is a term too, because that term spans what is left out.
+        has_margin = frozenset(term.factors) - {factor} in all_terms
+        if is_factor and has_margin and len(term.factors) > 1 and len(names) > 1:
+            values = values[:, 1:]
+            names = names[1:]
+        _check_width(width + len(product_names) * len(names), term.name)
+        products = (products[:, :, None] * values[:, None, :]).reshape(n_rows, -1)
+        product_names = [
+            f"{earlier}:{name}" if earlier else name for earlier in product_names for name in names
+        ]
+    return products, product_names
 
 
 def _unquoted(factor: str) -> str:
+    """Return a column's name without the backticks that `quote` may have put around it."""
     return factor[1:-1] if factor.startswith("`") else factor
 
 
 def _indicators(name: str, values: Any, levels: pd.Index) -> tuple[np.ndarray, list[str]]:
+    """Return a column of 0 and 1 for each level of a factor (rows, levels), and their names."""
     _check_width(len(levels), name)
     observed = np.asarray(values, dtype=object)
     codes = levels.astype(object).get_indexer(pd.Index(observed, dtype=object))
@@ -192,7 +240,9 @@ def _review_levels(name: str, levels: pd.Index, frame: pd.DataFrame) -> None:
     is_text = name in frame and not isinstance(frame[name].dtype, pd.CategoricalDtype)
     if is_text and name not in frame.attrs.get("factors", ()):
         numbers = pd.to_numeric(levels.str.strip().str.replace(",", "."), errors="coerce").dropna()
+        # Codes for groups are a few whole numbers; measurements have fractions, or seldom repeat.
         is_measured = (numbers % 1 != 0).any() or len(numbers) > max(len(frame) / 2, 5)
+        # A quarter may be text such as "<0.1", which is usually why the column is not numeric.
         if len(numbers) > max(0.75 * len(levels), 2) and is_measured:
             warn(
                 f"'{name}' holds numbers as text, so it is a factor with {len(levels)} levels.",
@@ -206,6 +256,7 @@ def _check_width(width: int, name: str) -> None:
 
 
 def _refuse_label_column(table: Input) -> None:
+    """Refuse a first column of labels, which as a factor would fit every row exactly."""
     first = table.data.iloc[:, 0]
     if looks_like_labels(first):
         raise InputError(

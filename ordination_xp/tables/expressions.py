@@ -13,7 +13,10 @@ import pandas as pd
 
 from ordination_xp.errors import InputError, a_few
 
+#: A name as R has it: anything between backticks, or a word that may have dots in it.
 NAME = r"`[^`]+`|(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*"
+#: Quoted text or a number (group 1); a name (2), with the "(" of a call or the "=" of a keyword
+#: after it (3); or R's sign for a power.
 _TOKEN = re.compile(rf"""("[^"]*"|'[^']*'|\d[\w.]*)|({NAME})(\s*(?:\(|=(?!=)))?|\^""")
 _CONSTANTS = {"TRUE": True, "FALSE": False, "True": True, "False": False, "pi": np.pi}
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -35,15 +38,21 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
 }
 _ELEMENTWISE = ("log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tan")
 _AS_FACTOR = ("factor", "as.factor", "ordered", "C")
+_HIGHEST_DEGREE = 20
 FUNCTIONS = ("I", "log", *_ELEMENTWISE, "scale", "poly", *_AS_FACTOR, "as.numeric")
 
 
 class Expression:
-    """Arithmetic on the columns of a frame, with the functions in `FUNCTIONS`."""
+    """Arithmetic on the columns of a frame, with the functions in `FUNCTIONS`.
+
+    Python's parser builds the syntax tree, and this class walks it and refuses all else.
+    `counts_levels` says whether `as.numeric` numbers a factor's levels, as R does.
+    """
 
     def __init__(self, text: str, counts_levels: bool = True) -> None:
-        self.text, self.counts_levels = text, counts_levels
-        self._names: dict[str, str] = {}
+        self.text = text
+        self.counts_levels = counts_levels
+        self._names: dict[str, str] = {}  # the name that each alias stands for
         self._columns: list[str] = []
         try:
             self._tree = ast.parse(_TOKEN.sub(self._as_python, text), mode="eval")
@@ -57,26 +66,21 @@ class Expression:
         """
         if match[0] == "^":
             return "**"
-        if match[1]:
-            return match[1]
+        literal, name, call_or_keyword = match.groups()
+        if literal:
+            return literal
         alias = f"_{len(self._names)}"
-        self._names[alias] = match[2].strip("`")
-        if not match[3]:
-            self._columns.append(self._names[alias])
-        return alias + (match[3] or "")
+        self._names[alias] = name.strip("`")
+        if call_or_keyword:
+            return alias + call_or_keyword
+        self._columns.append(self._names[alias])
+        return alias
 
     def columns(self, available: list[str], table: str = "the table") -> list[str]:
-        """Return the columns that the expression reads, or name the one that is not there."""
+        """Return the columns that the expression reads, and refuse one that is not available."""
         for name in self._columns:
             if name not in available and name not in _CONSTANTS:
-                close = difflib.get_close_matches(name, available, n=1)
-                hint = f"Did you mean '{close[0]}'?" if close else f"It has {a_few(available)}."
-                if whole := [
-                    one
-                    for one in available
-                    if name in re.split(r"\W", one) and not one.isidentifier()
-                ]:
-                    hint = f"Write `{whole[0]}` with its backticks; in a shell, in single quotes."
+                hint = _unknown_column_hint(name, available)
                 raise InputError(
                     f"The formula names '{name}', but {table} has no such column. {hint}"
                 )
@@ -102,19 +106,19 @@ class Expression:
         return pd.Categorical(value) if value.dtype == bool else value
 
     def _value(self, node: ast.expr, frame: pd.DataFrame, training: pd.DataFrame) -> Any:
+        """Evaluate one node of the syntax tree on the rows of a frame."""
+
         def value(child: ast.expr) -> Any:
             return self._value(child, frame, training)
 
         def number(child: ast.expr) -> Any:
-            result = value(child)
-            if isinstance(result, str | pd.Categorical):
-                raise TypeError
-            return np.asarray(result, dtype=float)
+            return _as_floats(value(child))
 
         match node:
             case ast.Constant(value=str(text)):
                 return text
             case ast.Constant(value=int(constant) | float(constant)):
+                # As a float, 9^9^9 overflows at once; Python's integers would work it out.
                 return np.float64(constant)
             case ast.Name(id=alias) if alias in self._names:
                 name = self._names[alias]
@@ -125,58 +129,94 @@ class Expression:
                 return _OPERATORS[type(op)](number(operand))
             case ast.Compare(left, [op], [right]) if type(op) in _COMPARISONS:
                 return np.asarray(_COMPARISONS[type(op)](value(left), value(right)))
-            case ast.Call(ast.Name(id=alias), [first, *rest], keywords) if alias in self._names:
-                function = self._names[alias].removeprefix("np.")
-                options = {
-                    self._names[str(word.arg)]: value(word.value) for word in keywords if word.arg
-                }
-                arguments = [value(argument) for argument in rest]
-                if function in _AS_FACTOR and not arguments and not options:
-                    return _as_factor(value(first))
-                if function == "as.numeric" and not arguments and not options:
-                    return self._as_numeric(first, frame, training)
-                if function == "I" and not arguments and not options:
-                    return value(first)
-                if function in ("scale", "poly"):
-                    known = np.asarray(self._value(first, training, training), dtype=float)
-                    stateful: Callable[..., Any] = _scale if function == "scale" else polynomials
-                    return stateful(number(first), known, *arguments, **options)
-                if function == "log":
-                    return _log(number(first), *arguments, **options)
-                if function in _ELEMENTWISE and not arguments and not options:
-                    return getattr(np, function)(number(first))
-        raise InputError(
+            case ast.Call(ast.Name(id=alias), [_, *_]) if alias in self._names:
+                return self._call(self._names[alias].removeprefix("np."), node, frame, training)
+        raise self._not_allowed()
+
+    def _call(
+        self, function: str, call: ast.Call, frame: pd.DataFrame, training: pd.DataFrame
+    ) -> Any:
+        """Evaluate a call of one of `FUNCTIONS`."""
+
+        def value(child: ast.expr) -> Any:
+            return self._value(child, frame, training)
+
+        first, *rest = call.args
+        options = {self._names[word.arg]: value(word.value) for word in call.keywords if word.arg}
+        arguments = [value(argument) for argument in rest]
+        if function in ("scale", "poly"):
+            in_training = np.asarray(self._value(first, training, training), dtype=float)
+            transform: Callable[..., Any] = _scale if function == "scale" else polynomials
+            return transform(_as_floats(value(first)), in_training, *arguments, **options)
+        if function == "log":
+            return _log(_as_floats(value(first)), *arguments, **options)
+
+        # The other functions take exactly one argument.
+        if arguments or options:
+            raise self._not_allowed()
+        if function in _AS_FACTOR:
+            return _as_factor(value(first))
+        if function == "as.numeric":
+            return self._as_numeric(first, frame, training)
+        if function == "I":
+            return value(first)
+        if function in _ELEMENTWISE:
+            return getattr(np, function)(_as_floats(value(first)))
+        raise self._not_allowed()
+
+    def _not_allowed(self) -> InputError:
+        return InputError(
             f"'{self.text}' is not allowed in a formula. It may use columns, numbers, arithmetic, "
             f"comparisons and {', '.join(FUNCTIONS)}."
         )
 
     def _as_numeric(self, node: ast.expr, frame: pd.DataFrame, training: pd.DataFrame) -> Any:
-        """Count a factor's levels from 1, as R does; a column of text that is numbers is those."""
-        values, known = (self._value(node, rows, training) for rows in (frame, training))
-        if not isinstance(known, pd.Categorical) or not self.counts_levels:
+        """Count a factor's levels from 1, as R does, but read a column of "1.5" as numbers."""
+        values = self._value(node, frame, training)
+        in_training = self._value(node, training, training)
+        if not isinstance(in_training, pd.Categorical) or not self.counts_levels:
             return np.asarray(values, dtype=object).astype(float)
         column = training[self._names[node.id]] if isinstance(node, ast.Name) else None
-        levels = known.categories
+        levels = in_training.categories
         if column is not None and isinstance(column.dtype, pd.CategoricalDtype):
             levels = column.cat.categories  # an unused level counts too
-        elif pd.api.types.infer_dtype(levels) == "string" and not known.ordered:
+        elif pd.api.types.infer_dtype(levels) == "string" and not in_training.ordered:
             is_number = pd.to_numeric(levels, errors="coerce").notna()
             if column is not None and is_number.all():
                 return np.asarray(values, dtype=object).astype(float)
             if column is not None and is_number.any():
                 raise InputError(
                     f"'{self.text}' in the formula has {a_few(levels[~is_number])} among numbers. "
-                    "Mend that, or count its levels with as.numeric(factor(...))."
+                    "Correct that, or count its levels with as.numeric(factor(...))."
                 )
+            # R sorts text without regard to case, and then with lower case first.
             levels = pd.Index(sorted(levels, key=lambda text: (text.casefold(), text.swapcase())))
         codes = levels.astype(object).get_indexer(pd.Index(values, dtype=object))
         return np.where(codes < 0, np.nan, codes + 1.0)
 
 
+def _unknown_column_hint(name: str, available: list[str]) -> str:
+    """Guess which column was meant by a name that the table does not have."""
+    for column in available:
+        # Without backticks, a name such as "soil-pH" falls apart into "soil" and "pH".
+        if name in re.split(r"\W", column) and not column.isidentifier():
+            return f"Write `{column}` with its backticks; in a shell, in single quotes."
+    if close := difflib.get_close_matches(name, available, n=1):
+        return f"Did you mean '{close[0]}'?"
+    return f"It has {a_few(available)}."
+
+
+def _as_floats(value: Any) -> np.ndarray:
+    """Return an operand as floats. `evaluate` explains the TypeError for text or a factor."""
+    if isinstance(value, str | pd.Categorical):
+        raise TypeError
+    return np.asarray(value, dtype=float)
+
+
 def column_values(column: "pd.Series[Any]") -> Any:
     """Return a column as numbers, as booleans, or as a categorical if it is a factor."""
     column = column.infer_objects()
-    if column.dtype.kind in "mMc":
+    if column.dtype.kind in "mMc":  # durations, dates and complex numbers
         raise InputError(
             f"Column '{column.name}' is of type {column.dtype}. Turn it into numbers or a factor."
         )
@@ -189,6 +229,7 @@ def column_values(column: "pd.Series[Any]") -> Any:
 
 
 def _as_factor(values: Any) -> pd.Categorical:
+    """Return values as a categorical. Whole numbers give levels such as 1, and not 1.0."""
     if getattr(values, "dtype", None) == np.float64 and np.all(values % 1 == 0):
         values = values.astype(np.int64)
     return pd.Categorical(values).remove_unused_categories()
@@ -198,22 +239,31 @@ def _log(values: np.ndarray, base: float = math.e) -> Any:
     return np.log(values) / np.log(base)
 
 
-def _scale(values: np.ndarray, known: np.ndarray) -> Any:
-    return (values - known.mean()) / (known.std(ddof=1) or 1.0)
+def _scale(values: np.ndarray, training: np.ndarray) -> Any:
+    """Standardise by the mean and deviation of the training values; only centre a constant."""
+    return (values - training.mean()) / (training.std(ddof=1) or 1.0)
 
 
-def polynomials(values: np.ndarray, known: np.ndarray, degree: float = 1, raw: bool = False) -> Any:
-    """Return powers of values, orthonormal over the known values as in R's `poly`."""
-    distinct = len(np.unique(known))
-    if degree % 1 or not 1 <= degree < min(distinct, 21):
+def polynomials(
+    values: np.ndarray, training: np.ndarray, degree: float = 1, raw: bool = False
+) -> Any:
+    """Return polynomials (rows, degree) of values (rows,), as R's `poly` does.
+
+    They are orthonormal over the training values; with `raw` they are plain powers.
+    """
+    distinct = len(np.unique(training))
+    if degree % 1 or not 1 <= degree <= min(distinct - 1, _HIGHEST_DEGREE):
         raise InputError(
-            f"A polynomial needs a whole degree from 1 to 20, and under the number of distinct "
-            f"values ({distinct}); {degree:g} was given."
+            f"A polynomial needs a whole degree from 1 to {_HIGHEST_DEGREE}, and under the number "
+            f"of distinct values ({distinct}); {degree:g} was given."
         )
-    if raw or not np.isfinite(known).all():
-        return np.vander(values, int(degree) + 1, increasing=True)[:, 1:]
-    known_powers, powers = (
-        np.vander(_scale(part, known), int(degree) + 1, increasing=True) for part in (known, values)
-    )
-    triangle = np.linalg.qr(known_powers, mode="r")
+    n_powers = int(degree) + 1  # with the constant, which is dropped at the end
+    # Plain powers keep an infinite value in its own row, for the caller to name.
+    if raw or not np.isfinite(training).all():
+        return np.vander(values, n_powers, increasing=True)[:, 1:]
+    training_powers = np.vander(_scale(training, training), n_powers, increasing=True)
+    powers = np.vander(_scale(values, training), n_powers, increasing=True)
+    # With training_powers = QR, the map R⁻¹ gives Q, and applies to new values as well.
+    # The signs make each polynomial's leading coefficient positive.
+    triangle = np.linalg.qr(training_powers, mode="r")
     return (powers @ np.linalg.inv(triangle) * np.sign(np.diag(triangle)))[:, 1:]

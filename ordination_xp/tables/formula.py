@@ -1,4 +1,7 @@
-"""Splits an R formula into terms, by the rules of R's `terms`."""
+"""Splits an R formula into terms, by the rules of R's `terms`.
+
+As there, a "factor" is any variable of a term, numeric or not: `a:log(b)` has two.
+"""
 
 import dataclasses
 import itertools
@@ -8,14 +11,18 @@ from collections.abc import Iterable
 from ordination_xp.errors import InputError, InputTypeError, TooLargeError
 from ordination_xp.tables.expressions import NAME, Expression
 
+#: Limits that stop a formula such as ".^9" before it fills the memory.
 MAX_LENGTH = 100_000
 MAX_TERMS = 5_000
 #: Terms that are added, each a product of factors.
 Sum = list[tuple[str, ...]]
 
+#: A name (group 1) with the bracket of a call after it (2), or an operator or a number (3).
 _TOKEN = re.compile(rf"\s*(?:({NAME})(\s*\()?|(%in%|\*\*|\d+|[-+*/:^().]))")
+#: What stands before and after the first "~" that is not quoted.
 _SIDES = re.compile(r"""((?:`[^`]*`|"[^"]*"|'[^']*'|[^~`"'])*)~(.*)""", re.DOTALL)
-_STRENGTHS = {"+": 0, "-": 0, "*": 1, "/": 1, "%in%": 2, ":": 3, "^": 4, "**": 4}
+#: As in R, an operator with a higher number binds more tightly.
+_PRECEDENCE = {"+": 0, "-": 0, "*": 1, "/": 1, "%in%": 2, ":": 3, "^": 4, "**": 4}
 _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 _BRACKETS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|[()]""")
 
@@ -53,16 +60,17 @@ def parse(formula: str, columns: list[str]) -> tuple[Term, ...]:
         raise InputTypeError(f'A formula is text such as "A1 + moisture", not {formula!r}.')
     if len(formula) > MAX_LENGTH:
         raise TooLargeError(f"The formula is longer than {MAX_LENGTH:,} characters.")
+    # aov writes a random effect as Error(subject), and lme4 as (1 | subject).
     if re.search(r"\bError\(|\([^()`]*\|[^()`]*\)", _QUOTED.sub("", formula)):
         raise InputError(
             "A formula has no random effects.", "Name them in the test, with `subjects=`."
         )
     conditions: list[str] = []
     terms = _expand(_right_side(formula, columns), columns, conditions)
-    # A nested Condition() joins the list that this is going through.
-    covariates = _distinct(
-        term for part in conditions for term in _expand(part, columns, conditions)
-    )
+    covariates: Sum = []
+    # A nested Condition() is appended to `conditions`, so this loop reaches it too.
+    for condition in conditions:
+        covariates = _distinct(covariates + _expand(condition, columns, conditions))
     return tuple(Term(factors, is_covariate=True) for factors in covariates) + tuple(
         Term(factors) for factors in _without(terms, covariates)
     )
@@ -74,6 +82,7 @@ def _right_side(formula: str, columns: list[str]) -> str:
     if sides is None:
         return formula
     left = sides[1].strip()
+    # Only ".", a name, or R's data$name is harmless; log(y) would be ignored silently.
     if left and not re.fullmatch(rf"\.|(?:{NAME})(?:\$(?:{NAME}))*", left):
         raise InputError(
             f"The left side of the formula, '{left}', asks for something that would not be done: "
@@ -88,6 +97,8 @@ def _right_side(formula: str, columns: list[str]) -> str:
 
 
 def _expand(formula: str, columns: list[str], conditions: list[str]) -> Sum:
+    """Return a formula's terms, lowest order first, and add each Condition() to `conditions`."""
+    # Reversed, so that the next token is popped off the end.
     tokens = _tokens(formula, columns, conditions)[::-1]
     try:
         terms = _operation(tokens, 0)
@@ -101,29 +112,47 @@ def _expand(formula: str, columns: list[str], conditions: list[str]) -> Sum:
     return sorted(terms, key=len)
 
 
-def _operation(tokens: list[Sum | str], weakest: int) -> Sum:
-    """Take operands and operators off the end of a list, until one binds too weakly."""
-    first = [] if tokens[-1] in ("+", "-") and weakest == 0 else tokens.pop()
-    if first == "(":
-        terms = _operation(tokens, 0)
-        if tokens.pop() != ")":
-            raise SyntaxError
-    elif isinstance(first, list) or first in ("0", "1"):  # every model has the constant
-        terms = first if isinstance(first, list) else []
-    else:
-        raise SyntaxError
-    while tokens and (strength := _STRENGTHS.get(str(tokens[-1]), -1)) >= weakest:
-        operator = str(tokens.pop())
+def _operation(tokens: list[Sum | str], lowest_precedence: int) -> Sum:
+    """Evaluate a stack of tokens up to the first operator under some precedence.
+
+    This is precedence climbing: the right operand of an operator takes in all that binds tighter.
+    """
+    terms: Sum = []
+    starts_with_sign = tokens[-1] in ("+", "-") and lowest_precedence == 0
+    if not starts_with_sign:
+        terms = _operand(tokens)
+    while tokens:
+        operator = str(tokens[-1])
+        precedence = _PRECEDENCE.get(operator, -1)
+        if precedence < lowest_precedence:
+            break
+        tokens.pop()
         if operator in ("^", "**"):
             terms = _power(terms, str(tokens.pop()))
         elif operator == "+" and tokens[-1:] == ["-"]:
-            continue
+            continue  # "a + -b" is "a - b"
         else:
-            terms = _combine(operator, terms, _operation(tokens, strength + 1))
+            terms = _combine(operator, terms, _operation(tokens, precedence + 1))
+    return terms
+
+
+def _operand(tokens: list[Sum | str]) -> Sum:
+    """Pop a variable, a constant or an expression in brackets off a stack of tokens."""
+    token = tokens.pop()
+    if isinstance(token, list):
+        return token
+    if token in ("0", "1"):  # every model has the constant, so these change nothing
+        return []
+    if token != "(":
+        raise SyntaxError
+    terms = _operation(tokens, 0)
+    if tokens.pop() != ")":
+        raise SyntaxError
     return terms
 
 
 def _combine(operator: str, left: Sum, right: Sum) -> Sum:
+    """Apply one of R's binary operators to two sums of terms."""
     match operator:
         case "+":
             return _distinct(left + right)
@@ -131,27 +160,39 @@ def _combine(operator: str, left: Sum, right: Sum) -> Sum:
             return _without(left, right)
         case _ if not left or not right:
             raise SyntaxError
-        case "*":
-            return _distinct(left + right + _combine(":", left, right))
-        case "/":
-            return _distinct(left + _combine(":", [sum(left, ())], right))
-        case "%in%":
-            return _combine(":", left, [sum(right, ())])
-    _check_size(len(left) * len(right) / 2)
+        case "*":  # a * b is a + b + a:b
+            return _distinct(left + right + _interactions(left, right))
+        case "/":  # (a + b) / c is a + b + a:b:c
+            return _distinct(left + _interactions([_all_factors(left)], right))
+        case "%in%":  # a %in% (b + c) is a:b:c
+            return _interactions(left, [_all_factors(right)])
+        case _:  # a:b
+            return _interactions(left, right)
+
+
+def _all_factors(terms: Sum) -> tuple[str, ...]:
+    return tuple(itertools.chain.from_iterable(terms))
+
+
+def _interactions(left: Sum, right: Sum) -> Sum:
+    """Return the product of each left term with each right term, in which a:a is a."""
+    _check_size(len(left) * len(right) / 2)  # halved, because a:b and b:a are one term
     return _distinct(tuple(dict.fromkeys(a + b)) for a, b in itertools.product(left, right))
 
 
 def _power(terms: Sum, exponent: str) -> Sum:
+    """Return the terms and their interactions up to some order: (a + b)^2 is a + b + a:b."""
     if not exponent.isdigit() or not exponent.strip("0"):
         raise SyntaxError
     _check_size(float(exponent))
     crossed = terms
     for _ in range(min(int(exponent), len(terms)) - 1):
-        crossed = _combine(":", terms, crossed)
+        crossed = _interactions(terms, crossed)
     return crossed
 
 
 def _distinct(terms: Iterable[tuple[str, ...]]) -> Sum:
+    """Keep the first of the terms that have the same factors, in whatever order."""
     kept: dict[frozenset[str], tuple[str, ...]] = {}
     for term in terms:
         kept.setdefault(frozenset(term), term)
@@ -182,35 +223,57 @@ def _tokens(formula: str, columns: list[str], conditions: list[str]) -> list[Sum
             )
         name, call, symbol = match.groups()
         position = match.end()
+        if symbol == ".":
+            tokens.append([(quote(column),) for column in columns])
+            continue
         if symbol:
-            tokens.append([(quote(column),) for column in columns] if symbol == "." else symbol)
+            tokens.append(symbol)
             continue
         factor = quote(name.strip("`"))
         if call:
             close = _closing_bracket(formula, position)
-            inside, position = formula[position:close].strip(), close + 1
+            inside = formula[position:close].strip()
+            position = close + 1
             factor = f"{name}({inside})"
         if call and name == "Condition":
-            before, after = tokens[-1:], formula[position:].strip()[:1]
-            is_nested = tokens.count("(") > tokens.count(")")
-            if before not in ([], ["+"]) or after not in ("", "+", "-") or is_nested:
-                raise InputError("Condition() can only be added to a formula, with +.")
+            _check_condition_is_added(tokens, formula[position:])
             conditions.append(inside)
             tokens.append([])
             continue
-        if factor.strip("`") not in columns:  # also one that is only subtracted
+        # An unknown column is refused here, so that one that is only subtracted is noticed too.
+        if factor.strip("`") not in columns:
             Expression(factor).columns(columns)
-        # As in R, spaces do not make another variable: each takes its first spelling.
-        spelled = (t[0][0] for t in tokens if call and isinstance(t, list) and len(t) == 1)
-        tokens.append([(next((t for t in spelled if _bare(t) == _bare(factor)), factor),)])
+        if call:
+            factor = _first_spelling(factor, tokens)
+        tokens.append([(factor,)])
     return tokens
 
 
-def _bare(factor: str) -> str:
+def _check_condition_is_added(before: list[Sum | str], after: str) -> None:
+    """Refuse a Condition() that is subtracted, in brackets or part of an interaction."""
+    is_added = before[-1:] in ([], ["+"]) and after.strip()[:1] in ("", "+", "-")
+    is_in_brackets = before.count("(") > before.count(")")
+    if not is_added or is_in_brackets:
+        raise InputError("Condition() can only be added to a formula, with +.")
+
+
+def _first_spelling(factor: str, tokens: list[Sum | str]) -> str:
+    """Return a call as it was first written: as in R, log(x+1) and log(x + 1) are one variable."""
+    for token in tokens:
+        if isinstance(token, list) and len(token) == 1:
+            earlier = token[0][0]
+            if _without_spaces(earlier) == _without_spaces(factor):
+                return earlier
+    return factor
+
+
+def _without_spaces(factor: str) -> str:
+    """Remove the spaces that are not between quotes or backticks."""
     return re.sub(r"""(`[^`]*`|"[^"]*"|'[^']*')|\s+""", r"\1", factor)
 
 
 def _closing_bracket(formula: str, start: int) -> int:
+    """Return the position of the bracket that closes the one just before `start`."""
     depth = 1
     for match in _BRACKETS.finditer(formula, start):
         depth += {"(": 1, ")": -1}.get(match[0], 0)

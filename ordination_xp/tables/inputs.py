@@ -28,7 +28,7 @@ class Input:
     rows: pd.Index | None = None
     columns: pd.Index | None = None
     taxonomy: Mapping[Any, str] | None = None
-    #: Rows that the table does not have, and that only stand in for them until they are dropped.
+    #: A mask of the rows that the user's table lacks; they hold placeholders until dropped.
     absent: np.ndarray | None = None
 
     @property
@@ -56,11 +56,13 @@ class Input:
         return dataclasses.replace(self, data=np.broadcast_to(0, self.shape))
 
     def sample(self) -> Any:
-        """Return an array that shows where the data are, and in which precision."""
+        """Return a template: an array with the backend, device and precision of the data."""
         if not self.is_frame:
             return self.data
         sizes = {getattr(dtype, "itemsize", 8) for dtype in self.data.dtypes if dtype.kind == "f"}
-        return np.empty(0, "int64" if not sizes else "float32" if max(sizes) <= 4 else "float64")
+        if not sizes:
+            return np.empty(0, "int64")  # without floats, a frame has no say in the precision
+        return np.empty(0, "float32" if max(sizes) <= 4 else "float64")
 
     def take(self, positions: np.ndarray, axis: int = 0) -> "Input":
         """Select or reorder rows (axis 0) or columns (axis 1)."""
@@ -74,10 +76,13 @@ class Input:
             placement = placement_of(self.data)
             with placement.scope():
                 data = placement.backend.xp.take(self.data, placement.indices(positions), axis=axis)
-        labels = [self.rows, self.columns]
-        if (chosen := labels[axis]) is not None:
-            labels[axis] = chosen[positions]
-        return Input(self.name, data, labels[0], labels[1], self.taxonomy)
+        rows = self.rows
+        columns = self.columns
+        if axis == 0 and rows is not None:
+            rows = rows[positions]
+        if axis == 1 and columns is not None:
+            columns = columns[positions]
+        return Input(self.name, data, rows, columns, self.taxonomy)
 
     def cell(self, row: int, column: int) -> str:
         """Name a cell for a message."""
@@ -87,14 +92,17 @@ class Input:
 
 
 def take_in(table: Any, name: str) -> Input:
-    """Accept a frame, a series, a dense or sparse array, a dictionary of columns, or lists."""
+    """Convert a frame, a series, a dense or sparse array, a dictionary of columns, or lists.
+
+    `name` is what messages call the table. A vector becomes a table with one column.
+    """
     if isinstance(table, str | bytes | os.PathLike):
         raise InputTypeError(f"{name} must be a table; to read a file use ox.read_table(path).")
     has_row_labels = True
     if parts := parts_of(table, name):
         values, rows, columns, taxonomy = parts
         if backend_of(values).is_sparse(values):
-            return _labelled(Input(name, values, rows, columns, taxonomy))
+            return _with_unique_labels(Input(name, values, rows, columns, taxonomy))
         table = frame_of(values, rows, columns, taxonomy)
     elif isinstance(table, pd.Series):
         table = table.to_frame(name if table.name is None else table.name)
@@ -105,6 +113,7 @@ def take_in(table: Any, name: str) -> Input:
         has_row_labels = False
         table = pd.DataFrame({name: table})
     elif not isinstance(table, pd.DataFrame | list | tuple) and not is_array(table):
+        # A polars or Arrow frame has no index, so its labels can only be in the first column.
         table = other_frame(table, name)
         has_row_labels = table.shape[1] > 1 and looks_like_labels(table.iloc[:, 0])
         if has_row_labels:
@@ -140,10 +149,13 @@ def _without_row_labels(frame: pd.DataFrame, name: str) -> Input:
 
 
 def _from_frame(frame: pd.DataFrame, name: str) -> Input:
-    return _labelled(Input(name, frame, frame.index, frame.columns, Taxonomy.noted_on(frame)))
+    return _with_unique_labels(
+        Input(name, frame, frame.index, frame.columns, Taxonomy.noted_on(frame))
+    )
 
 
-def _labelled(table: Input) -> Input:
+def _with_unique_labels(table: Input) -> Input:
+    """Return a table as it is, or refuse it if a label repeats, since it cannot then be matched."""
     for kind, labels in (("row", table.rows), ("column", table.columns)):
         if labels is not None and labels.has_duplicates:
             repeated = a_few(labels[labels.duplicated()].unique())
@@ -154,6 +166,7 @@ def _labelled(table: Input) -> Input:
 
 
 def _from_array(table: Any, name: str) -> Input:
+    """Convert an array of any backend, or nested lists, to a table without labels."""
     if isinstance(table, np.ma.MaskedArray):
         table = np.ma.filled(table.astype(float), np.nan)
     if isinstance(table, list | tuple | np.ndarray):
@@ -161,6 +174,7 @@ def _from_array(table: Any, name: str) -> Input:
             table = np.asarray(table)
         except ValueError:
             raise InputError(f"The rows of {name} differ in length.") from None
+        # Text, objects and records need a frame, in which each column has its own type.
         if table.dtype.kind not in "biufc" and table.ndim in (1, 2):
             columns = [name] if table.ndim == 1 and not table.dtype.names else None
             return _without_row_labels(pd.DataFrame(table, columns=columns).infer_objects(), name)

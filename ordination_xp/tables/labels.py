@@ -32,7 +32,7 @@ class Labels:
 
     @staticmethod
     def of(given: Any, count: int) -> "Labels":
-        """Label rows of which none was dropped."""
+        """Return the labels of `count` rows of which none was dropped; `given` may be None."""
         return Labels(None if given is None else pd.Index(given), np.ones(count, dtype=bool))
 
     def with_depths_of(self, table: Any) -> "Labels":
@@ -43,7 +43,7 @@ class Labels:
         return dataclasses.replace(self, depths=depths.totals, may_be_classes=depths.may_be_classes)
 
     def where(self, mask: np.ndarray) -> "Labels":
-        """Keep some of the rows that were kept."""
+        """Drop more rows: `mask` has an entry for each row that has been kept so far."""
         kept = self.kept.copy()
         kept[self.kept] = mask
         return dataclasses.replace(self, kept=kept)
@@ -69,12 +69,12 @@ class Labels:
 
     @property
     def index(self) -> pd.Index:
-        """The same for the rows that were kept."""
+        """The labels, or the positions in the input, of the rows that were kept."""
         return self.all if self.kept.all() else self.all[self.kept]
 
     @property
     def dropped(self) -> list[Any]:
-        """The same for the rows that were not."""
+        """The labels, or the positions in the input, of the rows that were dropped."""
         return self.all[~self.kept].tolist()
 
 
@@ -93,7 +93,10 @@ def frame(values: Array, rows: Names = None, columns: Names = None) -> Any:
 
 
 def present(values: Array, labelled: bool, rows: Names = None, columns: Names = None) -> Any:
-    """Return a result as a frame if frames came in, and otherwise as an array of its own."""
+    """Return a result as a frame if the input was `labelled`, and otherwise as an array.
+
+    Either is a copy, so that a user who changes it does not change the fit.
+    """
     if labelled and not backend_of(values).is_traced(values):
         return frame(values, rows, columns)
     with placement_of(values).scope():

@@ -21,39 +21,62 @@ def new_table(
     abundances: bool = True,
     transposed: bool = False,
 ) -> tuple[Any, Input]:
-    """Return a table with exactly the fit's columns, and the table as given, for its labels.
+    """Return values (new rows, the fit's columns), and the table as given, for its labels.
 
     A species that is not listed counts as absent; an unknown one is left out, with a warning.
-    With `transposed`, the table's rows are matched, and the result is turned round.
+    With `transposed`, the table holds new species: its rows are matched to the fit's sites, and
+    both results are transposed.
     """
     original = take_in(table, name)
-    given = as_numbers(original).T if transposed else as_numbers(original)
-    noun = "sites" if transposed else "species" if abundances else "columns"
+    given = as_numbers(original)
     traced = backend_of(given.data).is_traced(given.data)
     if not traced:
-        check_cells(as_numbers(original) if transposed else given, non_negative=abundances)
+        check_cells(given, non_negative=abundances)
+    noun = "species" if abundances else "columns"
+    if transposed:
+        given = given.T
+        noun = "sites"
 
     sources = _sources(given, columns, noun)
+    # Only a species can be taken to be absent; a site or a measurement cannot.
     if (sources < 0).any() and (transposed or not abundances):
         raise InputError(f"The new {name} lacks the {noun} {a_few(columns.index[sources < 0])}.")
-    unknown = np.setdiff1d(np.arange(given.shape[1]), sources)
-    if len(unknown) and not traced:
-        is_new = False if given.columns is None else find(given.columns, columns.all) < 0
-        unknown = unknown[(is_new | occupied(given, 1))[unknown]]
-    if len(unknown) and not traced:
-        names = unknown if given.columns is None else given.columns[unknown]
-        warn(f"Left out {noun} of the new {name} that the fit does not know: {a_few(names)}.")
+    if not traced:
+        _warn_of_unknown_columns(given, sources, columns, noun)
 
-    known = given.take(np.maximum(sources, 0), 1)
-    if (sources < 0).any():
-        data, has = known.data, sources >= 0
-        known = Input(
-            name, data.multiply(has).tocsr() if known.is_sparse else data * has, known.rows
-        )
-    if abundances and not traced and not (has_any := occupied(known, 0)).all():
-        empty = np.flatnonzero(~has_any) if given.rows is None else given.rows[~has_any]
-        raise InputError(f"In the new {name}, {a_few(empty)} have none of the fit's {noun}.")
-    return placement.floats(known.data), original.T if transposed else original
+    matched = _take_or_zeros(given, sources)
+    if abundances and not traced:
+        is_empty = ~occupied(matched, axis=0)
+        if is_empty.any():
+            empty = np.flatnonzero(is_empty) if given.rows is None else given.rows[is_empty]
+            raise InputError(f"In the new {name}, {a_few(empty)} have none of the fit's {noun}.")
+    return placement.floats(matched.data), original.T if transposed else original
+
+
+def _warn_of_unknown_columns(table: Input, sources: np.ndarray, columns: Labels, noun: str) -> None:
+    """Name the columns that are left out, except those that the fit dropped and that are empty."""
+    unused = np.setdiff1d(np.arange(table.shape[1]), sources)
+    if not len(unused):
+        return
+    is_notable = occupied(table, axis=1)
+    if table.columns is not None:
+        is_notable = is_notable | (find(table.columns, columns.all) < 0)
+    unknown = unused[is_notable[unused]]
+    if len(unknown):
+        names = unknown if table.columns is None else table.columns[unknown]
+        warn(f"Left out {noun} of the new {table.name} that the fit does not know: {a_few(names)}.")
+
+
+def _take_or_zeros(table: Input, sources: np.ndarray) -> Input:
+    """Select columns by their positions, with a column of zeros where a position is -1."""
+    taken = table.take(np.maximum(sources, 0), axis=1)
+    is_listed = sources >= 0
+    if is_listed.all():
+        return taken
+    # The first column stands in for each that is not listed, and the mask sets it to zero.
+    if taken.is_sparse:
+        return Input(table.name, taken.data.multiply(is_listed).tocsr(), taken.rows)
+    return Input(table.name, taken.data * is_listed, taken.rows)
 
 
 def _sources(table: Input, columns: Labels, noun: str) -> np.ndarray:
@@ -67,6 +90,7 @@ def _sources(table: Input, columns: Labels, noun: str) -> np.ndarray:
                 f"The new {table.name} has none of the fit's {noun}, which are "
                 f"{a_few(columns.index, 4)}. Is it the wrong way round?"
             )
+    # By position, the table has either all the columns of the fit's input, or those that it kept.
     if table.shape[1] == len(columns.kept):
         return np.flatnonzero(columns.kept)
     if table.shape[1] == len(columns):

@@ -12,7 +12,12 @@ from ordination_xp.tables.frames import is_sparse_frame, values_of
 from ordination_xp.tables.inputs import Input, is_default_index, looks_like_labels
 from ordination_xp_backends import backend_of, namespace, placement_of, to_numpy
 
-_BLANK_MEND = "If that marks an absence, read it with `blank=0`, or cover codes with `cover=`."
+_BLANK_HINT = "If that marks an absence, read it with `blank=0`, or cover codes with `cover=`."
+_ABUNDANCE_HINT = (
+    "Abundances must be 0 or more; write 0 for an absence, or read blanks with `blank=0`."
+)
+#: So many rows and columns are enough to tell a matrix of distances.
+_CORNER_SIZE = 200
 
 
 def as_numbers(table: Input) -> Input:
@@ -25,19 +30,22 @@ def as_numbers(table: Input) -> Input:
     if not table.is_frame:
         return table
 
-    frame, dtypes = table.data, set(table.data.dtypes)
+    frame = table.data
+    dtypes = set(frame.dtypes)
     if is_default_index(table.rows) and looks_like_labels(frame.iloc[:, 0]):
         _refuse_label_column(table, frame.columns[0])
     if is_sparse_frame(frame):
         return dataclasses.replace(table, data=_canonical(values_of(frame)))
     if any(dtype.kind not in "biuf" for dtype in dtypes):
         frame = frame.apply(lambda column: _numeric_column(table, column))
+    # Only pandas' own types can hold pd.NA, and looking for it takes a pass over the table.
     plain = all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes)
     values = frame.to_numpy(float) if plain else frame.to_numpy(float, na_value=np.nan)
     return dataclasses.replace(table, data=values)
 
 
 def _canonical(table: Any) -> Any:
+    """Return a CSR array that stores each cell once and in order, leaving the input as it is."""
     import scipy.sparse
 
     table = scipy.sparse.csr_array(table)
@@ -48,21 +56,21 @@ def _canonical(table: Any) -> Any:
 
 
 def _numeric_column(table: Input, column: "pd.Series[Any]") -> "pd.Series[Any]":
+    """Convert a column of a frame to numbers, or say what kind of text prevents that."""
     if column.dtype.kind in "biuf":
         return column
     numbers = pd.to_numeric(column.astype(object), errors="coerce")
-    text = np.flatnonzero(numbers.isna() & column.notna())
-    if are_codes(column.iloc[text].astype(str)):
+    text_rows = np.flatnonzero(numbers.isna() & column.notna())
+    if not len(text_rows):
+        return numbers
+    if are_codes(column.iloc[text_rows].astype(str)):
         raise InputTypeError(f"{table.name} has cover codes in column '{column.name}'.", COVER_HINT)
-    if len(text) == column.notna().sum() > 0:
+    if len(text_rows) == column.notna().sum():
         _refuse_label_column(table, column.name)
-    if len(text):
-        cell = table.cell(text[0], table.data.columns.get_loc(column.name))
-        raise InputTypeError(
-            f"{table.name} has the text '{column.iloc[text[0]]}' in {cell}.",
-            _BLANK_MEND * (column.iloc[text[0]] in (".", "-")),
-        )
-    return numbers
+    text = column.iloc[text_rows[0]]
+    cell = table.cell(text_rows[0], table.data.columns.get_loc(column.name))
+    hint = _BLANK_HINT if text in (".", "-") else ""
+    raise InputTypeError(f"{table.name} has the text '{text}' in {cell}.", hint)
 
 
 def _refuse_label_column(table: Input, column: Any) -> None:
@@ -83,35 +91,52 @@ def check_cells(table: Input, *, non_negative: bool) -> None:
     with placement_of(values).scope(), np.errstate(invalid="ignore"):
         if 0 in values.shape or xp.isdtype(values.dtype, "bool"):
             return
-        lowest, highest = float(xp.min(values)), float(xp.max(values))
-    if np.isfinite([lowest, highest]).all() and (lowest >= 0 or not non_negative):
-        return
+        # Any NaN shows in the extremes too, so a sound table need not leave its device.
+        lowest = float(xp.min(values))
+        highest = float(xp.max(values))
+    if not np.isfinite([lowest, highest]).all() or (non_negative and lowest < 0):
+        _refuse_first_faulty_cell(table, to_numpy(values), non_negative)
 
-    values = to_numpy(values)
-    faulty = np.argwhere(~np.isfinite(values) | ((values < 0) & non_negative))
-    value = values[tuple(faulty[0])]
+
+def _refuse_first_faulty_cell(table: Input, values: np.ndarray, non_negative: bool) -> None:
+    """Name the first unusable number among a table's cells, or among its stored ones."""
+    is_faulty = ~np.isfinite(values)
+    if non_negative:
+        is_faulty |= values < 0
+    faulty = np.argwhere(is_faulty)
     if table.is_sparse:
         entry = faulty[0, 0]
-        cell = table.cell(
-            np.searchsorted(table.data.indptr, entry, "right") - 1, table.data.indices[entry]
-        )
+        row = np.searchsorted(table.data.indptr, entry, "right") - 1
+        cell = table.cell(row, table.data.indices[entry])
     else:
         cell = table.cell(*faulty[0])
-    fault = "missing" if np.isnan(value) else "infinite" if np.isinf(value) else "negative"
-    others = f" ({len(faulty) - 1} more cells are unusable)" if len(faulty) > 1 else ""
-    advice = "Abundances must be 0 or more; write 0 for an absence, or read blanks with `blank=0`."
-    shown = "" if fault == "missing" else f" ({value:g})"
-    raise InputError(
-        f"The value of {table.name} in {cell} is {fault}{shown}{others}.", advice * non_negative
-    )
+
+    value = values[tuple(faulty[0])]
+    if np.isnan(value):
+        fault = "missing"
+    elif np.isinf(value):
+        fault = f"infinite ({value:g})"
+    else:
+        fault = f"negative ({value:g})"
+    if len(faulty) > 1:
+        fault += f" ({len(faulty) - 1} more cells are unusable)"
+    hint = _ABUNDANCE_HINT if non_negative else ""
+    raise InputError(f"The value of {table.name} in {cell} is {fault}.", hint)
 
 
 def occupied(table: Input, axis: int, among: np.ndarray | None = None) -> np.ndarray:
-    """Say which rows (axis 0) or columns (axis 1) have any abundance, among some of the others."""
-    data, among = table.data, np.ones(table.shape[1 - axis], bool) if among is None else among
+    """Say which rows (axis 0) or columns (axis 1) have any abundance.
+
+    `among` is a mask of the other axis: only the columns, or rows, that it selects are looked at.
+    """
+    data = table.data
+    if among is None:
+        among = np.ones(table.shape[1 - axis], bool)
     if table.is_sparse:
+        # Abundances are not negative, so a sum is positive if any of its terms is.
         return np.asarray((data.T if axis else data) @ among.astype(float) > 0)
-    xp, placement = namespace(data), placement_of(data)
+    xp = namespace(data)
+    placement = placement_of(data)
     with placement.scope():
         if not among.all():
             data = xp.astype(data, xp.bool) & placement.transfer(among[:, None] if axis else among)
@@ -123,11 +148,14 @@ def warn_of_distances(table: Input) -> None:
     size = table.shape[0]
     if table.is_sparse or not 3 <= size == table.shape[1]:
         return
-    corner = to_numpy(table.data[: min(size, 200), : min(size, 200)]).astype(float)
-    is_filled = 2 * (corner > 0).sum() > corner.size
-    if is_filled and np.allclose(
-        [np.diag(corner), *(corner - corner.T)], 0, 0, 1e-6 * corner.max()
-    ):
+    size = min(size, _CORNER_SIZE)
+    corner = to_numpy(table.data[:size, :size]).astype(float)
+    is_mostly_positive = 2 * (corner > 0).sum() > corner.size
+    if not is_mostly_positive:
+        return
+    tolerance = 1e-6 * corner.max()  # allows for single precision
+    has_zero_diagonal = np.allclose(np.diag(corner), 0, atol=tolerance)
+    if has_zero_diagonal and np.allclose(corner - corner.T, 0, atol=tolerance):
         warn(
             f"{table.name} looks like a matrix of distances: it is symmetric, with zeros on its "
             "diagonal. This method takes sites × species; for distances, use pcoa or dbrda."

@@ -15,27 +15,27 @@ from ordination_xp.tables.inputs import Input, take_in
 from ordination_xp.tables.numbers import check_cells
 from ordination_xp_backends import Array, Placement, backend_of, namespace, placement_of, to_numpy
 
-#: The ways to say what comes before a term.
+#: The values of `by=` that test each term; `Model.preceding` says what each adjusts for.
 BY_TERM = ("type2", "term", "margin")
 
 
 @dataclasses.dataclass(frozen=True)
 class Part:
-    """One table of variables on its way in."""
+    """One table of predictors or of covariates, with its encoder, before it is encoded."""
 
     table: Input
     encoder: Encoder
 
     def gaps(self) -> np.ndarray:
-        """Say which cells of the columns in use are missing."""
+        """Return a mask (rows, columns in use) of the cells that are missing."""
         data = self.table.data
         if self.table.is_frame:
             return self.encoder.used(data).isna().to_numpy(dtype=bool)
         with placement_of(data).scope():
-            return to_numpy(data != data)
+            return to_numpy(data != data)  # finds NaN, and unlike isnan takes booleans too
 
     def refuse_gaps(self, rows: np.ndarray, advice: str = "") -> None:
-        """Name the first missing value in the given rows, if there is one."""
+        """Refuse a missing value in the rows that a mask (rows,) selects, and name the first."""
         gaps = self.gaps() & rows[:, None]
         if gaps.any():
             table = self.table
@@ -47,7 +47,10 @@ class Part:
 
 @dataclasses.dataclass(frozen=True)
 class Arguments:
-    """What a user gave for one side: a table, a formula, and covariates as a table or by name."""
+    """What a user gave for the sites or for the species: a table, a formula and covariates.
+
+    The covariates are a table, or names of columns. The two names are the arguments', for messages.
+    """
 
     name: str
     table: Any
@@ -67,7 +70,8 @@ class Arguments:
         """Give each of those tables, once it is aligned, its terms."""
         *covariates, main = tables
         formula = self.formula
-        if _are_names(names := self.covariates):
+        names = self.covariates
+        if _are_names(names):
             listed = names if isinstance(names, str) else " + ".join(map(quote, names))
             formula = f"{formula or '.'} + Condition({listed})"
         encoder = Encoder.of(main, formula, ordered_as_trends=self.ordered_as_trends)
@@ -75,9 +79,15 @@ class Arguments:
         return [*others, Part(main, encoder)]
 
 
-def _are_names(value: Any) -> bool:
-    listed = isinstance(value, list | tuple) and all(isinstance(item, str) for item in value)
-    return isinstance(value, str) or (listed and 0 < len(set(value)) == len(value))
+def _are_names(covariates: Any) -> bool:
+    """Say whether covariates are given as names of columns, and not as values."""
+    if isinstance(covariates, str):
+        return True
+    if not isinstance(covariates, list | tuple) or not covariates:
+        return False
+    # Texts that repeat are the values of a factor.
+    are_texts = all(isinstance(item, str) for item in covariates)
+    return are_texts and len(set(covariates)) == len(covariates)
 
 
 def _dense(table: Input) -> Input:
@@ -104,8 +114,10 @@ class Model:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Model) or self.blocks != other.blocks:
             return False
-        same_frames = all(a[1] is b[1] for a, b in zip(self.sources, other.sources, strict=False))
-        return same_frames and np.array_equal(self.offsets, other.offsets)
+        for (_, frame, _), (_, other_frame, _) in zip(self.sources, other.sources, strict=False):
+            if frame is not other_frame:
+                return False
+        return np.array_equal(self.offsets, other.offsets)
 
     def __hash__(self) -> int:
         return len(self.blocks)
@@ -124,8 +136,10 @@ class Model:
     def frame(self) -> pd.DataFrame | None:
         """The fit's rows of the frames as they were given, unused columns included."""
         frames = [frame.reset_index(drop=True) for _, frame, _ in self.sources if frame is not None]
-        joined = pd.concat(frames, axis=1) if frames else None
-        return None if joined is None else joined.loc[:, ~joined.columns.duplicated()]
+        if not frames:
+            return None
+        joined = pd.concat(frames, axis=1)
+        return joined.loc[:, ~joined.columns.duplicated()]
 
     def located(self, *, covariates: bool = False) -> Iterator[tuple[Block, int]]:
         """Yield the predictors' blocks, or the covariates', each with its first column."""
@@ -141,7 +155,10 @@ class Model:
         return tuple(start + offset for block, start in located for offset in block.in_model)
 
     def shown(self, *, levels_only: bool = False) -> tuple[int, ...]:
-        """Return the predictors' columns, with every level of a factor; or only the levels."""
+        """Return the predictors' columns that results show, reference levels included.
+
+        With `levels_only`, return just the columns that are levels of factors.
+        """
         return tuple(
             start + offset
             for block, start in self.located()
@@ -151,8 +168,10 @@ class Model:
 
     def cells(self) -> dict[Term, dict[str, np.ndarray]]:
         """Return each predictor that is an interaction of factors, with the rows of its cells."""
-        encoder, frame, _ = self.sources[-1] if self.sources else (None, None, None)
-        if encoder is None or frame is None:
+        if not self.sources:
+            return {}
+        encoder, frame, _ = self.sources[-1]  # the predictors come after the covariates
+        if frame is None:
             return {}
         found = {
             term: encoder.cells(term, frame) for term in encoder.terms if not term.is_covariate
@@ -160,8 +179,10 @@ class Model:
         return {term: cells for term, cells in found.items() if cells}
 
     def cell_members(self) -> tuple[list[str], np.ndarray]:
-        """Return the names of all those cells, and their indicators (rows, cells)."""
-        cells = {name: rows for own in self.cells().values() for name, rows in own.items()}
+        """Return the names of the cells of all interactions, and their indicators (rows, cells)."""
+        cells: dict[str, np.ndarray] = {}
+        for cells_of_term in self.cells().values():
+            cells |= cells_of_term
         return list(cells), np.array(list(cells.values()), dtype=float).T
 
     def variables_of(self, term: Term) -> set[str]:
@@ -184,31 +205,40 @@ class Model:
         }
 
     def preceding(self, by: str) -> dict[Term, tuple[int, ...]]:
-        """Return for each term the columns that it is tested after.
+        """Return for each term the columns of the other predictors that its test adjusts for.
 
-        By "term" those of the earlier terms, and by "type2" of all that do not contain it. By
-        "margin", as in R, a term inside an interaction is left out: it would depend on the coding.
+        With "term" these are the earlier terms, and with "type2" all terms that do not contain it.
+        "margin" is as "type2" but, as in R, does not test a term that is part of an interaction:
+        adjusted for that interaction, its effect would depend on the coding.
         """
-        terms, known = self.terms(), {}
-        for i, term in enumerate(terms):
-            apart = [other for other in terms if not other.contains(term)]
-            if by != "margin" or len(apart) == len(terms) - 1:
-                before = list(terms)[:i] if by == "term" else apart
-                known[term] = tuple(column for other in before for column in terms[other])
-        return known
+        terms = self.terms()
+        adjusted_for = {}
+        for position, term in enumerate(terms):
+            not_containing = [other for other in terms if not other.contains(term)]
+            is_in_interaction = len(not_containing) < len(terms) - 1
+            if by == "margin" and is_in_interaction:
+                continue
+            before = list(terms)[:position] if by == "term" else not_containing
+            adjusted_for[term] = tuple(column for other in before for column in terms[other])
+        return adjusted_for
 
     def encode_new(self, table: Any, covariates: Any, placement: Placement) -> tuple[Array, Input]:
-        """Return the columns for new rows, and the new table with its labels."""
-        main = take_in(table, self.sources[-1][0].name)
-        parts = []
+        """Return the model matrix (new rows, columns), and the new table with its labels."""
+        main_encoder, _, _ = self.sources[-1]
+        main = take_in(table, main_encoder.name)
+        columns = []
         for encoder, training, offsets in self.sources:
-            given = main
-            if encoder is not self.sources[-1][0] and (covariates is not None or training is None):
-                if covariates is None:
-                    raise InputError(f"The fit has {encoder.name}: give them for the new rows too.")
+            if encoder is main_encoder:
+                given = main
+            elif covariates is not None:
                 given = align(take_in(covariates, encoder.name), main, "rows")
-            parts.append(_placed(_new_values(given, encoder, training), offsets, placement))
-        return namespace(parts[0]).concat(parts, axis=1), main
+            elif training is not None:
+                given = main  # covariates that have names may be columns of the main table
+            else:
+                raise InputError(f"The fit has {encoder.name}: give them for the new rows too.")
+            values = _new_values(given, encoder, training)
+            columns.append(_subtract_offsets(values, offsets, placement))
+        return namespace(columns[0]).concat(columns, axis=1), main
 
     def encode_beside(
         self, abundances: Any, variables: Any, covariates: Any, placement: Placement, noun: str
@@ -228,6 +258,7 @@ class Model:
 
 
 def _new_values(table: Input, encoder: Encoder, training: pd.DataFrame | None) -> Array:
+    """Check one table of variables for new rows, and encode it as the fit's table was."""
     if training is not None and not table.is_frame:
         raise InputTypeError(f"The fit took {encoder.name} as a frame: give new rows as one too.")
     if training is not None:
@@ -243,22 +274,27 @@ def _new_values(table: Input, encoder: Encoder, training: pd.DataFrame | None) -
     return values
 
 
-def _placed(values: Array, offsets: np.ndarray, placement: Placement) -> Array:
+def _subtract_offsets(values: Array, offsets: np.ndarray, placement: Placement) -> Array:
+    """Return values (rows, columns) less offsets (columns,), as floats of a placement."""
     if isinstance(values, np.ndarray):
-        return placement.floats(values - offsets)
-    return (
-        placement.floats(values) - placement.floats(offsets)
-        if offsets.any()
-        else placement.floats(values)
-    )
+        return placement.floats(values - offsets)  # before any digits are lost to float32
+    if offsets.any():
+        return placement.floats(values) - placement.floats(offsets)
+    return placement.floats(values)
 
 
 def build(parts: list[Part], placement: Placement, *, checked: bool) -> tuple[Model, Array | None]:
-    """Encode a side's tables, which are already aligned and free of gaps."""
+    """Encode the tables of the sites or of the species, which are aligned and free of gaps.
+
+    Return the model and its matrix (rows, columns), which is None if there are no tables.
+    `checked` says whether to check the values of arrays, which is impossible if they are traced.
+    """
     blocks: tuple[Block, ...] = ()
-    sources, columns = [], []
+    sources = []
+    columns = []
     for part in parts:
-        table, encoder = part.table, part.encoder
+        table = part.table
+        encoder = part.encoder
         if table.is_frame:
             values, new_blocks = encoder.encode(table.data)
         else:
@@ -266,10 +302,12 @@ def build(parts: list[Part], placement: Placement, *, checked: bool) -> tuple[Mo
                 check_cells(table, non_negative=False)
             values = table.data
             new_blocks = tuple(Block(term, (term.name,)) for term in encoder.terms)
+        # In float32, a variable such as a map coordinate would lose its variation to its size.
+        # Subtracting the first row prevents that, and changes no fit, as variables are centred.
         loses_digits = isinstance(values, np.ndarray) and placement.dtype == "float32"
         offsets = values[0].astype(float) if loses_digits else np.zeros(values.shape[1])
         blocks += new_blocks
         sources.append((encoder, table.data.copy() if table.is_frame else None, offsets))
-        columns.append(_placed(values, offsets, placement))
+        columns.append(_subtract_offsets(values, offsets, placement))
     model = Model(blocks, tuple(sources))
     return model, placement.backend.xp.concat(columns, axis=1) if columns else None

@@ -1,10 +1,11 @@
-"""Takes in all the tables of one analysis: matched, checked, free of empty rows, and in place."""
+"""Prepares all the tables of one analysis: aligns, checks and trims them, and makes them arrays."""
 
 import dataclasses
 from collections.abc import Sequence
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 
 from ordination_xp.errors import InputError, a_few, check_choice, warn
 from ordination_xp.keywords import FitOptions
@@ -20,7 +21,10 @@ from ordination_xp_backends import Array, Placement, choose_placement, is_array,
 
 @dataclasses.dataclass(frozen=True)
 class Margin:
-    """The sites, or the species, of a survey, with their variables if they have any."""
+    """The sites, or the species, of the prepared tables.
+
+    `variables` is their model matrix (rows, columns of `model`), or None if they have no variables.
+    """
 
     labels: Labels
     model: Model
@@ -29,7 +33,16 @@ class Margin:
 
 @dataclasses.dataclass(frozen=True)
 class PreparedTables:
-    """One or two tables on the same sites. `species` has one entry for each table."""
+    """One or two tables on the same sites, ready for a method.
+
+    Attributes
+    ----------
+    tables : the arrays or sparse matrices (sites, species), without the dropped rows and columns.
+    sites, species : their labels and variables; `species` has one entry for each table.
+    placement : the backend, device and dtype of all the arrays.
+    labelled : whether any input had labels, so that results are to be frames.
+    traced : whether JAX is tracing the work, so that no value can be read.
+    """
 
     tables: tuple[Any, ...]
     sites: Margin
@@ -65,49 +78,62 @@ def prepare(
     method's other array arguments: if one is traced, so is the work.
     """
     given = [take_in(table, name) for name, table in tables.items()]
-    env_tables, trait_tables = ([] if side is None else side.inputs() for side in (env, traits))
+    env_tables = [] if env is None else env.inputs()
+    trait_tables = [] if traits is None else traits.inputs()
     everything = given + env_tables + trait_tables
     placement, traced, missing = _choose_placement(everything, weights, options)
 
-    # From here on only labels and masks are worked on, until each table is cut and placed once.
+    # From here on only labels and masks are worked on, until each table is cut and copied once.
     first, *others = map(as_numbers, given)
-    sites, matched, notes = align_all(first, others, env_tables, "sites", missing)
-    species, trait_tables, more = align_all(first.outline().T, [], trait_tables, "species", missing)
-    mains = [Input(first.name, first.data, sites, species), *matched[: len(others)]]
-    env_parts, trait_parts = _parts(env, matched[len(others) :]), _parts(traits, trait_tables)
-    rows, columns = np.ones(first.shape[0], bool), [np.ones(one.shape[1], bool) for one in mains]
+    sites, aligned, site_notes = align_all(first, others, env_tables, "sites", missing)
+    species, trait_tables, species_notes = align_all(
+        first.outline().T, [], trait_tables, "species", missing
+    )
+    communities = [Input(first.name, first.data, sites, species), *aligned[: len(others)]]
+    env_parts = _parts(env, aligned[len(others) :])
+    trait_parts = _parts(traits, trait_tables)
+    kept_sites = np.ones(first.shape[0], bool)
+    kept_species = [np.ones(table.shape[1], bool) for table in communities]
     if not traced:
-        for table in mains:
+        for table in communities:
             check_cells(table, non_negative=abundances)
             warn_of_distances(table)
-        rows, columns = _rows_to_keep(
-            mains, env_parts, trait_parts, abundances, missing, keep_empty_sites, notes + more
+        notes = site_notes + species_notes
+        kept_sites, kept_species = _rows_to_keep(
+            communities, env_parts, trait_parts, abundances, missing, keep_empty_sites, notes
         )
 
     with placement.scope():
-        arrays, margins = [], []
-        for table, own, kept, parts in zip(mains, given, columns, (trait_parts, []), strict=False):
-            cut = table.take(np.flatnonzero(rows)).take(np.flatnonzero(kept), 1)
+        arrays = []
+        margins = []
+        for number, (table, kept) in enumerate(zip(communities, kept_species, strict=True)):
+            cut = table.take(np.flatnonzero(kept_sites)).take(np.flatnonzero(kept), axis=1)
             arrays.append(placement.floats(cut.data))
-            labels = Labels(table.columns, kept, lineages=own.taxonomy)
+            labels = Labels(table.columns, kept, lineages=given[number].taxonomy)
+            parts = trait_parts if number == 0 else []  # only the first table has traits
             margins.append(_margin(labels, parts, placement, traced))
-        site_labels = Labels(sites, rows).with_depths_of(next(iter(tables.values())))
+        # Depths are noted on the user's own frame.
+        site_labels = Labels(sites, kept_sites).with_depths_of(next(iter(tables.values())))
         site_margin = _margin(site_labels, env_parts, placement, traced)
     labelled = any(table.columns is not None for table in everything) and not traced
     return PreparedTables(tuple(arrays), site_margin, tuple(margins), placement, labelled, traced)
 
 
 def with_traits(
-    tables: dict[str, Any], env: Any, traits: Any, options: Any, **how: Any
+    tables: dict[str, Any], env: Any, traits: Any, options: Any, **keywords: Any
 ) -> PreparedTables:
-    """Prepare a table that has variables on both sides, under a method's `CovariateOptions`."""
+    """Prepare a table that has variables for both its sites and its species.
 
-    def side(name: str, stem: str, table: Any) -> Arguments:
-        known = f"{stem}_covariates"
-        return Arguments(name, table, options.get(f"{stem}_formula"), known, options.get(known))
+    `options` are a method's `CovariateOptions`, and other keywords are passed on to `prepare`.
+    """
+
+    def side(name: str, prefix: str, table: Any) -> Arguments:
+        formula = options.get(f"{prefix}_formula")
+        covariates_name = f"{prefix}_covariates"
+        return Arguments(name, table, formula, covariates_name, options.get(covariates_name))
 
     return prepare(
-        tables, side("env", "env", env), side("traits", "trait", traits), **how, **options
+        tables, side("env", "env", env), side("traits", "trait", traits), **keywords, **options
     )
 
 
@@ -118,7 +144,7 @@ def prepare_variables(variables: Arguments, **options: Unpack[FitOptions]) -> Pr
     placement, traced, missing = _choose_placement([table], (), options)
     kept = np.ones(table.shape[0], dtype=bool)
     if not traced:
-        kept = _rows_to_keep([table], [part], [], abundances=False, missing=missing)[0]
+        kept, _ = _rows_to_keep([table], [part], [], abundances=False, missing=missing)
     with placement.scope():
         rows = _margin(Labels(table.rows, kept), [part], placement, traced)
     return PreparedTables((), rows, (), placement, table.is_frame and not traced, traced)
@@ -128,26 +154,27 @@ def prepare_distances(
     distances: Any, env: Arguments, **options: Unpack[FitOptions]
 ) -> PreparedTables:
     """Prepare the distances between sites, and the sites' variables."""
-    given, variables = given_distances(distances), env.inputs()
+    given = given_distances(distances)
+    variables = env.inputs()
+    # The checked distances are on the host; the user's own array says which backend to use.
     original = Input("distances", distances) if is_array(distances) else given
     placement, traced, missing = _choose_placement([original, *variables], (), options)
     labels, variables, notes = align_all(given.outline(), [], variables, "sites", missing)
-    parts, kept = env.parts(variables), np.ones(given.shape[0], bool)
+    parts = env.parts(variables)
+    kept = np.ones(given.shape[0], bool)
     if not traced:
-        kept = _rows_to_keep(
-            [dataclasses.replace(given, rows=labels)], parts, [], False, missing, spare=notes
-        )[0]
+        table = dataclasses.replace(given, rows=labels)
+        kept, _ = _rows_to_keep([table], parts, [], abundances=False, missing=missing, notes=notes)
     with placement.scope():
-        values = placement.floats(
-            given.take(np.flatnonzero(kept)).take(np.flatnonzero(kept), 1).data
-        )
+        positions = np.flatnonzero(kept)
+        values = placement.floats(given.take(positions).take(positions, axis=1).data)
         sites = _margin(Labels(labels, kept).with_depths_of(distances), parts, placement, traced)
     is_labelled = given.columns is not None or any(table.is_frame for table in variables)
     return PreparedTables((values,), sites, (), placement, is_labelled and not traced, traced)
 
 
 def refuse_covariates(margin: Margin, user: str) -> None:
-    """Refuse a `Condition()`, or an empty formula, where there is no partial form."""
+    """Refuse a `Condition()`, or an empty formula, for a method `user` that has no partial form."""
     if margin.model.columns(covariates=True) or not margin.model.columns():
         raise InputError(f"{user} needs at least one variable, and takes no Condition().")
 
@@ -155,13 +182,16 @@ def refuse_covariates(margin: Margin, user: str) -> None:
 def _choose_placement(
     tables: list[Input], weights: Sequence[Any], options: FitOptions
 ) -> tuple[Placement, bool, str]:
-    """Return where to work, whether that work is traced, and what to do with gaps."""
-    check_choice("missing", missing := options.get("missing", "raise"), ("raise", "drop"))
-    samples = [table.sample() for table in tables] + [w for w in weights if is_traced(w)]
+    """Return the placement, whether the work is traced, and the checked value of `missing=`."""
+    missing = options.get("missing", "raise")
+    check_choice("missing", missing, ("raise", "drop"))
+    templates = [table.sample() for table in tables]
+    templates += [array for array in weights if is_traced(array)]
     placement = choose_placement(
-        samples, options.get("backend"), options.get("device"), options.get("dtype")
+        templates, options.get("backend"), options.get("device"), options.get("dtype")
     )
-    return placement, is_traced(samples, placement.floats(np.zeros(1))), missing
+    # Under jax.jit even a new array is traced, although no argument may be.
+    return placement, is_traced(templates, placement.floats(np.zeros(1))), missing
 
 
 def _parts(side: Arguments | None, tables: Sequence[Input]) -> list[Part]:
@@ -169,8 +199,34 @@ def _parts(side: Arguments | None, tables: Sequence[Input]) -> list[Part]:
 
 
 def _margin(labels: Labels, parts: list[Part], placement: Placement, traced: bool) -> Margin:
+    """Encode the variables of the sites, or of the species, that are kept."""
     kept = [Part(part.table.take(np.flatnonzero(labels.kept)), part.encoder) for part in parts]
     return Margin(labels, *predictors.build(kept, placement, checked=not traced))
+
+
+@dataclasses.dataclass
+class _KeptRows:
+    """A mask of the sites, or species, that are kept, and a shared list of notes on the others."""
+
+    mask: np.ndarray
+    labels: pd.Index | None
+    notes: list[str]
+
+    def drop(self, is_dropped: np.ndarray, reason: str) -> None:
+        """Drop the rows that a mask selects, and note those that were kept until then."""
+        positions = np.flatnonzero(self.mask & is_dropped)
+        if len(positions):
+            names = positions if self.labels is None else self.labels[positions]
+            self.notes.append(f"{reason}: {a_few(names)}")
+        self.mask = self.mask & ~is_dropped
+
+    def drop_incomplete(self, parts: list[Part], noun: str) -> None:
+        """Drop the rows that a table of variables lacks, or in which it has a missing value."""
+        for part in parts:
+            if part.table.absent is not None:
+                self.drop(part.table.absent, f"{noun} that {part.table.name} lacks")
+            has_gaps = np.asarray(part.gaps().any(axis=1))
+            self.drop(has_gaps, f"{noun} with gaps in {part.table.name}")
 
 
 def _rows_to_keep(
@@ -180,51 +236,48 @@ def _rows_to_keep(
     abundances: bool,
     missing: str,
     keep_empty_sites: bool = False,
-    spare: Sequence[str] = (),
+    notes: Sequence[str] = (),
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Decide which sites and species stay, and name the others in one warning."""
-    first = tables[0]
-    sites = np.ones(first.shape[0], dtype=bool)
-    species = [np.ones(table.shape[1], dtype=bool) for table in tables]
-    notes = list(spare)
+    """Return a mask of the sites to keep, and for each table a mask of the species.
 
-    def drop(kept: np.ndarray, stays: Any, labels: Any, reason: str) -> np.ndarray:
-        leaving = np.flatnonzero(kept & ~stays)
-        if len(leaving):
-            notes.append(f"{reason}: {a_few(leaving if labels is None else labels[leaving])}")
-        return np.asarray(kept & stays)
-
-    def complete(kept: np.ndarray, parts: list[Part], labels: Any, noun: str) -> np.ndarray:
-        for part in parts if missing == "drop" else ():
-            if part.table.absent is not None:
-                kept = drop(
-                    kept, ~part.table.absent, labels, f"{noun} that {part.table.name} lacks"
-                )
-            stays = ~part.gaps().any(axis=1)
-            kept = drop(kept, stays, labels, f"{noun} with gaps in {part.table.name}")
-        return kept
-
-    sites = complete(sites, env, first.rows, "sites")
-    species[0] = complete(species[0], traits, first.columns, "species")
+    One warning names all that is dropped, after the `notes` on what the alignment left out.
+    """
+    all_notes = list(notes)
+    sites = _KeptRows(np.ones(tables[0].shape[0], bool), tables[0].rows, all_notes)
+    species = [
+        _KeptRows(np.ones(table.shape[1], bool), table.columns, all_notes) for table in tables
+    ]
+    # Incomplete rows go first, because dropping them can leave others empty.
+    if missing == "drop":
+        sites.drop_incomplete(env, "sites")
+        species[0].drop_incomplete(traits, "species")
     if abundances:
-        where = [f" in {table.name}" if len(tables) > 1 else "" for table in tables]
-        for table, kept, in_table in zip(tables, species, where, strict=True):
-            has_any = occupied(table, 0, kept) | keep_empty_sites
-            sites = drop(sites, has_any, first.rows, f"empty sites{in_table}")
-        for i, (table, in_table) in enumerate(zip(tables, where, strict=True)):
-            has_any = occupied(table, 1, sites)
-            species[i] = drop(species[i], has_any, table.columns, f"absent species{in_table}")
+        _drop_empty(tables, sites, species, keep_empty_sites)
 
-    advice = 'Fill it in, or pass `missing="drop"` to leave out such rows.'
-    for parts, kept in ((env, sites), (traits, species[0])):
-        for part in parts:
-            part.refuse_gaps(kept, advice)
+    hint = 'Fill it in, or pass `missing="drop"` to leave out such rows.'
+    for part in env:
+        part.refuse_gaps(sites.mask, hint)
+    for part in traits:
+        part.refuse_gaps(species[0].mask, hint)
+    fewest_columns = 2 if abundances else 1
     for table, kept in zip(tables, species, strict=True):
-        if sites.sum() < 2 or kept.sum() < (2 if abundances else 1):
+        if sites.mask.sum() < 2 or kept.mask.sum() < fewest_columns:
             raise InputError(
                 f"An ordination needs at least 2 sites and 2 species, and {table.name} has "
-                f"{sites.sum()} usable sites and {kept.sum()} usable species."
+                f"{sites.mask.sum()} usable sites and {kept.mask.sum()} usable species."
             )
-    if notes:
-        warn(f"Dropped {'; '.join(notes)}.")
-    return sites, species
+    if all_notes:
+        warn(f"Dropped {'; '.join(all_notes)}.")
+    return sites.mask, [kept.mask for kept in species]
+
+
+def _drop_empty(
+    tables: list[Input], sites: _KeptRows, species: list[_KeptRows], keep_empty_sites: bool
+) -> None:
+    """Drop the sites that are empty in any table, and then the species that no site has left."""
+    suffixes = [f" in {table.name}" if len(tables) > 1 else "" for table in tables]
+    if not keep_empty_sites:
+        for table, kept, suffix in zip(tables, species, suffixes, strict=True):
+            sites.drop(~occupied(table, axis=0, among=kept.mask), f"empty sites{suffix}")
+    for table, kept, suffix in zip(tables, species, suffixes, strict=True):
+        kept.drop(~occupied(table, axis=1, among=sites.mask), f"absent species{suffix}")

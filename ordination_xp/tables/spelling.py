@@ -30,18 +30,26 @@ def look_alike(labels: pd.Index) -> np.ndarray:
 def as_r_names(labels: Iterable[object]) -> list[str]:
     """Return labels as R writes them over the columns of a data frame: "1-A" as "X1.A"."""
     originals = [str(label) for label in labels]
-    names = []
-    for label in originals:
-        name = label if re.match(r"[^\W\d_]|\.(?!\d)", label) else f"X{label}"
-        name = re.sub(r"[^\w.]", ".", name)
-        names.append(f"{name}." if name in _RESERVED_IN_R else name)
+    names = [_valid_r_name(label) for label in originals]
     # Names that have become alike are numbered. Those that were valid all along go first.
     order = sorted(range(len(names)), key=lambda i: names[i] != originals[i])
-    taken, seen = set(names), set()
+    unnumbered = set(names)
+    assigned = set()
     for i in order:
-        stem, number = names[i], 0
-        while names[i] in seen or (number and names[i] in taken):
+        stem = names[i]
+        number = 0
+        # A numbered name must not take the name of another label, even a later one.
+        while names[i] in assigned or (number and names[i] in unnumbered):
             number += 1
             names[i] = f"{stem}.{number}"
-        seen.add(names[i])
+        assigned.add(names[i])
     return names
+
+
+def _valid_r_name(label: str) -> str:
+    """Change one label as R's `make.names` does."""
+    # A name starts with a letter, or with a dot that no digit follows.
+    if not re.match(r"[^\W\d_]|\.(?!\d)", label):
+        label = f"X{label}"
+    name = re.sub(r"[^\w.]", ".", label)
+    return f"{name}." if name in _RESERVED_IN_R else name

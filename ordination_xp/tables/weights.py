@@ -1,4 +1,4 @@
-"""Weights and metrics that a user supplies."""
+"""Checks the weights, metrics and distances that a user supplies."""
 
 from typing import Any
 
@@ -13,7 +13,10 @@ from ordination_xp.tables.numbers import as_numbers, check_cells
 from ordination_xp.tables.spelling import as_r_names
 from ordination_xp_backends import Array, Placement, is_array, is_traced, to_numpy
 
+#: Symmetry is checked in blocks of rows, so that no second matrix is needed.
 _ROWS_AT_A_TIME = 256
+#: What counts as zero, relative to the largest entry. It allows for single precision.
+_TOLERANCE = 1e-6
 
 
 def given_weights(weights: Any, labels: Labels, placement: Placement, name: str) -> Array:
@@ -25,7 +28,8 @@ def given_weights(weights: Any, labels: Labels, placement: Placement, name: str)
     values = column_for(weights, labels, None, name)
     if values.dtype.kind not in "iuf":
         raise InputError(f"{name} must be numbers.")
-    if not (usable := np.isfinite(values) & (values > 0)).all():
+    usable = np.isfinite(values) & (values > 0)
+    if not usable.all():
         raise InputError(
             f"{name} must be positive and finite, unlike {a_few(labels.index[~usable])}."
         )
@@ -36,55 +40,78 @@ def square_matrix(matrix: Any, name: str, labels: Labels | None = None) -> Input
     """Return a symmetric matrix on the host, with rows and columns in the order of the labels."""
     table = as_numbers(take_in(matrix, name))
     if table.shape[0] != table.shape[1] or table.is_sparse:
-        raise InputError(
-            f"{name} must be a dense, square matrix, not {table.shape[0]} × {table.shape[1]}."
-            + " For a table of abundances, call ox.distances first." * (name == "distances")
-        )
-    table = _whole(Input(name, to_numpy(table.data), table.rows, table.columns))
+        message = f"{name} must be a dense, square matrix, not {table.shape[0]} × {table.shape[1]}."
+        if name == "distances":
+            message += " For a table of abundances, call ox.distances first."
+        raise InputError(message)
+    table = Input(name, to_numpy(table.data), table.rows, table.columns)
+    table = _fill_blank_triangle(_restore_column_names(table))
     check_cells(table, non_negative=False)
-    reference = (
-        table
-        if labels is None
-        else Input("the table", np.empty((len(labels.kept), 0)), labels.given)
-    )
+
+    reference = table
+    if labels is not None:
+        reference = Input("the table", np.empty((len(labels.kept), 0)), labels.given)
+    # The rows are aligned, and then the columns. A symmetric matrix need not be turned back.
     table = align(align(table, reference, "labels").T, reference, "labels")
     if labels is not None:
-        table = table.take(np.flatnonzero(labels.kept)).take(np.flatnonzero(labels.kept), 1)
-    values, tolerance = table.data, 1e-6 * max(table.data.max(), -1.0 * table.data.min())
-    for start in range(0, len(values), _ROWS_AT_A_TIME):
-        part = slice(start, start + _ROWS_AT_A_TIME)
-        if (gaps := np.abs(1.0 * values[part] - values[:, part].T)).max() > tolerance:
-            row, column = map(int, np.unravel_index(gaps.argmax(), gaps.shape))
-            raise InputError(
-                f"{name} must be symmetric, and is not in {table.cell(start + row, column)}."
-            )
+        kept = np.flatnonzero(labels.kept)
+        table = table.take(kept).take(kept, axis=1)
+    _check_symmetry(table)
     return table
 
 
-def _whole(table: Input) -> Input:
-    """Undo what R or a spreadsheet does to a square matrix: mangled names, or a blank half."""
-    rows, columns, values = table.rows, table.columns, table.data
-    if rows is not None and columns is not None and not columns.isin(rows).all():
-        original = dict(zip(as_r_names(rows), rows, strict=True))
-        if all(label in original for label in columns):
-            columns = pd.Index([original[label] for label in columns])
-    has_blank_corner = values.dtype.kind == "f" and np.isnan(values[[0, -1], [-1, 0]]).any()
-    if has_blank_corner and (rows is None or columns is None or list(rows) == list(columns)):
-        is_blank = np.isnan(values)
-        is_lower = np.tri(len(values), k=-1, dtype=bool)
-        if is_blank[is_lower].all() or is_blank[is_lower.T].all():
-            values = np.where(is_blank, values.T, values)
-            np.fill_diagonal(values, np.nan_to_num(np.diag(values)))
-    return Input(table.name, values, rows, columns)
+def _check_symmetry(table: Input) -> None:
+    """Refuse a square matrix that is not symmetric, and name a cell in which it is not."""
+    values = table.data
+    # The factors of 1.0 make floats of booleans and unsigned integers, which have no negatives.
+    tolerance = _TOLERANCE * max(values.max(), -1.0 * values.min())
+    for start in range(0, len(values), _ROWS_AT_A_TIME):
+        rows = slice(start, start + _ROWS_AT_A_TIME)
+        differences = np.abs(1.0 * values[rows] - values[:, rows].T)
+        if differences.max() > tolerance:
+            row, column = map(int, np.unravel_index(differences.argmax(), differences.shape))
+            raise InputError(
+                f"{table.name} must be symmetric, and is not in {table.cell(start + row, column)}."
+            )
+
+
+def _restore_column_names(table: Input) -> Input:
+    """Undo R's renaming of the columns of a square matrix, such as "1-A" to "X1.A"."""
+    if table.rows is None or table.columns is None or table.columns.isin(table.rows).all():
+        return table
+    original = dict(zip(as_r_names(table.rows), table.rows, strict=True))
+    if not all(label in original for label in table.columns):
+        return table
+    columns = pd.Index([original[label] for label in table.columns])
+    return Input(table.name, table.data, table.rows, columns)
+
+
+def _fill_blank_triangle(table: Input) -> Input:
+    """Complete a matrix of which only one triangle is given. A blank diagonal becomes 0."""
+    values = table.data
+    # The two far corners show at once whether a triangle can be blank.
+    if values.dtype.kind != "f" or not np.isnan(values[[0, -1], [-1, 0]]).any():
+        return table
+    if (
+        table.rows is not None
+        and table.columns is not None
+        and list(table.rows) != list(table.columns)
+    ):
+        return table
+    is_blank = np.isnan(values)
+    is_lower = np.tri(len(values), k=-1, dtype=bool)
+    if is_blank[is_lower].all() or is_blank[is_lower.T].all():
+        values = np.where(is_blank, values.T, values)
+        np.fill_diagonal(values, np.nan_to_num(np.diag(values)))
+    return Input(table.name, values, table.rows, table.columns)
 
 
 def given_distances(distances: Any, labels: Labels | None = None) -> Input:
     """Return checked distances on the host, from a square matrix or SciPy's condensed vector."""
     if is_traced(distances):
         return Input("distances", distances)
-    if getattr(distances, "ndim", 2) == 1 or (
-        isinstance(distances, list) and all(map(np.isscalar, distances))
-    ):
+    is_flat_list = isinstance(distances, list) and all(map(np.isscalar, distances))
+    if is_flat_list or getattr(distances, "ndim", 2) == 1:
         from scipy.spatial.distance import squareform
 
         try:
@@ -97,7 +124,7 @@ def given_distances(distances: Any, labels: Labels | None = None) -> Input:
     if given.data.min() < 0:
         cell = given.cell(*map(int, np.unravel_index(given.data.argmin(), given.shape)))
         raise InputError(f"distances has a negative value in {cell}.")
-    if np.abs(np.diag(given.data)).max() > 1e-6 * given.data.max():
+    if np.abs(np.diag(given.data)).max() > _TOLERANCE * given.data.max():
         row = int(np.abs(np.diag(given.data)).argmax())
         raise InputError(
             f"distances must be 0 on the diagonal, unlike {given.cell(row, row)}. "
