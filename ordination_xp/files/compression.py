@@ -13,33 +13,41 @@ from typing import IO, Any
 from ordination_xp.errors import InputError, InputTypeError, MissingFileError, a_few
 from ordination_xp.files.grid import check_bytes
 
+#: How to open gzip, xz and bzip2, by the bytes with which each starts.
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open}
 _OPENERS |= {b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)}
+#: An .xlsx or .ods workbook is a zip archive too, and has one of these files.
 _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
+#: The files in a QIIME 2 artifact that can be read as a table.
 _ARTIFACT_TABLES = ("feature-table.biom", "taxonomy.tsv", "distance-matrix.tsv", "metadata.tsv")
-_MOST_WRAPPINGS, _BYTES_A_READ = 4, 1 << 24
+#: An archive can be made to hold itself, so the unpacking must stop somewhere.
+_MOST_WRAPPINGS = 4
+_BYTES_PER_READ = 1 << 24
 
 
 def unpack(path: "str | os.PathLike[str]") -> tuple[bytes, str]:
     """Return the content of a file, or of the one table in it, and the file's name."""
     if not isinstance(path, str | os.PathLike):
         raise InputTypeError(f"read_table takes the path of a file, not {type(path).__name__}.")
-    file = Path(os.path.expanduser(path))  # noqa: PTH111 (this one leaves an unknown user be)
+    # Path.expanduser would raise an error for a name such as "~notes.csv".
+    file = Path(os.path.expanduser(path))  # noqa: PTH111
     try:
         check_bytes(file.stat().st_size, file.name)
         with file.open("rb") as stream:
-            content = stream.read() if file.is_file() else _limited(stream, file.name)
+            # A pipe has no size that could be checked beforehand.
+            content = stream.read() if file.is_file() else _read_within_limit(stream, file.name)
     except OSError as error:
         kind = MissingFileError if isinstance(error, FileNotFoundError) else InputError
         raise kind(f"Cannot read '{path}': {error.strerror}.") from None
     try:
         for _ in range(_MOST_WRAPPINGS):
-            if (inner := _opened(content, file.name)) is None:
+            inner = _open_packed(content, file.name)
+            if inner is None:
                 return content, file.name
             with inner:
-                content = _limited(inner, file.name)
+                content = _read_within_limit(inner, file.name)
     except InputError:
-        raise
+        raise  # it is a ValueError too, but has its own message
     except (
         OSError,
         EOFError,
@@ -53,35 +61,50 @@ def unpack(path: "str | os.PathLike[str]") -> tuple[bytes, str]:
     raise InputError(f"'{file.name}' is packed many times over. Unpack it first.")
 
 
-def _limited(stream: IO[bytes], name: str) -> bytes:
+def _read_within_limit(stream: IO[bytes], name: str) -> bytes:
+    """Read a stream of unknown length, and refuse it as soon as it passes the limit on size."""
     content = io.BytesIO()
-    while part := stream.read(_BYTES_A_READ):
-        check_bytes(content.tell() + len(part), name, is_whole=False)
-        content.write(part)
+    while chunk := stream.read(_BYTES_PER_READ):
+        check_bytes(content.tell() + len(chunk), name, is_whole=False)
+        content.write(chunk)
     return content.getvalue()
 
 
-def _opened(content: bytes, name: str) -> IO[bytes] | None:
-    """Open what is packed in some bytes. Nothing is extracted, so no path in them matters."""
-    for start, opener in _OPENERS.items():
-        if content.startswith(start):
+def _open_packed(content: bytes, name: str) -> IO[bytes] | None:
+    """Open what is packed in some bytes, or return None if they are not packed.
+
+    Nothing is extracted to disk, so the paths in an archive can do no harm.
+    """
+    for signature, opener in _OPENERS.items():
+        if content.startswith(signature):
             return opener(io.BytesIO(content))
-    if content[257:262] == b"ustar":
+    if content[257:262] == b"ustar":  # tar has its signature inside its first header
         raise InputError(f"'{name}' is a tar archive. Unpack it, and give the table in it.")
-    if not content.startswith(b"PK\x03\x04"):
+    is_zip = content.startswith(b"PK\x03\x04")
+    if not is_zip:
         return None
     archive = zipfile.ZipFile(io.BytesIO(content))
     if _WORKBOOK_PARTS & set(archive.namelist()):
         return None
-    paths = {PurePosixPath(one): one for one in archive.namelist() if not one.endswith("/")}
-    files = [one for one in paths if "__MACOSX" not in one.parts and one.name != ".DS_Store"]
-    if any(one.parts[1:] == ("metadata.yaml",) for one in files):  # a QIIME 2 artifact
-        held = [one for one in files if one.parts[1:2] == ("data",)]
-        if not (files := [one for one in held if "/".join(one.parts[2:]) in _ARTIFACT_TABLES]):
+    return archive.open(_only_table(archive.namelist(), name))
+
+
+def _only_table(members: list[str], name: str) -> str:
+    """Return the one member of a zip archive that is to be read."""
+    member_at = {PurePosixPath(member): member for member in members if not member.endswith("/")}
+    # macOS adds files of its own to an archive.
+    files = [
+        path for path in member_at if "__MACOSX" not in path.parts and path.name != ".DS_Store"
+    ]
+    # A QIIME 2 artifact is one folder, with metadata.yaml and a folder of data in it.
+    if any(path.parts[1:] == ("metadata.yaml",) for path in files):
+        data = [path for path in files if path.parts[1:2] == ("data",)]
+        files = [path for path in data if "/".join(path.parts[2:]) in _ARTIFACT_TABLES]
+        if not files:
             raise InputError(
-                f"'{name}' is a QIIME 2 artifact with {a_few(one.name for one in held)}, not a "
+                f"'{name}' is a QIIME 2 artifact with {a_few(path.name for path in data)}, not a "
                 "feature table, a taxonomy or a distance matrix."
             )
     if len(files) != 1:
         raise InputError(f"'{name}' holds {len(files)} files, not one: {a_few(files)}. Unpack it.")
-    return archive.open(paths[files[0]])
+    return member_at[files[0]]

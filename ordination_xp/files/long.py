@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,19 +19,25 @@ _AMOUNT = re.compile(
     r"abund|(\b|_)counts?(\b|_)|cover|value|^n(_|$)|reads|freq|biomass|densit|number|individ",
     re.IGNORECASE,
 )
+#: A wider table is not taken for a long one unless the user says so.
 _MOST_COLUMNS = 200
-_TAG = r"([ _.]?(id|name|code|no|nr|number))?"
-#: For each role, the names that leave no doubt, and what a name for it may have in it.
+#: So many records are enough to tell what a column holds.
+_SAMPLE_SIZE = 100
+_ID_SUFFIX = r"([ _.]?(id|name|code|no|nr|number))?"
+#: For the site, the species and the abundance: the whole headings that leave no doubt, and the
+#: words that make a heading likely.
 _ROLES = [
     (
         re.compile(
-            rf"(site|sample|plot|station|relev.|quadrat|location|transect|trap){_TAG}",
+            rf"(site|sample|plot|station|relev.|quadrat|location|transect|trap){_ID_SUFFIX}",
             re.IGNORECASE,
         ),
         SITE,
     ),
     (
-        re.compile(rf"(species|spp?|taxon|taxa|otu|asv|feature|scientific){_TAG}", re.IGNORECASE),
+        re.compile(
+            rf"(species|spp?|taxon|taxa|otu|asv|feature|scientific){_ID_SUFFIX}", re.IGNORECASE
+        ),
         _SPECIES,
     ),
     (
@@ -43,98 +48,134 @@ _ROLES = [
         _AMOUNT,
     ),
 ]
+#: The headings of columns that may tell apart several samples of one site.
 _OCCASION = re.compile(
     r"date|year|month|day|time|visit|season|survey|census|replicate|sub-?plot", re.IGNORECASE
 )
 
 
 def long_columns(body: Body, long: Sequence[str] | bool | None) -> list[int] | None:
-    """Return which columns hold site, species and abundance, if the table is a long one."""
+    """Return which columns hold site, species and abundance, or None if the table is not long.
+
+    `long` names the three, or says whether the table is long; with None that is inferred too.
+    """
     if long is False:
         return None
     if long is not None and long is not True:
         if len(long) != 3 or len(set(long) & set(body.columns)) != 3:
-            known = a_few(body.columns)
             raise InputError(
-                f"The columns are {known}.", "`long=` must name the site, species and abundance."
+                f"The columns are {a_few(body.columns)}.",
+                "`long=` must name the site, species and abundance.",
             )
         return [body.columns.index(name) for name in long]
 
     # A first column without a heading holds R's row numbers.
-    free, records = [j for j, name in enumerate(body.columns) if name], len(body.table)
-    if body.has_index or (len(free) > _MOST_COLUMNS and not long):
+    columns = [j for j, name in enumerate(body.columns) if name]
+    if body.has_index or (len(columns) > _MOST_COLUMNS and not long):
         return None
-    options: list[list[int]] = []
-    for sure, likely in _ROLES:
-        left = [j for j in free if not any(j in earlier for earlier in options)]
-        named = [j for j in left if likely.search(body.columns[j])]
-        options.append([j for j in named if sure.fullmatch(body.columns[j])] or named)
-    rest, is_named = [j for j in free if not any(j in own for own in options)], all(options[:2])
-    if len(free) == 3 and max(map(len, options)) < 2:
-        options = [own or [rest.pop(0)] for own in options]
-    if not all(options):
+    candidates, is_named = _candidates(body, columns)
+    if not all(candidates):
         if long:
             raise InputError(
                 f"Name the site, species and abundance columns of '{body.name}'", "with `long=`."
             )
         return None
 
-    site, species, amount = (own[0] for own in options)
-    head = body.where(np.arange(records) < 100)
-    distinct = max(len(body.distinct(j)) for j in (*options[0], species))
-    amounts = [j for j in options[2] if 2 * sum(map(_is_amount, head.column(j))) > len(head.table)]
-    is_crossed = 4 * distinct <= 3 * records and not all(map(is_number, head.column(species)))
-    if not (long or (amounts and distinct < records and (is_named or is_crossed))):
+    sites, species, amounts = candidates
+    head = body.where(np.arange(len(body.table)) < _SAMPLE_SIZE)
+    numeric_amounts = [j for j in amounts if _holds_amounts(head.column(j))]
+    if not long and not (numeric_amounts and _labels_repeat(body, head, candidates, is_named)):
         return None
-    amount = (amounts or [amount])[0]
-    if several := [j for own in (*options[:2], amounts) if len(own) > 1 for j in own]:
+    rivals = [j for group in (sites, species, numeric_amounts) if len(group) > 1 for j in group]
+    if rivals:
         raise InputError(
             f"'{body.name}' seems to be a long table, but "
-            f"{a_few(body.columns[j] for j in several)} could have the same role.",
+            f"{a_few(body.columns[j] for j in rivals)} could have the same role.",
             "Name its site, species and abundance columns with `long=`.",
         )
-    roles = [site, species, amount]
-    spare = [j for j in free if j not in roles]
-    is_clear = not spare or all(
+    roles = [sites[0], species[0], (numeric_amounts or amounts)[0]]
+    _warn_of_guess(body, roles, [j for j in columns if j not in roles], is_named)
+    return roles
+
+
+def _candidates(body: Body, columns: list[int]) -> tuple[list[list[int]], bool]:
+    """Return the columns that may hold the site, the species and the abundance, by their headings.
+
+    The flag says whether the headings pointed to both the site and the species.
+    """
+    candidates = []
+    remaining = columns
+    for sure, likely in _ROLES:
+        matching = [j for j in remaining if likely.search(body.columns[j])]
+        best = [j for j in matching if sure.fullmatch(body.columns[j])] or matching
+        candidates.append(best)
+        remaining = [j for j in remaining if j not in best]
+    is_named = all(candidates[:2])
+    # Of just three columns, those with other headings take the open roles in their order.
+    if len(columns) == 3 and max(map(len, candidates)) < 2:
+        for group in candidates:
+            if not group:
+                group.append(remaining.pop(0))
+    return candidates, is_named
+
+
+def _labels_repeat(body: Body, head: Body, candidates: list[list[int]], is_named: bool) -> bool:
+    """Say whether sites and species repeat as in a long table. `head` has its first records."""
+    sites, species, _ = candidates
+    n_records = len(body.table)
+    n_distinct = max(len(body.distinct(j)) for j in (*sites, species[0]))
+    if is_named:
+        return n_distinct < n_records
+    # Without such headings it takes more: a quarter must be repeats, and the species not numbers.
+    return 4 * n_distinct <= 3 * n_records and not all(map(is_number, head.column(species[0])))
+
+
+def _warn_of_guess(body: Body, roles: list[int], others: list[int], is_named: bool) -> None:
+    """Say how a table was read, if its headings leave doubt or if occasions were pooled."""
+    site, species, amount = (body.columns[j] for j in roles)
+    is_clear = not others or all(
         sure.fullmatch(body.columns[j]) for (sure, _), j in zip(_ROLES, roles, strict=True)
     )
     occasions = [
         body.columns[j]
-        for j in spare
-        if _OCCASION.search(body.columns[j])
-        and len(body.table.iloc[:, [site, j]].drop_duplicates()) > len(body.distinct(site))
+        for j in others
+        if _OCCASION.search(body.columns[j]) and _varies_within_sites(body, j, roles[0])
     ]
-    if not is_named or not is_clear or occasions:
-        pooled = f" Records that differ in {a_few(occasions)} count as one site." * bool(occasions)
-        warn(
-            f"Read '{body.name}' as a long table, with sites in '{body.columns[site]}', species "
-            f"in '{body.columns[species]}' and abundances in '{body.columns[amount]}'.{pooled}",
-            "If that is wrong, name the three in that order with `long=`.",
-        )
-    return roles
+    if is_named and is_clear and not occasions:
+        return
+    cause = (
+        f"Read '{body.name}' as a long table, with sites in '{site}', species in '{species}' and "
+        f"abundances in '{amount}'."
+    )
+    if occasions:
+        cause += f" Records that differ in {a_few(occasions)} count as one site."
+    warn(cause, "If that is wrong, name the three in that order with `long=`.")
 
 
-def _is_amount(cell: Any) -> bool:
-    return is_number(cell) or are_codes([cell])
+def _varies_within_sites(body: Body, column: int, site_column: int) -> bool:
+    pairs = body.table.iloc[:, [site_column, column]].drop_duplicates()
+    return len(pairs) > len(body.distinct(site_column))
+
+
+def _holds_amounts(cells: np.ndarray) -> bool:
+    """Say whether more than half of some cells are numbers or cover codes."""
+    return 2 * sum(is_number(cell) or are_codes([cell]) for cell in cells) > len(cells)
 
 
 def widen(body: Body, amounts: "pd.Series[float]", sum_repeats: bool, sparse: bool | str) -> Matrix:
-    """Turn records of site, species and abundance into a table; what is not listed is 0."""
-    (rows, sites), (columns, species) = _numbered(body, 0), _numbered(body, 1)
+    """Turn records into a table of sites × species, in which what is not listed is 0.
+
+    `body` has the columns site, species and abundance, and `amounts` is the last of them, parsed.
+    """
+    rows, sites = _numbered(body, 0)
+    columns, species = _numbered(body, 1)
     if amounts.dtype.kind not in "iuf":
-        cells = body.column(2)
-        if (text := np.array([cell != "" and not is_number(cell) for cell in cells])).any():
-            cell = body.first(np.outer(text, [False, False, True]))
-            raise InputError(
-                f"'{body.name}' has {cell}, which is no abundance.",
-                COVER_HINT * are_codes(cells[text]),
-            )
-    shape, numbers = (len(sites), len(species)), pd.to_numeric(amounts).to_numpy()
+        _refuse_text_amounts(body)
+    numbers = pd.to_numeric(amounts).to_numpy()
+    shape = (len(sites), len(species))
+    # Each record's position in the flattened table.
     cells = rows.astype(np.int64) * len(species) + columns
-    if (
-        not sum_repeats
-        and not np.diff(np.sort(cells.astype(np.min_scalar_type(cells.max())))).all()
-    ):
+    if not sum_repeats and _has_repeats(cells):
         again = np.argmax(pd.Index(cells).duplicated())
         raise InputError(
             f"Line {body.lines[again]} of '{body.name}' lists '{species[columns[again]]}' in "
@@ -149,11 +190,29 @@ def widen(body: Body, amounts: "pd.Series[float]", sum_repeats: bool, sparse: bo
     return Matrix(values, sites, species.rename(None))
 
 
+def _refuse_text_amounts(body: Body) -> None:
+    """Name the first abundance that is neither a number nor blank, if there is one."""
+    cells = body.column(2)
+    is_text = np.array([cell != "" and not is_number(cell) for cell in cells])
+    if is_text.any():
+        cell = body.first(np.outer(is_text, [False, False, True]))  # a mask of the third column
+        hint = COVER_HINT if are_codes(cells[is_text]) else ""
+        raise InputError(f"'{body.name}' has {cell}, which is no abundance.", hint)
+
+
+def _has_repeats(positions: np.ndarray) -> bool:
+    """Say whether a position occurs twice. Sorting in the smallest type takes the least memory."""
+    in_order = np.sort(positions.astype(np.min_scalar_type(positions.max())))
+    return not np.diff(in_order).all()
+
+
 def _numbered(body: Body, column: int) -> tuple[np.ndarray, pd.Index]:
     """Return a number for each label, in the order of first appearance, and the labels."""
     codes = pd.factorize(body.table.iloc[:, column], use_na_sentinel=False)[0]
+    # Codes are given in order, so a cell is new where their running maximum rises.
     is_first = np.diff(np.maximum.accumulate(codes), prepend=-1) > 0
-    again, labels = pd.factorize(labels_in(body.take([column]).where(is_first), 0))
+    # Cells that differ, such as 7 and "7", may still be one label.
+    label_of_code, labels = pd.factorize(labels_in(body.take([column]).where(is_first), 0))
     if (alike := look_alike(labels)).any():
         warn(f"{a_few(labels[alike])} in '{body.name}' {DIFFER_LITTLE}.")
-    return again.astype(np.int32)[codes], labels.rename(body.columns[column])
+    return label_of_code.astype(np.int32)[codes], labels.rename(body.columns[column])
