@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 
 
-def in_new_process(module, *arguments, env=None):
+def in_new_process(module, *arguments, env=None, timeout=None):
     """Run `python -m module --worker ...`, and return the JSON on the last line that it prints."""
     command = [sys.executable, "-m", module, "--worker", *map(str, arguments)]
-    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=env)
+    done = subprocess.run(
+        command, stdout=subprocess.PIPE, text=True, check=True, env=env, timeout=timeout
+    )
     return json.loads(done.stdout.splitlines()[-1])
 
 

@@ -15,11 +15,11 @@ SPECIES, ENTRIES_A_SITE = 20_000, 100
 def sparse_survey(sites, seed=0):
     """Return counts, variables and traits. Each site holds 100 species from near its own place."""
     rng = np.random.default_rng(seed)
-    placement = rng.random((sites, 2))
+    place = rng.random((sites, 2))
     columns = np.empty((sites, ENTRIES_A_SITE), dtype=np.int32)
     for start in range(0, sites, 5000):
         # Species lie on a 200 × 100 grid; a site draws one from each of 100 interleaved lattices.
-        near = placement[start : start + 5000, None] + rng.normal(
+        near = place[start : start + 5000, None] + rng.normal(
             size=(min(5000, sites - start), ENTRIES_A_SITE, 2)
         ) * [0.15, 0.25]
         cell = (np.abs(1 - np.abs(1 - near % 2)) * [20, 10]).astype(int).clip(max=[19, 9])
@@ -32,7 +32,7 @@ def sparse_survey(sites, seed=0):
     optima = np.column_stack(np.divmod(np.arange(SPECIES) // ENTRIES_A_SITE, 10)) / [20, 10]
     env, traits = (
         x @ rng.normal(size=(2, k)) + 0.3 * rng.normal(size=(len(x), k))
-        for x, k in ((placement, 10), (optima, 8))
+        for x, k in ((place, 10), (optima, 8))
     )
     return community, env, traits
 

@@ -34,6 +34,8 @@ class Backend:
     largest_batched_eigh = 1 << 30
     #: Whether `gathered_product` holds the reordered rows of only a few orders at a time.
     gathers_in_cache = False
+    #: Whether `paired_sums` visits only the cells that are filled.
+    pairs_filled_cells = False
     #: The step at which `recur` first checks convergence, and the steps between later checks.
     first_check = 12
     steps_per_check = 3
@@ -181,6 +183,24 @@ class Backend:
 
         blocks = self.map(sums_of_block, xp.reshape(rows, (-1, height)))
         return xp.reshape(blocks, (-1, n))[:n, :]
+
+    def sums_within_groups(self, matrix: Array, members: Array, sizes: tuple[int, ...]) -> Array:
+        """Return the sums (batch, groups) of a symmetric matrix (n, n) over each group's own block.
+
+        Each row of `members` (batch, n) lists the rows group after group, and the groups have the
+        given sizes.
+        """
+        xp = self.xp
+        batch, n = members.shape
+        groups = np.repeat(np.eye(len(sizes)), sizes, axis=0)
+        groups = xp.astype(self.asarray(groups.astype(bool), self.device_of(matrix)), matrix.dtype)
+        indicators = self.stack_orders(groups, self.invert(members))  # (n, batch, groups)
+        flat = xp.reshape(indicators, (n, -1))
+        return xp.reshape(xp.sum(flat * (matrix @ flat), axis=0), (batch, -1))
+
+    def has_loop_for_groups(self, pairs: float) -> bool:
+        """Say whether `sums_within_groups` would visit just the pairs, in a job of so many."""
+        return False
 
     # Compiling and derivatives
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import itertools
 import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -10,11 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from ordination_xp_backends import numpy_pairs
 from ordination_xp_backends.base import Array, Backend, BackendError, History, Judge, Step
 from ordination_xp_backends.host import SharedSetting, usable_cores
+from ordination_xp_backends.long_calls import compiled_loops, interruptibly
 
-# The most rows in one block of `paired_sums`.
-_PAIRED_ROWS = 256
+# From this many pairs in all, fetching them in NumPy takes longer than loading the compiled loops.
+_PAIRS_WORTH_COMPILING = 3e8
+# A factorisation takes about a second from this many rows × columns × the fewer of the two.
+_LONG_FACTORISATION = 4e9
 # The cells of a table that are squared at a time, few enough to stay in the cache.
 _CACHED_CELLS = 1 << 16
 # The cells that are gathered at a time. This is larger, since threads contend for Python's global
@@ -26,6 +29,7 @@ class NumpyBackend(Backend):
     """Runs batches on one thread for each core, with BLAS held to one thread meanwhile."""
 
     gathers_in_cache = True
+    pairs_filled_cells = True
 
     def __init__(self) -> None:
         super().__init__(np, "numpy")
@@ -90,36 +94,26 @@ class NumpyBackend(Backend):
     def paired_sums(
         self, function: Callable[[Array, Array], Array], table: Any, memory: int
     ) -> Array:
-        from scipy.sparse import csr_array
+        with self.single_threaded():
+            return numpy_pairs.paired_sums(function, table, memory)
 
-        # The function is 0 where a value is 0, so a row needs only the columns that it fills. It is
-        # symmetric, so only the upper triangle is computed.
-        table = csr_array(table)
-        n, n_columns = table.shape
-        result = np.empty((n, n), table.dtype)
-        if function is np.minimum and _has_small_counts(table):
-            table = table.astype(np.float32)  # exact for such counts, and twice as fast
-        # Each thread holds up to three dense arrays of (columns, block size).
-        affordable = memory // (3 * n_columns * result.itemsize * usable_cores())
-        block_size = max(16, min(_PAIRED_ROWS, affordable))
+    def sums_within_groups(self, matrix: Array, members: Array, sizes: tuple[int, ...]) -> Array:
+        loops = compiled_loops(is_worth_loading=True)
+        if loops is None:
+            return super().sums_within_groups(matrix, members, sizes)
+        return numpy_pairs.sums_within_groups(loops, matrix, members, sizes)
 
-        def fill_block(start: int) -> None:
-            """Pair the rows of one block with each other and with all rows before them."""
-            stop = min(start + block_size, n)
-            block = table[start:stop].T.toarray(order="C")
-            cells = table.data[:, None]
-            columns = table.indices
-            ones = np.ones(n_columns, table.dtype)
-            row_bounds = itertools.pairwise(table.indptr[: stop + 1].tolist())
-            for row, (first, last) in enumerate(row_bounds):
-                values = function(block.take(columns[first:last], axis=0), cells[first:last])
-                result[row, start:stop] = ones[: last - first] @ values  # a sum, done by BLAS
-            result[start:stop, :start] = result[:start, start:stop].T
+    def has_loop_for_groups(self, pairs: float) -> bool:
+        return compiled_loops(is_worth_loading=pairs >= _PAIRS_WORTH_COMPILING) is not None
 
-        # The last blocks take longest, so they start first.
-        with self.single_threaded(), ThreadPoolExecutor(usable_cores()) as pool:
-            list(pool.map(fill_block, reversed(range(0, n, block_size))))
-        return result
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        return _factorised(super().svd, matrix)
+
+    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+        return _factorised(super().eigh, matrices)
+
+    def eigvalsh(self, matrices: Array) -> Array:
+        return _factorised(super().eigvalsh, matrices)
 
     def recur(
         self,
@@ -182,7 +176,7 @@ class NumpyBackend(Backend):
         return flat.reshape(batch, size, size)
 
     def triangular_factor(self, matrix: Array) -> Array:
-        return np.linalg.qr(matrix, mode="r")
+        return _factorised(functools.partial(np.linalg.qr, mode="r"), matrix)
 
     def take_rows(self, table: Array, positions: Array) -> Array:
         if self.is_sparse(table):
@@ -219,9 +213,11 @@ class NumpyBackend(Backend):
         return _ONE_BLAS_THREAD
 
 
-def _has_small_counts(table: Any) -> bool:
-    """Say whether a sparse table holds whole numbers whose row totals are exact in float32."""
-    return bool(table.sum(axis=1).max() < 1 << 24 and not (table.data % 1).any())
+def _factorised(factorise: Callable[[Array], Any], matrix: Array) -> Any:
+    """Factorise a matrix. If that takes seconds, show the time and answer an interrupt."""
+    if matrix.size * min(matrix.shape[-2:]) < _LONG_FACTORISATION:
+        return factorise(matrix)
+    return interruptibly(lambda: factorise(matrix), "Decomposing")
 
 
 def _history_buffers(entry: Sequence[Array], length: int) -> list[Array]:

@@ -25,6 +25,9 @@ from ordination_xp_backends import (
 
 # The size of the dense blocks in which a Gram matrix is accumulated: 16 MiB in float64.
 _CELLS_AT_A_TIME = 1 << 21
+# With fewer rows, or a larger share of filled cells, dense products give a Gram matrix sooner.
+_FEWEST_ROWS_TO_PAIR = 2000
+_FULLEST_TO_PAIR = 0.15
 # A sparse table with more rows stays sparse: its dense square form would cost too much.
 _MOST_ROWS_TO_SHRINK = 2048
 
@@ -159,8 +162,40 @@ def row_space(table: Operator, template: Array) -> Array:
     return backend.orthonormal_factor(backend.constant(rows).mT).mT
 
 
+def is_large_and_sparse(table: Table) -> bool:
+    """Say whether the inner products of a table's rows are best summed over its filled cells."""
+    backend = backend_of(table.values)
+    n_rows, n_columns = table.shape
+    if n_rows < _FEWEST_ROWS_TO_PAIR or not backend.pairs_filled_cells or table.row_scale.ndim > 1:
+        return False
+    filled = table.values.nnz if table.is_sparse else int(backend.xp.count_nonzero(table.values))
+    return bool(filled <= _FULLEST_TO_PAIR * n_rows * n_columns)
+
+
+def uncentred_gram(table: Table) -> tuple[Array, Array, Array]:
+    """Return G (n, n), U and V (n, k) such that `table @ table.T` is G - U Vᵀ.
+
+    For the table S - L Rᵀ, G is S Sᵀ, which is as sparse a sum as the values are. The rest is
+    H Lᵀ + L Hᵀ, with H = S R - L Rᵀ R / 2.
+    """
+    backend = backend_of(table.values)
+    scaled = table.values * table.row_scale[:, None] * table.column_scale
+    budget = backend.memory_budget(backend.device_of(table.left))
+    return backend.paired_sums(backend.xp.multiply, scaled, budget), *centring_of_gram(table)
+
+
+def centring_of_gram(table: Table) -> tuple[Array, Array]:
+    """Return the factors U and V of `uncentred_gram` alone."""
+    xp, left = namespace(table.left), table.left
+    half = table.times(table.right) + left @ (table.right.mT @ table.right) / 2
+    return xp.concat([half, left], axis=1), xp.concat([left, half], axis=1)
+
+
 def gram_of(table: Table) -> Array:
     """Return `table @ table.T`, forming only some of the columns at a time."""
+    if is_large_and_sparse(table):
+        products, first, second = uncentred_gram(table)
+        return products - first @ second.mT
     n_rows, n_columns = table.shape
     width = max(256, _CELLS_AT_A_TIME // n_rows)  # narrower blocks would multiply slowly
     gram = 0

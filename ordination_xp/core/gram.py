@@ -1,6 +1,6 @@
 """A response that is known only through the distances between its rows."""
 
-from ordination_xp.core.arrays import indicator, negligible
+from ordination_xp.core.arrays import indicator, negligible, power
 from ordination_xp.core.decomposition import signs
 from ordination_xp.core.projection import remove
 from ordination_xp_backends import Array, Record, backend_of, compiled, namespace
@@ -80,6 +80,36 @@ class ResidualGram(Record):
     def whole(self) -> Array:
         """Return E Eᵀ."""
         return self.gram.residual(self.basis)
+
+
+class WeightedGram(Record):
+    """The inner products of objects that have weights, each times the root weights of both.
+
+    `squares` (n, n) are their squared distances, and `weights` (n,) sum to 1. The eigenvalues are
+    those of a PCoA.
+    """
+
+    squares: Array
+    weights: Array
+
+    def whole(self) -> Array:
+        """Form the matrix, by centring -D² / 2 on the weighted means of its rows and columns."""
+        products = -0.5 * self.squares
+        products = products - self.weights @ products
+        products = products - (products @ self.weights)[:, None]
+        root_weights = power(self.weights, 0.5)
+        return root_weights[:, None] * products * root_weights
+
+    def premultiply(self, rows: Array) -> Array:
+        """Return `rows @ matrix`. Centring before and after spares a centred copy of D²."""
+        root_weights = power(self.weights, 0.5)
+        centred = remove(rows.mT, root_weights[:, None]).mT
+        product = (centred * root_weights) @ self.squares * root_weights
+        return -0.5 * remove(product.mT, root_weights[:, None]).mT
+
+    def total_squares(self) -> Array:
+        """Return the sum of all eigenvalues, which is half the weighted mean of D²."""
+        return self.weights @ self.squares @ self.weights / 2
 
 
 @compiled

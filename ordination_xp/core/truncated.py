@@ -1,11 +1,12 @@
 """The leading axes of a large table, by block Lanczos iteration with thick restarts."""
 
 from collections.abc import Iterator
+from typing import Protocol
 
 from ordination_xp.core.arrays import epsilon, irregular, power, sum_squares, unit_rows
 from ordination_xp.core.table import Operator
 from ordination_xp.errors import ConvergenceError
-from ordination_xp_backends import Array, backend_of, compiled, is_traced, like, namespace
+from ordination_xp_backends import Array, Record, backend_of, compiled, is_traced, like, namespace
 
 MAX_STEPS = 3000
 # The search space grows by a block of vectors at each step. When it is full, it is cut back to its
@@ -16,15 +17,21 @@ _BLOCKS_AFTER_RESTART = 4
 _ROWS_AT_A_TIME = 32
 
 
+class Symmetric(Protocol):
+    """A symmetric matrix that is known through its products."""
+
+    def premultiply(self, rows: Array) -> Array:
+        """Return `rows @ matrix`."""
+
+
 def _block_size(n_axes: int) -> int:
-    # At least as many vectors as axes, so that repeated eigenvalues are all found.
     """Return the number of vectors that each step adds to the search space."""
     # At least as many vectors as axes, so that repeated eigenvalues are all found. The spare ones
     # speed up the convergence of the last axis.
     return max(8, n_axes + 3)
 
 
-def is_worth_truncating(table: Operator, size: int, n_axes: int) -> bool:
+def is_worth_truncating(table: Symmetric, size: int, n_axes: int) -> bool:
     """Say whether iteration beats a full decomposition of a table that has `size` axes in all."""
     largest_search_space = _BLOCKS_BEFORE_RESTART * _block_size(n_axes)
     # Traced code cannot read the residuals, and so cannot test convergence.
@@ -33,13 +40,29 @@ def is_worth_truncating(table: Operator, size: int, n_axes: int) -> bool:
 
 def leading_triplets(table: Operator, n_axes: int, template: Array) -> tuple[Array, Array, Array]:
     """Return U (rows, n_axes), the singular values and V (columns, n_axes) of the leading axes."""
-    directions = irregular((_block_size(n_axes), min(table.shape)), template)
+    vectors = leading_vectors(_ShortGram(table), min(table.shape), n_axes, template)
+    return _triplets(table, vectors)
+
+
+class _ShortGram(Record):
+    """S Sᵀ for the wide form S of a table, whose eigenvectors are singular vectors of the table."""
+
+    table: Operator
+
+    def premultiply(self, rows: Array) -> Array:
+        table = _wide(self.table)
+        return table.T.premultiply(table.premultiply(rows))
+
+
+def leading_vectors(matrix: Symmetric, size: int, n_axes: int, template: Array) -> Array:
+    """Return the eigenvectors (n_axes, size) of a symmetric matrix's largest eigenvalues."""
+    directions = irregular((_block_size(n_axes), size), template)
     basis = images = directions[:0, :]  # the search space starts empty
     tolerance = max(2e-11, 10 * epsilon(template))
     for _ in range(MAX_STEPS):
-        basis, images, vectors, directions, error = _step(table, basis, images, directions, n_axes)
+        basis, images, vectors, directions, error = _step(matrix, basis, images, directions, n_axes)
         if float(error) <= tolerance:
-            return _triplets(table, vectors)
+            return vectors
     raise ConvergenceError(
         f"The first {n_axes} axes did not converge in {MAX_STEPS} steps: many eigenvalues are "
         "nearly equal.",
@@ -65,26 +88,25 @@ def _triplets(table: Operator, vectors: Array) -> tuple[Array, Array, Array]:
 
 @compiled
 def _step(
-    table: Operator, basis: Array, images: Array, directions: Array, n_axes: int
+    matrix: Symmetric, basis: Array, images: Array, directions: Array, n_axes: int
 ) -> tuple[Array, Array, Array, Array, Array]:
     """Add a block of directions to the search space, and find the best axes within it.
 
     All vectors are rows. `basis` is an orthonormal basis of the space, and `images` is that basis
-    times S Sᵀ, for the wide form S of the table. Returns both updated, the best vectors, their
+    times the matrix. Returns both updated, the best vectors, their
     residuals (the next directions), and the largest residual relative to the first eigenvalue.
     """
     xp = namespace(basis)
     backend = backend_of(basis)
     size = directions.shape[0]
-    table = _wide(table)
     # The second pass removes what rounding left after the first.
     for _ in range(2):
         directions = directions - (directions @ basis.mT) @ basis
         directions = backend.orthonormal_factor(directions.mT).mT
     basis = xp.concat([basis, directions], axis=0)
-    images = xp.concat([images, table.T.premultiply(table.premultiply(directions))], axis=0)
+    images = xp.concat([images, matrix.premultiply(directions)], axis=0)
 
-    # Rayleigh-Ritz: decompose S Sᵀ within the search space.
+    # Rayleigh-Ritz: decompose the matrix within the search space.
     values, rotation = backend.eigh(basis @ images.mT)
     values = xp.flip(values)
     rotation = xp.flip(rotation, axis=1).mT

@@ -50,7 +50,7 @@ def find_body(grid: Grid, header: int | bool | None, is_whole: bool = True) -> B
             raise InputError(
                 f"Line {lines[i]} of '{grid.name}' has {_extent(row)} cells, and the header "
                 f"{len(names)}.",
-                "Mend that line, or settle the layout with `separator=` or `header=`.",
+                "Correct that line, or settle the layout with `separator=` or `header=`.",
             )
         cells[i, : len(row)] = row[: len(names)]
     factors = tuple(

@@ -110,7 +110,7 @@ def dbrda(
     with placement.scope():
         # G is Gower's centred matrix of the squared distances, and Q is an orthonormal basis of
         # the predictors. The axes are the eigenvectors of Qᵀ G Q (McArdle & Anderson 2001).
-        gram = Gram(prepared.tables[0] ** 2)
+        gram = Gram(prepared.tables[0])
         n_sites = len(sites.labels)
         rows = side_of(sites, placement.floats(np.full(n_sites, 1 / n_sites)))
         aliased = review_predictors(rows, sites.model, "sites")

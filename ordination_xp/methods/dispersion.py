@@ -35,6 +35,8 @@ _ITERATIONS_PER_ROUND = 25
 _MOST_ROUNDS = 40
 #: Convergence cannot be checked on traced values, so they get a fixed number of rounds.
 _TRACED_ROUNDS = 4
+#: From this many sites, decomposing their distances takes more than a few seconds.
+_SLOW_FOR_MEDIANS = 3000
 
 
 @public
@@ -101,7 +103,7 @@ def dispersion(
         if not 1 < n_groups < n_sites - 1:
             raise InputError(f"groups needs 2 to {n_sites - 2} levels, not {n_groups}.")
 
-        gram = Gram(prepared.tables[0] ** 2)
+        gram = Gram(prepared.tables[0])
         if center == "median":
             squares = _squares_from_medians(gram, members)
         else:
@@ -197,6 +199,12 @@ def _squares_from_medians(gram: Gram, members: Array) -> Array:
     n = members.shape[0]
     # The decomposition and the iteration hold about eight matrices (sites, sites) at a time.
     require_memory(8 * n**2, members, f"The medians of {n:,} sites", 'Use `center="centroid"`.')
+    if n >= _SLOW_FOR_MEDIANS and not is_traced(gram):
+        warn(
+            f"The spatial medians of {n:,} sites need a decomposition of all their distances, "
+            "which can take minutes.",
+            'Centroids need none, and take seconds: pass `center="centroid"`.',
+        )
     constant = ones((n, 1), members) / n**0.5
     values, vectors = spectrum(gram.residual(constant), gram.total_squares())
     # `power` gives 0 for what is negative, so each line keeps the axes of one sign.

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.core.arrays import epsilon, positions, power, require_memory
+from ordination_xp.core.decomposition import is_large_and_sparse
 from ordination_xp.core.table import Table
 from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, a_few, check_choice, check_count
@@ -30,6 +31,8 @@ from ordination_xp_backends import (
     to_numpy,
 )
 
+#: A block of this many distances stays in the cache of a CPU.
+_CACHED_CELLS = 1 << 15
 #: Each metric, and the transform that it starts from.
 METRICS = {
     "bray": None,
@@ -191,7 +194,12 @@ def _pairwise(metric: str, values: Any, presence: Any, memory: int) -> Array:
     elif metric == "canberra":
         shared = backend.paired_sums(_smaller_share, values, memory)
         table = Table.of(presence)
-    elif metric not in ("jaccard", "horn") and not table.is_sparse:
+    all_products = None
+    if metric != "bray" and is_large_and_sparse(table):
+        # For presences the minimum is the product, and whole numbers are added up faster.
+        function = xp.minimum if metric in ("jaccard", "canberra") else xp.multiply
+        all_products = backend.paired_sums(function, table.values, memory)
+    elif metric not in ("bray", "canberra", "jaccard", "horn") and not table.is_sparse:
         # Centring leaves Euclidean distances as they are, and a large mean would cost digits.
         table = Table.of(values - xp.mean(values, axis=0))
     site_sums = table.row_sums() if metric == "bray" else table.T.column_squares()
@@ -200,16 +208,21 @@ def _pairwise(metric: str, values: Any, presence: Any, memory: int) -> Array:
     site_numbers = positions(n_sites, site_sums)
     # 48 bytes allow for six intermediate arrays of float64, each the size of a block.
     block_size = max(1, min(n_sites, memory // (48 * max(values.shape))))
+    if backend.pairs_filled_cells and (metric == "bray" or all_products is not None):
+        block_size = min(block_size, max(1, _CACHED_CELLS // n_sites))  # only the formula is left
     blocks = []
     for start in range(0, n_sites, block_size):
         rows = slice(start, min(start + block_size, n_sites))
-        products = None if metric == "bray" else _products(table, rows)
+        if all_products is not None:
+            products = all_products[rows, :]
+        else:
+            products = None if metric == "bray" else _products(table, rows)
         block = formula(
             site_sums[rows, None] + site_sums, products, None if shared is None else shared[rows, :]
         )
         # A site's distance to itself is exactly 0, whatever the rounding.
         blocks.append(xp.where(site_numbers[rows, None] == site_numbers, 0.0, block))
-    del shared  # frees a matrix (sites, sites) before the blocks are joined
+    del shared, all_products  # frees the matrices (sites, sites) before the blocks are joined
     if len(blocks) == 1:
         return blocks[0]
     return xp.concat(blocks)

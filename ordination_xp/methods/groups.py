@@ -14,6 +14,7 @@ from ordination_xp.errors import InputError, a_few, warn
 from ordination_xp.fits.constrained import ConstrainedFit
 from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.fits.method_info import MethodInfo, declare_method
+from ordination_xp.fits.pcoa import LeadingPcoaFit
 from ordination_xp.keywords import PlacementOptions
 from ordination_xp.methods.pca import pca
 from ordination_xp.methods.pipeline import Diagram, diagram_of, ordinate
@@ -288,7 +289,7 @@ def as_fit(base: Any, **options: Unpack[OfTable]) -> DiagramFit:
             f"A fit stays as it is, so it takes no options here. "
             f"Pass {a_few(options)} when making it."
         )
-    return base
+    return base.with_whole_table() if isinstance(base, LeadingPcoaFit) else base
 
 
 def _grouped(fit: DiagramFit, groups: Any, *, as_covariates: bool) -> Diagram:

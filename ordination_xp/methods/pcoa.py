@@ -2,31 +2,36 @@
 
 from typing import Any, Unpack
 
-from ordination_xp.core.arrays import negligible, ones, power, require_memory, sum_squares
+from ordination_xp.core.arrays import ones, power, sum_squares
 from ordination_xp.core.decomposition import decompose, signs
+from ordination_xp.core.gram import WeightedGram
 from ordination_xp.core.solution import Inertia
 from ordination_xp.core.table import Table
+from ordination_xp.core.truncated import is_worth_truncating, leading_vectors
 from ordination_xp.core.weighting import margins, profiles, shares, weighted
 from ordination_xp.decorators import public
-from ordination_xp.errors import warn
+from ordination_xp.errors import check_axes
 from ordination_xp.fits.coupled import DpcoaFit, Scores
 from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.fits.method_info import MethodInfo, declare_method
+from ordination_xp.fits.pcoa import (
+    LeadingPcoaFit,
+    principal_coordinates,
+    rounding_floor,
+    solution_of,
+)
 from ordination_xp.fits.rank import count_axes, trim
 from ordination_xp.keywords import FitOptions, PlacementOptions
 from ordination_xp.methods.pca import weights_of_rows
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.labels import Labels, axis_names
 from ordination_xp.tables.predictors import Model
-from ordination_xp.tables.preparation import Margin, PreparedTables, prepare
+from ordination_xp.tables.preparation import Margin, PreparedTables, prepare, squares_of
 from ordination_xp.tables.weights import given_distances
 from ordination_xp_backends import (
-    Array,
-    backend_of,
     choose_placement,
     is_array,
     is_traced,
-    to_numpy,
 )
 
 declare_method(
@@ -39,6 +44,10 @@ declare_method(
     ),
 )
 declare_method("dpcoa", info=MethodInfo(source="Pavoine et al. 2004"))
+
+_TITLE = "Principal coordinate analysis"
+#: Below this many objects all axes take a few seconds at most, and give the negative eigenvalues.
+_FEWEST_TO_TRUNCATE = 2000
 
 
 @public
@@ -62,7 +71,9 @@ def pcoa(
     row_weights : array-like of shape (objects,), optional
         Positive weights of the objects, which are scaled to sum to 1. By default they are equal.
     n_axes : int, optional
-        How many axes to compute. By default, all that the data hold.
+        How many axes to compute. By default, all that the data hold. Of 2,000 objects or more only
+        these are found. Any negative eigenvalues then stay in the total inertia, and the fit's
+        `negative_eigenvalues` finds them when asked.
     backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
         The array library that computes. By default arrays stay with their own library, and frames
         go to NumPy.
@@ -99,13 +110,19 @@ def pcoa(
             traced=is_traced(given.data),
         )
         weights = weights_of_rows(prepared, row_weights)
-        points = _coordinates(placement.floats(given.data), weights)
+        gram = WeightedGram(squares_of(given.data, placement), weights)
+        size = given.shape[0]
+        if n_axes is not None and size >= _FEWEST_TO_TRUNCATE:
+            n_axes = check_axes(n_axes, size - 1)
+            if is_worth_truncating(gram, size, n_axes):
+                return _leading_axes(prepared, gram, n_axes)
+        points = principal_coordinates(gram.squares, weights)
         # The coordinates are a table like any other, whose PCA has them as its row scores.
         count = points.shape[1]
         columns = Margin(Labels.of(axis_names(count), count), Model(), None)
         table = weighted(Table.of(points), weights, ones(count, weights))
         diagram = Diagram(table, rows, columns, prepared.labelled)
-        return ordinate(DiagramFit, "pcoa", "Principal coordinate analysis", diagram, n_axes)
+        return ordinate(DiagramFit, "pcoa", _TITLE, diagram, n_axes)
 
 
 @public
@@ -159,7 +176,7 @@ def dpcoa(
         site_weights = shares(site_totals)
         species_weights = shares(species_totals)
         # A PCoA places the species, and each site lies at the weighted mean of its species.
-        species = _coordinates(prepared.placement.floats(given.data), species_weights)
+        species = principal_coordinates(squares_of(given.data, prepared.placement), species_weights)
         site_profiles = profiles(abundances)
         sites = site_profiles.times(species)
         # The axes are the principal components of the sites. n centred sites have at most n - 1.
@@ -192,33 +209,25 @@ def dpcoa(
         )
 
 
-def _coordinates(distances: Array, weights: Array) -> Array:
-    """Return centred points (objects, dimensions) at the given distances from each other.
-
-    `distances` is (objects, objects), and `weights` (objects,) sum to 1. Centring -D² / 2 by rows
-    and by columns gives the points' inner products (Gower 1966), which are then decomposed.
-    """
-    backend = backend_of(distances)
-    size = distances.shape[0]
-    # The centring and the decomposition hold about seven such matrices at a time.
-    require_memory(7 * size**2, weights, f"A PCoA of {size:,} objects", "Use fewer of them.")
-    products = -0.5 * distances**2
-    products = products - weights @ products
-    products = products - (products @ weights)[:, None]
-    root_weights = power(weights, 0.5)
-    values, vectors = backend.eigh(root_weights[:, None] * products * root_weights)
-    values = backend.xp.flip(values)  # largest first
-    vectors = backend.xp.flip(vectors, axis=1)
-
-    # An eigenvalue that is closer to 0 than this, on either side, is rounding error.
-    floor = max(negligible(values), 1e-9) * values[0]
-    if not is_traced(values) and float(values[-1]) < -float(floor):
-        eigenvalues = to_numpy(values)
-        lost = -eigenvalues.clip(max=0).sum() / eigenvalues.clip(min=0).sum()
-        warn(
-            f"The distances are not Euclidean: negative eigenvalues, {lost:.1%} of the positive "
-            "ones, were left out. Try the square roots of the distances, which often are Euclidean."
-        )
-    spreads = power(values, 0.5, floor)
-    points = vectors * signs(vectors) * spreads * power(weights, -0.5)[:, None]
-    return points[:, : count_axes(spreads, None)]
+def _leading_axes(prepared: PreparedTables, gram: WeightedGram, n_axes: int) -> LeadingPcoaFit:
+    """Find the first axes by Lanczos iteration, which needs only products with the distances."""
+    xp = prepared.placement.backend.xp
+    vectors = leading_vectors(gram, gram.weights.shape[0], n_axes, gram.weights)
+    values = xp.vecdot(gram.premultiply(vectors), vectors)
+    spreads = power(values, 0.5, rounding_floor(values))
+    count_axes(spreads, n_axes)  # raises an error if the distances have fewer axes
+    vectors = vectors.mT * signs(vectors.mT)
+    return LeadingPcoaFit(
+        method="pcoa",
+        title=_TITLE,
+        labelled=prepared.labelled,
+        sites=prepared.sites.labels,
+        species=Labels.of(axis_names(n_axes), n_axes),
+        env_model=Model(),
+        inertia=Inertia.undivided(gram.total_squares()),
+        singular_values=spreads,
+        solution=solution_of(vectors, spreads, gram.weights, vectors * spreads),
+        preprocessing=None,
+        encoding=None,
+        gram=gram,
+    )

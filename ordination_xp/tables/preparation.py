@@ -153,7 +153,7 @@ def prepare_variables(variables: Arguments, **options: Unpack[FitOptions]) -> Pr
 def prepare_distances(
     distances: Any, env: Arguments, **options: Unpack[FitOptions]
 ) -> PreparedTables:
-    """Prepare the distances between sites, and the sites' variables."""
+    """Prepare the sites' variables, and the squares of their distances as the one table."""
     given = given_distances(distances)
     variables = env.inputs()
     # The checked distances are on the host; the user's own array says which backend to use.
@@ -167,10 +167,18 @@ def prepare_distances(
         kept, _ = _rows_to_keep([table], parts, [], abundances=False, missing=missing, notes=notes)
     with placement.scope():
         positions = np.flatnonzero(kept)
-        values = placement.floats(given.take(positions).take(positions, axis=1).data)
+        values = squares_of(given.take(positions).take(positions, axis=1).data, placement)
         sites = _margin(Labels(labels, kept).with_depths_of(distances), parts, placement, traced)
     is_labelled = given.columns is not None or any(table.is_frame for table in variables)
     return PreparedTables((values,), sites, (), placement, is_labelled and not traced, traced)
+
+
+def squares_of(distances: Any, placement: Placement) -> Array:
+    """Return squared distances on a device. NumPy's need no copy first, which would be large."""
+    is_placed = isinstance(distances, np.ndarray) and placement.backend.name == "numpy"
+    if is_placed and distances.dtype == placement.dtype:
+        return distances**2
+    return placement.floats(distances) ** 2
 
 
 def refuse_covariates(margin: Margin, user: str) -> None:

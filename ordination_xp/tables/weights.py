@@ -1,5 +1,6 @@
 """Checks the weights, metrics and distances that a user supplies."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -63,16 +64,22 @@ def square_matrix(matrix: Any, name: str, labels: Labels | None = None) -> Input
 def _check_symmetry(table: Input) -> None:
     """Refuse a square matrix that is not symmetric, and name a cell in which it is not."""
     values = table.data
-    # The factors of 1.0 make floats of booleans and unsigned integers, which have no negatives.
-    tolerance = _TOLERANCE * max(values.max(), -1.0 * values.min())
-    for start in range(0, len(values), _ROWS_AT_A_TIME):
-        rows = slice(start, start + _ROWS_AT_A_TIME)
-        differences = np.abs(1.0 * values[rows] - values[:, rows].T)
+    tolerance = None
+    # Square tiles stay in the cache while they are compared with their transposes.
+    starts = range(0, len(values), _ROWS_AT_A_TIME)
+    for top, left in itertools.combinations_with_replacement(starts, 2):
+        rows = slice(top, top + _ROWS_AT_A_TIME)
+        columns = slice(left, left + _ROWS_AT_A_TIME)
+        tile, mirror = values[rows, columns], values[columns, rows].T
+        if np.array_equal(tile, mirror):
+            continue
+        # The factors of 1.0 make floats of booleans and unsigned integers, which have no negatives.
+        tolerance = tolerance or _TOLERANCE * max(values.max(), -1.0 * values.min())
+        differences = np.abs(1.0 * tile - mirror)
         if differences.max() > tolerance:
             row, column = map(int, np.unravel_index(differences.argmax(), differences.shape))
-            raise InputError(
-                f"{table.name} must be symmetric, and is not in {table.cell(start + row, column)}."
-            )
+            cell = table.cell(top + row, left + column)
+            raise InputError(f"{table.name} must be symmetric, and is not in {cell}.")
 
 
 def _restore_column_names(table: Input) -> Input:
@@ -124,8 +131,9 @@ def given_distances(distances: Any, labels: Labels | None = None) -> Input:
     if given.data.min() < 0:
         cell = given.cell(*map(int, np.unravel_index(given.data.argmin(), given.shape)))
         raise InputError(f"distances has a negative value in {cell}.")
-    if np.abs(np.diag(given.data)).max() > _TOLERANCE * given.data.max():
-        row = int(np.abs(np.diag(given.data)).argmax())
+    diagonal = np.abs(np.diag(given.data))
+    if diagonal.any() and diagonal.max() > _TOLERANCE * given.data.max():
+        row = int(diagonal.argmax())
         raise InputError(
             f"distances must be 0 on the diagonal, unlike {given.cell(row, row)}. "
             "Are these similarities?"

@@ -1,0 +1,106 @@
+"""The NumPy adapter's sums over pairs of rows, which visit only the cells that are filled."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ordination_xp_backends.base import Array
+from ordination_xp_backends.host import usable_cores
+from ordination_xp_backends.long_calls import compiled_loops, on_all_cores
+
+_TITLE = "Comparing sites"
+#: The most rows in one part of the work.
+_ROWS_A_PART = 256
+#: From this many filled cells times rows, NumPy's own loop takes a few seconds.
+_WORK_WORTH_COMPILING = 8e9
+
+
+def paired_sums(function: Callable[[Array, Array], Array], table: Any, memory: int) -> np.ndarray:
+    """Do as `Backend.paired_sums` does.
+
+    The function is 0 where a value is 0, so a row needs only the columns that it fills. It is
+    symmetric, so only one triangle is computed.
+    """
+    from scipy.sparse import csr_array
+
+    table = csr_array(table)
+    n = table.shape[0]
+    result = np.empty((n, n), table.dtype)
+    if function is np.minimum and _has_small_counts(table):
+        table = table.astype(np.float32)  # exact for such counts, and twice as fast
+    # Small tables keep to NumPy even when the loops are at hand, and so always round alike.
+    if function in (np.minimum, np.multiply) and n * table.nnz >= _WORK_WORTH_COMPILING:
+        loops = compiled_loops(is_worth_loading=True)
+        if loops is not None:
+            _fill_by_compiled_loop(loops, function is np.multiply, table, result)
+            return result
+    _fill_by_numpy(function, table, memory, result)
+    return result
+
+
+def _has_small_counts(table: Any) -> bool:
+    """Say whether a sparse table holds whole numbers whose row totals are exact in float32."""
+    return bool(table.sum(axis=1).max() < 1 << 24 and not (table.data % 1).any())
+
+
+def _fill_by_compiled_loop(loops: Any, multiplies: bool, table: Any, result: np.ndarray) -> None:
+    # With the commonest columns together, the part of the dense strip that is mostly used stays in
+    # the cache.
+    table = table[:, np.argsort(-np.bincount(table.indices, minlength=table.shape[1]))]
+    table.sort_indices()
+    n, width = table.shape
+    cells = table.data, table.indices.astype(np.uint32), table.indptr.astype(np.int64)
+
+    def fill(start: int) -> None:
+        loops.fill_paired_sums(
+            *cells, width, multiplies, start, min(start + loops.STRIP, n), result
+        )
+
+    on_all_cores(fill, range(0, n, loops.STRIP), _TITLE)
+
+
+def _fill_by_numpy(
+    function: Callable[[Array, Array], Array], table: Any, memory: int, result: np.ndarray
+) -> None:
+    n, n_columns = table.shape
+    # Each thread holds up to three dense arrays of (columns, block size).
+    affordable = memory // (3 * n_columns * result.itemsize * usable_cores())
+    block_size = max(16, min(_ROWS_A_PART, affordable))
+
+    def fill(start: int) -> None:
+        """Pair the rows of one block with each other and with all rows before them."""
+        stop = min(start + block_size, n)
+        block = table[start:stop].T.toarray(order="C")
+        cells = table.data[:, None]
+        columns = table.indices
+        ones = np.ones(n_columns, table.dtype)
+        row_bounds = itertools.pairwise(table.indptr[: stop + 1].tolist())
+        for row, (first, last) in enumerate(row_bounds):
+            values = function(block.take(columns[first:last], axis=0), cells[first:last])
+            result[row, start:stop] = ones[: last - first] @ values  # a sum, done by BLAS
+        result[start:stop, :start] = result[:start, start:stop].T
+
+    # The last blocks take longest, so they start first.
+    on_all_cores(fill, range(0, n, block_size)[::-1], _TITLE)
+
+
+def sums_within_groups(
+    loops: Any, matrix: np.ndarray, members: np.ndarray, sizes: tuple[int, ...]
+) -> np.ndarray:
+    """Do as `Backend.sums_within_groups` does, by a compiled loop."""
+    batch, n = members.shape
+    starts = np.cumsum([0, *sizes[:-1]])
+    index_type = np.uint16 if n <= 1 << 16 else np.uint32  # the indices are most of what is read
+    positions = np.empty((n, batch), index_type)
+    positions[members, np.arange(batch)[:, None]] = np.arange(n)
+    groups = np.repeat(np.arange(len(sizes), dtype=index_type), sizes)[positions]
+    below = np.zeros((batch, len(sizes)))
+    # The matrix is symmetric, so it can be read along whichever axis is contiguous.
+    rows = matrix.T if matrix.flags.f_contiguous else np.ascontiguousarray(matrix)
+    loops.add_sums_within_groups(
+        rows, np.ascontiguousarray(members, index_type), positions, groups, starts, below
+    )
+    diagonal = np.add.reduceat(np.diagonal(matrix).copy()[members], starts, axis=1)
+    return (2 * below + diagonal).astype(matrix.dtype)
