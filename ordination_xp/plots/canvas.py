@@ -1,4 +1,4 @@
-"""Draws points and arrows at equal aspect, and finds each label a place of its own."""
+"""Draws points and arrows at equal aspect, and places their labels without overlap."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -18,141 +18,215 @@ from matplotlib.text import Text
 from matplotlib.transforms import ScaledTranslation
 from scipy.special import ndtri
 
-from ordination_xp.plots.layers import SPREAD, Layer
-from ordination_xp.plots.style import BLUE, DENSE, GREEN, GREY, SMALL, VERMILION
+from ordination_xp.plots.layers import ERROR_COLUMNS, Layer
+from ordination_xp.plots.style import BLUE, DENSE, GREEN, GREY, SMALL, TINY, VERMILION
 from ordination_xp.plots.text import fonts_for
 
 _COLOURS = {"sites": GREY, "species": GREEN, "env": VERMILION, "traits": BLUE, "envfit": BLUE}
+#: Text needs darker shades than markers do to be legible.
 _TEXT_COLOURS = _COLOURS | {"sites": "#555555", "species": "#006B4E", "env": "#B04A00"}
+#: Labels avoid every point if there are at most this many.
 _MOST_OBSTACLES = 600
 
 
 @dataclasses.dataclass
 class Canvas:
-    """Axes on their way to a diagram. Labels are placed last, when the layout is final."""
+    """The axes of one diagram, with a record of what has been drawn on them.
+
+    The limits, the legend and the labels are made last, from that record.
+    """
 
     ax: Axes
-    #: matplotlib's options, by layer.
+    #: The user's matplotlib options, by layer.
     style: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
     opacity: float | None = None
-    #: Text, x, y and colour, with the most important first.
+    #: The text, x, y and colour of each label, with the most important first.
     labels: list[tuple[str, float, float, str]] = dataclasses.field(default_factory=list)
+    #: The points and the tips of the arrows, which labels avoid; (n, 2) for each layer.
     points: list[np.ndarray] = dataclasses.field(default_factory=list)
     tips: list[np.ndarray] = dataclasses.field(default_factory=list)
+    #: Further positions that the limits must include, such as the edges of ellipses; each (n, 2).
     extents: list[np.ndarray] = dataclasses.field(default_factory=list)
+    #: The handle and the text of each entry of the legend.
     legend: list[tuple[Any, str]] = dataclasses.field(default_factory=list)
-    #: Lines that head the legend, and the points that a colour bar explains.
+    #: The lines of the legend's title.
     notes: list[str] = dataclasses.field(default_factory=list)
-    shaded: Any = None
+    #: The points that a colour bar explains.
+    mappable: Any = None
 
     def styled(self, artist: Any, name: str) -> Any:
-        """Give an artist the user's options for its layer."""
+        """Give an artist the user's options for its layer, and return it."""
         artist.set(**self.style.get(name, {}))
         return artist
 
-    def point_look(self, layer: Layer) -> dict[str, Any]:
-        """Return the options of `scatter`: the more points, the smaller and fainter."""
+    def _style_of(self, layer: Layer) -> Mapping[str, Any]:
+        """Return the user's options for a layer."""
+        return self.style.get("centroids" if layer.is_centroid else layer.role, {})
+
+    def point_options(self, layer: Layer) -> dict[str, Any]:
+        """Return the default options of `scatter`: the more points, the smaller and fainter."""
         if layer.is_centroid:
             return {"s": 34, "marker": "D", "edgecolors": "white", "linewidths": 0.6, "zorder": 5}
-        crowding = min(1.0, (100 / len(layer.xy)) ** 0.5)
-        return {
-            "s": 2 + 15 * crowding,
-            "alpha": 0.45 + 0.45 * crowding if self.opacity is None else self.opacity,
-            "marker": "o" if layer.role == "sites" else "^",
+        # This is 1 up to 100 points, and then falls towards 0.
+        sparsity = min(1.0, (100 / len(layer.xy)) ** 0.5)
+        options = {
+            "s": 2 + 15 * sparsity,
+            "alpha": 0.45 + 0.45 * sparsity,
+            "marker": "^",
             "linewidths": 0,
-            "zorder": 3 if layer.role == "sites" else 2,
+            "zorder": 2,
             "rasterized": len(layer.xy) > DENSE,
         }
+        if layer.role == "sites":
+            options |= {"marker": "o", "zorder": 3}
+        if self.opacity is not None:
+            options["alpha"] = self.opacity
+        return options
 
-    def dots(self, layer: Layer, look: dict[str, Any], rows: Any = slice(None)) -> Any:
-        """Draw some of a layer's points. The user's options replace ours of the same meaning."""
-        xy, own = (
-            layer.xy[rows],
-            dict(self.style.get("centroids" if layer.is_centroid else layer.role, {})),
-        )
-        for name, value in own.items():
+    def scatter_rows(self, layer: Layer, defaults: dict[str, Any], rows: Any = slice(None)) -> Any:
+        """Draw some rows of a layer, and return their artist, or None if there are no such rows.
+
+        The user's options replace those of `defaults` that have the same meaning.
+        """
+        xy = layer.xy[rows]
+        custom = normalize_kwargs(self._style_of_rows(layer, rows), PathCollection)
+        defaults = normalize_kwargs(defaults, PathCollection)
+        # matplotlib refuses two ways of giving the colour, and a norm together with its limits.
+        if {"c", "color", "facecolor"} & set(custom):
+            for name in ("c", "facecolor", "norm", "cmap"):
+                defaults.pop(name, None)
+        if {"vmin", "vmax"} & set(custom) and "norm" in defaults:
+            norm = defaults.pop("norm")
+            defaults |= {"vmin": norm.vmin, "vmax": norm.vmax}
+        if not len(xy):
+            return None
+        return self.ax.scatter(xy[:, 0], xy[:, 1], **(defaults | custom))
+
+    def _style_of_rows(self, layer: Layer, rows: Any) -> dict[str, Any]:
+        """Return the user's options, with any that has a value for each point cut to `rows`."""
+        options = dict(self._style_of(layer))
+        for name, value in options.items():
             if isinstance(value, pd.Series) and layer.positions.index.isin(value.index).all():
                 value = value.loc[layer.positions.index]
+            # A tuple is a single value, such as an RGB colour.
             if np.ndim(value) and not isinstance(value, tuple) and len(value) == len(layer.xy):
-                own[name] = np.asarray(value)[rows]
-        look, own = (normalize_kwargs(one, PathCollection) for one in (look, own))
-        if {"c", "color", "facecolor"} & set(own):
-            look = {k: v for k, v in look.items() if k not in ("c", "facecolor", "norm", "cmap")}
-        if {"vmin", "vmax"} & set(own) and (scale := look.pop("norm", None)):
-            look |= {"vmin": scale.vmin, "vmax": scale.vmax}
-        return self.ax.scatter(xy[:, 0], xy[:, 1], **look | own) if len(xy) else None
+                options[name] = np.asarray(value)[rows]
+        return options
 
-    def scatter(self, layer: Layer) -> None:
-        """Draw a layer's points in its own colour."""
-        look = self.point_look(layer) | {"facecolors": _COLOURS[layer.role]}
-        points = self.dots(layer, look)
-        self.legend.append((points, layer.name))
-        is_named = (layer.positions["label"] != "").to_numpy()
-        if layer.role == "species" and not is_named.all() and "species" not in self.style:
+    def draw_points(self, layer: Layer) -> None:
+        """Draw a layer's points in the colour of its role."""
+        options = self.point_options(layer) | {"facecolors": _COLOURS[layer.role]}
+        self.legend.append((self.scatter_rows(layer, options), layer.name))
+        is_labelled = (layer.positions["label"] != "").to_numpy()
+        if layer.role == "species" and not is_labelled.all() and "species" not in self.style:
+            # The labelled species are drawn again, darker, to show which point a label is for.
             darker = {"facecolors": _TEXT_COLOURS["species"], "s": 17, "alpha": self.opacity}
-            self.dots(layer, look | darker, is_named)
-        self.note(layer)
+            self.scatter_rows(layer, options | darker, is_labelled)
+        self.annotate(layer)
 
-    def arrows(self, layer: Layer) -> None:
-        """Draw arrows, whose stretch the legend gives."""
-        width = 0.7 if layer.role == "species" else 1.1
-        colour = (_TEXT_COLOURS if layer.role == "species" else _COLOURS)[layer.role]
-        look = {"arrowstyle": "-|>", "color": colour, "linewidth": width}
-        look |= {"shrinkA": 0, "shrinkB": 0, "mutation_scale": 5 + 3 * width}
-        look |= normalize_kwargs(dict(self.style.get(layer.role, {})), FancyArrowPatch)
+    def draw_arrows(self, layer: Layer) -> None:
+        """Draw a layer's arrows, and give the factor that they were stretched by in the legend."""
+        if layer.role == "species":
+            width = 0.7
+            colour = _TEXT_COLOURS["species"]
+        else:
+            width = 1.1
+            colour = _COLOURS[layer.role]
+        options: dict[str, Any] = {
+            "arrowstyle": "-|>",
+            "color": colour,
+            "linewidth": width,
+            "shrinkA": 0,
+            "shrinkB": 0,
+            "mutation_scale": 5 + 3 * width,  # the size of the head
+        }
+        options |= normalize_kwargs(dict(self.style.get(layer.role, {})), FancyArrowPatch)
         for tip in layer.xy:
-            self.ax.annotate("", tuple(tip), (0, 0), arrowprops=look, zorder=4)
-        name = layer.name if layer.stretch == 1 else f"{layer.name} (× {layer.stretch:g})"
-        self.legend.append((Line2D([], [], color=look["color"], lw=look["linewidth"]), name))  # type: ignore[arg-type]
-        self.note(layer)
+            self.ax.annotate("", tuple(tip), (0, 0), arrowprops=options, zorder=4)
+        name = layer.name
+        if layer.stretch != 1:
+            name = f"{name} (× {layer.stretch:g})"
+        self.legend.append((Line2D([], [], color=options["color"], lw=options["linewidth"]), name))
+        self.annotate(layer)
 
-    def note(self, layer: Layer) -> None:
-        """Keep a layer's place clear, and its labels for later."""
-        (self.tips if layer.is_arrow else self.points).append(layer.xy)
-        own = self.style.get("centroids" if layer.is_centroid else layer.role, {})
-        colour = own["color"] if is_color_like(own.get("color")) else _TEXT_COLOURS[layer.role]
-        named = layer.positions[layer.positions["label"] != ""].sort_values("rank")
-        if SPREAD[0] in named and len(named):
-            self._regions(named, colour)
-        labels: Any = [(*row, colour) for row in named[["label", "x", "y"]].itertuples(index=False)]
-        self.labels = self.labels + labels if layer.role == "sites" else labels + self.labels
+    def annotate(self, layer: Layer) -> None:
+        """Record a layer's positions and labels, and draw any confidence regions that it has."""
+        if layer.is_arrow:
+            self.tips.append(layer.xy)
+        else:
+            self.points.append(layer.xy)
+        colour: Any = self._style_of(layer).get("color")
+        if not is_color_like(colour):
+            colour = _TEXT_COLOURS[layer.role]
+        labelled = layer.positions[layer.positions["label"] != ""].sort_values("rank")
+        if "error_x" in labelled and len(labelled):
+            self._draw_confidence_regions(labelled, colour)
+        rows = labelled[["label", "x", "y"]].itertuples(index=False)
+        labels = [(text, x, y, colour) for text, x, y in rows]
+        # Earlier labels get the better positions, and those of sites matter least.
+        if layer.role == "sites":
+            self.labels = self.labels + labels
+        else:
+            self.labels = labels + self.labels
 
-    def _regions(self, table: pd.DataFrame, colour: str) -> None:
-        """Draw the 95 % region of each row; on a lone axis, its interval."""
-        turn = np.linspace(0, 2 * np.pi, 73)
-        x, y, error_x, error_y, correlation = table[["x", "y", *SPREAD]].to_numpy().T[..., None]
-        radius = np.sqrt(-2 * np.log(0.05)) if error_y.any() else ndtri(0.975)
-        x = x + radius * error_x * np.cos(turn)
-        y = y + radius * error_y * np.cos(turn - np.arccos(correlation.clip(-1, 1)))
-        look = {"facecolors": to_rgba(colour, 0.05), "edgecolors": to_rgba(colour, 0.5)}
-        regions = PolyCollection(np.stack([x, y], 2), linewidths=0.5, zorder=0.5, **look)  # type: ignore[arg-type]
+    def _draw_confidence_regions(self, table: pd.DataFrame, colour: str) -> None:
+        """Draw the normal 95 % region of each row, or its interval if there is only one axis."""
+        # Each of these is (rows, 1), to broadcast against the angles.
+        columns = table[["x", "y", *ERROR_COLUMNS]].to_numpy().T[..., None]
+        x, y, error_x, error_y, correlation = columns
+        if error_y.any():
+            radius = np.sqrt(-2 * np.log(0.05))  # the root of the 95 % point of χ² with 2 df
+            note = "Shaded: 95% confidence regions, by bootstrap"
+        else:
+            radius = ndtri(0.975)
+            note = "Lines: 95% intervals, by bootstrap"
+        # Two cosines whose phases differ by arccos(ρ) trace the ellipse of a correlation ρ.
+        angles = np.linspace(0, 2 * np.pi, 73)  # every 5 degrees
+        edge_x = x + radius * error_x * np.cos(angles)
+        edge_y = y + radius * error_y * np.cos(angles - np.arccos(correlation.clip(-1, 1)))
+        regions = PolyCollection(
+            list(np.stack([edge_x, edge_y], axis=2)),
+            linewidths=0.5,
+            zorder=0.5,
+            facecolors=to_rgba(colour, 0.05),
+            edgecolors=to_rgba(colour, 0.5),
+        )
         self.ax.add_collection(self.styled(regions, "uncertainty"))
-        # A vast region leaves the frame, or else it would crowd the rest.
+        # A vast region may run out of the frame, or else it would squeeze the rest together.
         reach = 1.6 * np.abs(table[["x", "y"]].to_numpy()).max()
-        self.extents.append(np.column_stack([x.ravel(), y.ravel()]).clip(-reach, reach))
-        note = "Shaded: 95% confidence regions" if error_y.any() else "Lines: 95% intervals"
-        self.notes += [f"{note}, by bootstrap"] * (f"{note}, by bootstrap" not in self.notes)
+        self.extents.append(np.column_stack([edge_x.ravel(), edge_y.ravel()]).clip(-reach, reach))
+        if note not in self.notes:
+            self.notes.append(note)
 
-    def frame(self, axis_labels: tuple[str, str]) -> float:
+    def set_frame(self, axis_labels: tuple[str, str]) -> float:
         """Set limits with room for labels, at equal aspect. Return the height over the width."""
-        everything = np.concat([*self.points, *self.tips, *self.extents, np.zeros((1, 2))])
-        low, high = everything.min(axis=0), everything.max(axis=0)
-        span = (high - low) * (np.array([1.25, 1.15]) if self.labels else 1.08)
-        span = np.maximum(span, [0.85 * span[1], 0.65 * span[0]]) / 2 + 1e-300
-        (left, bottom), (right, top) = (low + high) / 2 - span, (low + high) / 2 + span
+        origin = np.zeros((1, 2))
+        everything = np.concat([*self.points, *self.tips, *self.extents, origin])
+        low = everything.min(axis=0)
+        high = everything.max(axis=0)
+        # Labels are wider than they are high, so they need more room along x.
+        padding = np.array([1.25, 1.15]) if self.labels else 1.08
+        span = (high - low) * padding
+        # The frame is never much narrower than it is high, nor much lower than it is wide.
+        half_span = np.maximum(span, [0.85 * span[1], 0.65 * span[0]]) / 2 + TINY
+        centre = (low + high) / 2
+        left, bottom = centre - half_span
+        right, top = centre + half_span
         self.ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
         self.ax.set(xlabel=axis_labels[0], ylabel=axis_labels[1])
-        if not axis_labels[1]:
+        if not axis_labels[1]:  # the fit has only one axis
             self.ax.set_yticks([])
         for line in (self.ax.axhline, self.ax.axvline):
             line(0, color="#DDDDDD", lw=0.8, zorder=0)
-        return span[1] / span[0]
+        return half_span[1] / half_span[0]
 
     def add_legend(self) -> float:
-        """Put the legend under the diagram, in as many columns as fit. Return its inches."""
+        """Put the legend below, in as many columns as fit, and return its height in inches."""
         if not self.legend:
             return 0
-        (handles, names), figure = zip(*self.legend, strict=True), self.ax.figure
+        handles, names = zip(*self.legend, strict=True)
+        figure = self.ax.figure
+        # 30 points clear the ticks and the label of the x axis.
         below = self.ax.transAxes + ScaledTranslation(0, -30 / 72, figure.dpi_scale_trans)
         for columns in range(min(len(names), 8), 0, -1):
             legend: Legend = self.ax.legend(
@@ -172,9 +246,8 @@ class Canvas:
                 labelspacing=0.3,
                 borderpad=0,
             )
-            if (box := legend.get_window_extent()).width <= 1.08 * self.ax.get_position(
-                True
-            ).width * figure.bbox.width:
+            box = legend.get_window_extent()
+            if box.width <= 1.08 * self.ax.get_position(original=True).width * figure.bbox.width:
                 break
         return box.height / figure.dpi
 
@@ -185,14 +258,17 @@ class Canvas:
         texts, x, y, colours = map(list, zip(*self.labels, strict=True))
         tips = np.concat([np.empty((0, 2)), *self.tips])
         points = np.concat([np.empty((0, 2)), *self.points, tips])
-        look: dict[str, Any] = {"zorder": 6, "fontfamily": fonts_for("".join(texts))[0]}
+        options: dict[str, Any] = {"zorder": 6, "fontfamily": fonts_for("".join(texts))[0]}
         if len(points) > _MOST_OBSTACLES:
             # In a dense cloud, labels avoid the points that they name and a sample of the others.
             points = np.concat([np.column_stack([x, y]), points[:: len(points) // 100]])
-            look["bbox"] = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.5}
-        look |= normalize_kwargs(dict(self.style.get("labels", {})), Text)
-        if len(tips):
-            look |= {f"{name}_lines": [[0, tip[i]] for tip in tips] for i, name in enumerate("xy")}
+            options["bbox"] = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.5}
+        options |= normalize_kwargs(dict(self.style.get("labels", {})), Text)
+        if len(tips):  # labels also avoid the shafts of the arrows
+            options["x_lines"] = [[0, tip[0]] for tip in tips]
+            options["y_lines"] = [[0, tip[1]] for tip in tips]
+        if "color" in options:
+            colours = [options.pop("color")] * len(texts)
         textalloc.allocate(
             self.ax,
             x,
@@ -200,8 +276,8 @@ class Canvas:
             texts,
             x_scatter=points[:, 0],
             y_scatter=points[:, 1],
-            textsize=look.pop("fontsize", SMALL),
-            textcolor=[look.pop("color")] * len(x) if "color" in look else colours,
+            textsize=options.pop("fontsize", SMALL),
+            textcolor=colours,
             linecolor=GREY,
             linewidth=0.4,
             margin=0.005,
@@ -211,5 +287,5 @@ class Canvas:
             draw_all=False,
             auto_ha=False,
             plot_kwargs={"zorder": 2.5},
-            **look,
+            **options,
         )

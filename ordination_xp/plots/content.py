@@ -1,7 +1,6 @@
 """Settles what a diagram holds: its layers, which of their points, their groups and labels."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,182 +17,281 @@ from ordination_xp.plots.names import as_levels, shortened
 from ordination_xp.tables.alignment import series_for
 from ordination_xp.tables.order import ranks
 
-#: Up to so many, sites are labelled, all species are drawn, and a number can name groups.
-_FEW_SITES, _FEW_SPECIES, _FEW_VALUES = 30, 100, 20
-#: How many species stand for a large table, and how many arrows a layer of variables has.
-_LEADING_SPECIES, _MOST_ARROWS = 12, 40
-MOST_GROUPS, MOST_MARKERS = 40, 5
+#: By default, sites are labelled if there are at most this many.
+_FEW_SITES = 30
+#: By default, all species are drawn if there are at most this many.
+_FEW_SPECIES = 100
+#: How many species are drawn of a larger table.
+_LEADING_SPECIES = 12
+#: A numeric `groups` with more distinct values than this is drawn as a gradient.
+_FEW_VALUES = 20
+#: The most arrows, and the most labels, in a layer of variables.
+_MOST_VARIABLES = 40
+#: Groups can be told apart by 8 colours and 5 markers.
+_MOST_GROUPS = 40
+#: If the markers show a second factor, groups have only the 8 colours, filled or hollow.
+_MOST_GROUPS_WITH_MARKERS = 16
+_MOST_MARKERS = 5
 
 
-def compose(fit: Fit, options: PlotOptions) -> list[Panel]:
-    """Return the panels that the options ask for. Labels go to the rows in the order of `rank`."""
+def choose_panels(fit: Fit, options: PlotOptions) -> list[Panel]:
+    """Return the panels that the options ask for, ready to be drawn.
+
+    The positions of each layer have a `name`, a `rank` (0 for the most important row) and a
+    `label`, which is blank for a row that gets none.
+    """
     check_type(fit, Fit, "An ordination diagram", "ox.ca(community)")
-    chosen, fitted = with_defaults(PlotOptions, options), options.get("envfit")
-    check_choice("site_scores", chosen.site_scores, (None, "wa", "lc"))
-    if fitted is not None:
-        _adopt_view(fit, fitted, options, chosen)
-    if chosen.uncertainty is not None:
-        check_type(chosen.uncertainty, Bootstrap, "uncertainty=", "ox.bootstrap(fit)")
-        _check_same(fit, chosen.uncertainty.fit, "uncertainty")
-    view = View(fit, chosen.axes, chosen.scaling, chosen.alpha, chosen.uncertainty)
-    panels, columns = view.panels(chosen.site_scores), site_columns(fit, options)
-    if chosen.panel is not None:
-        if check_count("panel", chosen.panel) > len(panels):
-            raise InputError(f"There is no panel {chosen.panel}: this fit has {len(panels)}.")
-        panels = [panels[chosen.panel - 1]]
-    roles = list(dict.fromkeys(layer.role for layer in panels[0].layers))
-    shown = roles if chosen.show is None else np.atleast_1d(chosen.show).tolist()
+    settings = with_defaults(PlotOptions, options)
+    envfit = options.get("envfit")
+    check_choice("site_scores", settings.site_scores, (None, "wa", "lc"))
+    if envfit is not None:
+        _adopt_view_of_envfit(fit, envfit, options, settings)
+    if settings.uncertainty is not None:
+        check_type(settings.uncertainty, Bootstrap, "uncertainty=", "ox.bootstrap(fit)")
+        _check_same_fit(fit, settings.uncertainty.fit, "uncertainty")
+    view = View(fit, settings.axes, settings.scaling, settings.alpha, settings.uncertainty)
+    panels = view.panels(settings.site_scores)
+    site_columns = _site_columns(fit, options)
+    if settings.panel is not None:
+        if check_count("panel", settings.panel) > len(panels):
+            raise InputError(f"There is no panel {settings.panel}: this fit has {len(panels)}.")
+        panels = [panels[settings.panel - 1]]
+    roles = _roles_to_show(panels[0], settings.show)
+    chosen = []
+    for panel in panels:
+        layers = [layer for layer in panel.layers if layer.role in roles]
+        if envfit is not None and _shows_scores(panel, view.positions(envfit.kind)):
+            layers += _envfit_layers(envfit)
+        layers = [_select_rows(layer, settings, site_columns) for layer in layers]
+        chosen.append(dataclasses.replace(panel, layers=_stretch_arrows(layers)))
+    return chosen
+
+
+def _roles_to_show(panel: Panel, show: Any) -> list[str]:
+    """Check the option `show` against a panel's layers, and return it as a list."""
+    roles = list(dict.fromkeys(layer.role for layer in panel.layers))
+    if show is None:
+        return roles
+    shown = np.atleast_1d(show).tolist()
     if not shown or not set(shown) <= set(roles):
         raise InputError(
             hint=f"`show=` takes some of {a_few(roles)} here, not {a_few(shown) or 'none'}."
         )
-    for number, panel in enumerate(panels):
-        layers = [layer for layer in panel.layers if layer.role in shown]
-        if fitted is not None:
-            scores = view.positions(fitted.kind).to_numpy()
-            layers += _of_envfit(fitted) * np.allclose(panel.layers[0].xy[:, 0], scores[:, 0])
-        layers = [_selected(layer, chosen, columns) for layer in layers]
-        panels[number] = dataclasses.replace(panel, layers=_stretched(layers))
-    return panels
+    return shown
 
 
-def site_columns(fit: Fit, options: PlotOptions) -> pd.DataFrame:
-    """Return each site's "group", "gradient", "marker", "path" and "visit", where asked for."""
-    source = fit.env_model.frame
-    if options.get("envfit") is not None:
-        fitted = options["envfit"].variables.reindex(fit.sites.index)
-        known = fitted.iloc[:, :0] if source is None else source.set_axis(fit.sites.index)
-        source = known.join(fitted.drop(columns=known.columns, errors="ignore"))
-    given: dict[str, Any] = {
-        name: series_for(value, fit.sites, source, name, gaps=True).set_axis(fit.sites.index)
-        for name in ("groups", "gradient", "markers", "paths", "order")
-        if (value := options.get(name)) is not None
-    }
-    outlines = [name for name in ("ellipses", "hulls", "spiders") if options.get(name)]
-    groups = given.get("groups")
-    is_number = groups is not None and groups.dtype.kind in "iuf" and groups.nunique() > _FEW_VALUES
-    if is_number and not outlines and "gradient" not in given:
-        given["gradient"] = given.pop("groups")
-    if outlines and groups is None:
-        raise InputError(hint=f"`{outlines[0]}=True` needs `groups=`.")
-    if "order" in given and "paths" not in given:
-        raise InputError(hint="`order=` orders the visits of `paths=`.")
-    if "gradient" in given and given["gradient"].dtype.kind not in "iuf":
-        raise InputError(hint="`gradient=` takes numbers; for a factor, use `groups=`.")
+def _shows_scores(panel: Panel, scores: pd.DataFrame) -> bool:
+    """Say whether a panel's sites have these scores, as those of only one of two panels may."""
+    sites = panel.layers[0]
+    return np.allclose(sites.xy[:, 0], scores.to_numpy()[:, 0])
+
+
+def _site_columns(fit: Fit, options: PlotOptions) -> pd.DataFrame:
+    """Return each site's "group", "gradient", "marker", "path" and "visit", where asked for.
+
+    The frame's `attrs["titles"]` holds the names of the user's variables, by option.
+    """
+    variables = _site_variables(fit, options)
     columns = pd.DataFrame(index=fit.sites.index)
-    for name, most in (
-        ("groups", 16 if "markers" in given else MOST_GROUPS),
-        ("markers", MOST_MARKERS),
-    ):
-        if name in given:
-            if (count := given[name].nunique()) > most:
-                raise InputError(f"{name} has {count} levels; at most {most} can be told apart.")
-            columns[name[:-1]] = as_levels(given[name])
-    if "gradient" in given:
-        columns["gradient"] = given["gradient"].astype(float)
-    if "paths" in given:
-        order = given.get("order", pd.Series(range(len(columns)), columns.index)).dropna()
-        visits = pd.Series(ranks(order, "order"), order.index).reindex(columns.index)
-        columns["path"], columns["visit"] = (
-            given["paths"],
-            visits.groupby(given["paths"], observed=True).rank("first"),
-        )
+    if "groups" in variables:
+        most = _MOST_GROUPS_WITH_MARKERS if "markers" in variables else _MOST_GROUPS
+        columns["group"] = _as_factor(variables["groups"], "groups", most)
+    if "markers" in variables:
+        columns["marker"] = _as_factor(variables["markers"], "markers", _MOST_MARKERS)
+    if "gradient" in variables:
+        columns["gradient"] = variables["gradient"].astype(float)
+    if "paths" in variables:
+        table_order = pd.Series(range(len(columns)), columns.index)
+        order = variables.get("order", table_order).dropna()
+        times = pd.Series(ranks(order, "order"), order.index).reindex(columns.index)
+        columns["path"] = variables["paths"]
+        columns["visit"] = times.groupby(variables["paths"], observed=True).rank("first")
     columns.attrs["titles"] = {
-        name: one.name for name, one in given.items() if one.name not in (name, None)
+        option: values.name
+        for option, values in variables.items()
+        if values.name not in (option, None)
     }
     return columns
 
 
-def _check_same(fit: Fit, other: Fit, option: str) -> None:
-    first, second = (one.on_host().eigenvalues[:1] for one in (fit, other))
-    if fit.sites != other.sites or not np.allclose(first, second, rtol=1e-4):
-        raise InputError(f"{option}= was made for another fit.")
+def _site_variables(fit: Fit, options: PlotOptions) -> dict[str, Any]:
+    """Return, by option, a checked series for each option that gives the sites a value."""
+    named_columns = _named_columns(fit, options.get("envfit"))
+    variables: dict[str, Any] = {}
+    for option in ("groups", "gradient", "markers", "paths", "order"):
+        value = options.get(option)
+        if value is not None:
+            series = series_for(value, fit.sites, named_columns, option, gaps=True)
+            variables[option] = series.set_axis(fit.sites.index)
+
+    outlines = [option for option in ("ellipses", "hulls", "spiders") if options.get(option)]
+    groups = variables.get("groups")
+    if outlines and groups is None:
+        raise InputError(hint=f"`{outlines[0]}=True` needs `groups=`.")
+    is_continuous = groups is not None and _is_numeric(groups) and groups.nunique() > _FEW_VALUES
+    if is_continuous and not outlines and "gradient" not in variables:
+        variables["gradient"] = variables.pop("groups")
+    if "order" in variables and "paths" not in variables:
+        raise InputError(hint="`order=` orders the visits of subjects, so it needs `paths=`.")
+    if "gradient" in variables and not _is_numeric(variables["gradient"]):
+        raise InputError(hint="`gradient=` takes numbers; for a factor, use `groups=`.")
+    return variables
 
 
-def _adopt_view(fit: Fit, fitted: EnvFit, options: PlotOptions, chosen: Any) -> None:
-    """Draw in the axes and the scaling that some variables were fitted to."""
-    check_type(fitted, EnvFit, "envfit=", "ox.envfit(fit, env)")
-    _check_same(fit, fitted.fit, "envfit")
-    if not fitted.can_be_drawn:
-        raise InputError(f"To be drawn, variables must be fitted to two axes, not {fitted.axes}.")
-    view = {
-        "axes": fitted.axes if fit.n_axes > 1 else None,
-        "scaling": fitted.scaling,
+def _named_columns(fit: Fit, envfit: EnvFit | None) -> pd.DataFrame | None:
+    """Return the columns that an option may name: those of the fit's `env`, and of an envfit."""
+    env = fit.env_model.frame
+    if envfit is None:
+        return env
+    fitted = envfit.variables.reindex(fit.sites.index)
+    if env is None:
+        return fitted
+    env = env.set_axis(fit.sites.index)
+    return env.join(fitted.drop(columns=env.columns, errors="ignore"))
+
+
+def _is_numeric(values: "pd.Series[Any]") -> bool:
+    """Say whether a series holds integers or floats."""
+    return values.dtype.kind in "iuf"
+
+
+def _as_factor(values: "pd.Series[Any]", option: str, most: int) -> "pd.Series[Any]":
+    """Return an option's values as a factor, which may have at most `most` levels."""
+    count = values.nunique()
+    if count > most:
+        raise InputError(
+            f"{option} has {count} levels, but at most {most} can be told apart. Merge some levels."
+        )
+    return as_levels(values)
+
+
+def _check_same_fit(fit: Fit, other: Fit, option: str) -> None:
+    """Refuse a result whose fit has other sites, or another first eigenvalue, than `fit`."""
+    eigenvalue = fit.on_host().eigenvalues[:1]
+    other_eigenvalue = other.on_host().eigenvalues[:1]
+    # The tolerance admits the same fit in single precision.
+    if fit.sites != other.sites or not np.allclose(eigenvalue, other_eigenvalue, rtol=1e-4):
+        raise InputError(
+            f"{option}= was made for another fit. Compute it for the fit that is drawn."
+        )
+
+
+def _adopt_view_of_envfit(fit: Fit, envfit: EnvFit, options: PlotOptions, settings: Any) -> None:
+    """Change `settings` to the axes and the scaling that the variables were fitted to."""
+    check_type(envfit, EnvFit, "envfit=", "ox.envfit(fit, env)")
+    _check_same_fit(fit, envfit.fit, "envfit")
+    if not envfit.can_be_drawn:
+        raise InputError(f"To be drawn, variables must be fitted to two axes, not {envfit.axes}.")
+    required: dict[str, Any] = {
+        "axes": envfit.axes if fit.n_axes > 1 else None,
+        "scaling": envfit.scaling,
         "alpha": None,
-        "site_scores": "lc" if fitted.kind.endswith("_lc") else "wa",
+        "site_scores": "lc" if envfit.kind.endswith("_lc") else "wa",
     }
-    for name, value in view.items():
-        if (asked := options.get(name)) is not None and not np.array_equal(asked, value):  # type: ignore[arg-type]
-            raise InputError(f"The variables were fitted with {name}={value!r}, not {asked!r}.")
-        setattr(chosen, name, value)
+    for name, value in required.items():
+        asked: Any = options.get(name)
+        if asked is not None and not np.array_equal(asked, value):
+            raise InputError(
+                f"The variables were fitted with {name}={value!r}, not {asked!r}. "
+                f"Leave out {name} here."
+            )
+        setattr(settings, name, value)
 
 
-def _of_envfit(fitted: EnvFit) -> list[Layer]:
-    def xy(table: pd.DataFrame) -> pd.DataFrame:
+def _envfit_layers(envfit: EnvFit) -> list[Layer]:
+    """Return the centroids of an envfit's factors, and the arrows of its numeric variables."""
+
+    def as_positions(table: pd.DataFrame) -> pd.DataFrame:
+        # The added column of zeros is kept only if the table has a single axis.
         return table.assign(y=0.0).iloc[:, :2].set_axis(["x", "y"], axis=1)
 
     layers = (
-        Layer("envfit", "fitted levels", xy(fitted.centroids), is_centroid=True),
-        Layer("envfit", "fitted variables", xy(fitted.arrows), is_arrow=True),
+        Layer("envfit", "fitted levels", as_positions(envfit.centroids), is_centroid=True),
+        Layer("envfit", "fitted variables", as_positions(envfit.arrows), is_arrow=True),
     )
     return [layer for layer in layers if len(layer.positions)]
 
 
-def _selected(layer: Layer, chosen: Any, columns: pd.DataFrame) -> Layer:
-    """Keep the points to draw, and give a `label` to the best."""
-    table, name, count = layer.positions.copy(), layer.name, len(layer.positions)
-    merit, drawn, labelled = np.hypot(*layer.xy.T), count, _MOST_ARROWS
+def _select_rows(layer: Layer, settings: Any, site_columns: pd.DataFrame) -> Layer:
+    """Rank a layer's rows, keep those that are to be drawn, and give the first ones a `label`."""
+    table = layer.positions.copy()
+    count = len(table)
+    importance = _lengths(layer)
     if layer.role == "sites":
-        table = table.join(columns)
-        table.attrs = columns.attrs
-        labelled = count * (
-            count <= _FEW_SITES and columns.empty
-            if chosen.label_sites is None
-            else chosen.label_sites
-        )
+        table = table.join(site_columns)
+        table.attrs = site_columns.attrs
+        has_labels = settings.label_sites
+        if has_labels is None:
+            has_labels = count <= _FEW_SITES and site_columns.empty
+        n_drawn = count
+        n_labelled = count if has_labels else 0
     elif layer.role == "species":
-        usual = 20 if chosen.uncertainty is None else 6
-        labelled = usual if chosen.label_species is None else chosen.label_species
-        labelled = check_count("label_species", labelled, 0)
-        if chosen.n_species is not None:
-            drawn = check_count("n_species", chosen.n_species)
-        elif count > _FEW_SPECIES:
-            drawn = chosen.label_species or _LEADING_SPECIES
-        elif layer.is_arrow:
-            drawn = labelled or count
+        n_drawn, n_labelled = _count_species(layer, settings)
         weights = table.pop("weight").to_numpy()
-        if count > _FEW_SPECIES or chosen.n_species is not None:
-            centre = 0 if layer.is_arrow else np.average(layer.xy, axis=0, weights=weights)
-            merit = weights * ((layer.xy - centre) ** 2).sum(axis=1)
-        elif "merit" in table:
-            merit = table["merit"].to_numpy()
-    elif layer.is_arrow:
-        drawn = _MOST_ARROWS
-    table["rank"] = np.argsort(np.argsort(-merit, kind="stable"))
-    table = table[table["rank"] < drawn].drop(columns="merit", errors="ignore")
+        if count > _FEW_SPECIES or settings.n_species is not None:
+            importance = _contributions(layer, weights)
+        elif "goodness" in table:
+            importance = table["goodness"].to_numpy()
+    else:
+        n_drawn = _MOST_VARIABLES if layer.is_arrow else count
+        n_labelled = _MOST_VARIABLES
+
+    table["rank"] = np.argsort(np.argsort(-importance, kind="stable"))
+    table = table[table["rank"] < n_drawn].drop(columns="goodness", errors="ignore")
     if "name" not in table:
         table["name"] = table.index.map(str)
-    table["label"], best = "", (table["rank"] < labelled).to_numpy()
-    table.loc[best, "label"] = shortened(table["name"][best].tolist())
-    name = (
-        name
-        if drawn >= count
-        else f"{drawn:,} of {count:,} {name.replace('environment', 'variables')}"
-    )
+    is_labelled = (table["rank"] < n_labelled).to_numpy()
+    table["label"] = ""
+    table.loc[is_labelled, "label"] = shortened(table["name"][is_labelled].tolist())
+    name = layer.name
+    if n_drawn < count:
+        name = f"{n_drawn:,} of {count:,} {name.replace('environment', 'variables')}"
     return dataclasses.replace(layer, positions=table, name=name)
 
 
-def _stretched(layers: list[Layer]) -> list[Layer]:
-    """Stretch each set of arrows, by a round factor, to the reach of the points."""
+def _count_species(layer: Layer, settings: Any) -> tuple[int, int]:
+    """Return how many of a layer's species to draw, and how many to label."""
+    count = len(layer.positions)
+    if settings.label_species is not None:
+        n_labelled = check_count("label_species", settings.label_species, 0)
+    elif settings.uncertainty is None:
+        n_labelled = 20
+    else:
+        n_labelled = 6  # each gets a confidence region too
+    if settings.n_species is not None:
+        n_drawn = check_count("n_species", settings.n_species)
+    elif count > _FEW_SPECIES:
+        n_drawn = settings.label_species or _LEADING_SPECIES
+    elif layer.is_arrow:
+        n_drawn = n_labelled or count  # unlabelled arrows among labelled ones are only clutter
+    else:
+        n_drawn = count
+    return n_drawn, n_labelled
 
-    def largest(measure: Callable[[np.ndarray], float], among: list[Layer]) -> float:
-        return max((measure(np.hypot(*layer.xy.T)) for layer in among), default=0)
 
-    reach = largest(lambda r: np.quantile(r, 0.97), [one for one in layers if not one.is_arrow])
-    for number, layer in enumerate(layers):
-        if layer.is_arrow and reach and (longest := largest(np.max, [layer])):
-            stretch = float(f"{reach / longest:.2g}")
-            lengths = layer.positions.filter(["x", "y", "error_x", "error_y"])
-            table = layer.positions.assign(**stretch * lengths)
-            layers[number] = dataclasses.replace(layer, positions=table, stretch=stretch)
-    return layers
+def _contributions(layer: Layer, weights: np.ndarray) -> np.ndarray:
+    """Return what each row, with its weight in `weights` (rows,), adds to the inertia shown."""
+    centre = 0 if layer.is_arrow else np.average(layer.xy, axis=0, weights=weights)
+    return weights * ((layer.xy - centre) ** 2).sum(axis=1)
+
+
+def _lengths(layer: Layer) -> np.ndarray:
+    """Return the distance of each point, or of each arrow's tip, from the origin."""
+    return np.hypot(*layer.xy.T)
+
+
+def _stretch_arrows(layers: list[Layer]) -> list[Layer]:
+    """Stretch each set of arrows, so that its longest reaches about as far as the points do."""
+    # A quantile, unlike the maximum, is not set by a few outlying points.
+    reaches = [np.quantile(_lengths(layer), 0.97) for layer in layers if not layer.is_arrow]
+    reach = max(reaches, default=0)
+    stretched = []
+    for layer in layers:
+        if layer.is_arrow and reach and _lengths(layer).any():
+            # The factor is rounded to two digits, so that the legend can give it exactly.
+            stretch = float(f"{reach / _lengths(layer).max():.2g}")
+            columns = stretch * layer.positions.filter(["x", "y", "error_x", "error_y"])
+            positions = layer.positions.assign(**columns)
+            layer = dataclasses.replace(layer, positions=positions, stretch=stretch)
+        stretched.append(layer)
+    return stretched

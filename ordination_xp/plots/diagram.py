@@ -1,5 +1,6 @@
 """Biplots, triplots, quadriplots and the correlation circle."""
 
+import dataclasses
 from typing import Any, Unpack
 
 import numpy as np
@@ -16,14 +17,15 @@ from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.fits.display import PlotOptions
 from ordination_xp.keywords import with_defaults
 from ordination_xp.plots.canvas import Canvas
-from ordination_xp.plots.content import compose
+from ordination_xp.plots.content import choose_panels
 from ordination_xp.plots.groups import draw_outlines, draw_paths, draw_sites
 from ordination_xp.plots.layers import Layer, Panel, View
 from ordination_xp.plots.names import names_of, shortened
 from ordination_xp.plots.style import GREY, SMALL, WIDTH, axes_for, new_axes
 from ordination_xp.plots.text import literal_text
 
-_STYLED = (
+#: The keys that the option `style` may have.
+_STYLE_KEYS = (
     *("sites", "species", "env", "traits", "envfit", "centroids"),
     *("ellipses", "hulls", "spiders", "paths", "uncertainty", "labels"),
 )
@@ -39,109 +41,172 @@ def ordination(fit: Fit, **options: Unpack[PlotOptions]) -> Any:
 
     Parameters
     ----------
-    fit
-    ax : Axes, optional
-        CO-CA and co-inertia have two panels, and take and return a pair of axes.
-    show : list of str, optional
+    fit : Fit
+        The ordination to draw.
+    ax : Axes or pair of Axes, optional
+        Where to draw; by default in a new figure. CO-CA and co-inertia have two panels.
+    scaling : str, default "sites"
+        The scaling of the scores, as in `fit.scores`.
+    alpha : float, optional
+        The scaling's α, as in `fit.scores`. It moves the points; for transparency see `opacity`.
+    axes : (int, int), optional
+        Counted from 1. A fit with one constrained axis shows it against the first residual axis.
+    show : str or list of str, optional
         Some of "sites", "species", "env" and "traits"; by default all that the fit has.
-    groups, gradient, markers : optional
+    groups, gradient, markers : str, Series or sequence, optional
         Colour the sites by a factor, or by a number; and mark them by a second factor.
-    ellipses, hulls, spiders : bool
-        Outline the groups. An ellipse holds 95 % of the normal distribution fitted to a group's
-        sites, or another share if you give one. It is no confidence region.
-    paths, order : optional
+    ellipses : bool or float, default False
+        Draw the ellipse that holds 95 %, or the share that you give, of the normal distribution
+        fitted to each group's sites. It is not a confidence region.
+    hulls, spiders : bool, default False
+        Draw each group's convex hull; and join each site to the mean of its group.
+    paths, order : str, Series or sequence, optional
         Join the sites of each subject, in the order of a variable or else of the table.
     envfit : EnvFit, optional
         Add the variables of `ox.envfit`, in the axes and the scaling that they were fitted to.
     uncertainty : Bootstrap, optional
         Draw a 95 % confidence region around each labelled species, arrow and level.
-    n_species : int, optional
-        Draw only those that contribute most to the two axes. By default all up to 100, else 12.
-    label_species : int, optional
-        How many to label: by default 20, or 6 with regions. In a small table, the best fitted.
-    label_sites : bool, optional
-        By default, if there are at most 30 and they have no groups.
-    opacity : float, optional
-        Of the points, from 0 to 1. This is what matplotlib calls alpha.
-    scaling, alpha : optional
-        As in `fit.scores`: here `alpha` is the scaling's α, and moves the points.
-    style : mapping, optional
-        matplotlib's own options for a layer, as in `{"sites": {"s": 40}, "env": {"color": "k"}}`.
-        The keys are those of `show`, "envfit", "centroids", "ellipses", "hulls", "spiders",
-        "paths", "uncertainty" and "labels".
-    axes : (int, int), optional
-        Counted from 1. A fit with one constrained axis shows it against the first residual axis.
     site_scores : {"wa", "lc"}, optional
         Weighted averages, or linear combinations, which dc-CA shows by default.
+    n_species : int, optional
+        Draw only this many species, which contribute most to the two axes. By default all are
+        drawn if there are at most 100, and otherwise 12.
+    label_species : int, optional
+        How many species to label: by default 20, or 6 with confidence regions. In a small table
+        the best fitted species are labelled.
+    label_sites : bool, optional
+        Whether to label the sites. By default they are if there are at most 30, without groups.
+    opacity : float, optional
+        The opacity of the points, from 0 to 1. This is what matplotlib calls alpha.
+    style : mapping, optional
+        Options of matplotlib for a layer, as in `{"sites": {"s": 40}, "env": {"color": "k"}}`.
+        The keys are those of `show`, "envfit", "centroids", "ellipses", "hulls", "spiders",
+        "paths", "uncertainty" and "labels".
     panel : {1, 2}, optional
         Draw only one of two panels; with a single `ax` it is the first by default.
 
+    Returns
+    -------
+    Axes or pair of Axes
+        The axes that were drawn on, one for each panel.
+
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> dune = ox.datasets.dune()
     >>> ox.cca(dune.community, dune.env, "moisture + manure").plot(groups="use").get_xlabel()
     'Axis 1 (19.5% of inertia)'
     """
-    chosen = with_defaults(PlotOptions, options)
-    if unknown := [name for name in chosen.style or {} if name not in _STYLED]:
-        raise InputError(f"style has {a_few(unknown)}; its layers are {a_few(_STYLED, 12)}.")
-    if chosen.opacity is not None and not (np.isreal(chosen.opacity) and 0 <= chosen.opacity <= 1):
-        raise InputError(f"opacity must be a number from 0 to 1, not {chosen.opacity!r}.")
-    ax, panels = chosen.ax, compose(fit, options)
-    panels = panels[:1] if isinstance(ax, Axes) else panels
-    ax = new_axes((WIDTH * len(panels), WIDTH), len(panels)) if ax is None else ax
-    given = [ax] if isinstance(ax, Axes) else list(ax)
-    if len(given) != len(panels):
-        raise InputError(f"This fit has {len(panels)} panels, but {len(given)} axes were given.")
+    settings = with_defaults(PlotOptions, options)
+    _check_appearance(settings)
+    panels = choose_panels(fit, options)
+    ax = settings.ax
+    is_new_figure = ax is None
+    if is_new_figure:
+        ax = new_axes((WIDTH * len(panels), WIDTH), len(panels))
+    if isinstance(ax, Axes):
+        panels = panels[:1]
+        panel_axes = [ax]
+    else:
+        panel_axes = list(ax)
+    if len(panel_axes) != len(panels):
+        raise InputError(
+            f"This fit has {len(panels)} panels, but {len(panel_axes)} axes were given. "
+            "Give one for each panel."
+        )
 
-    canvases = [Canvas(axes_for(one), chosen.style or {}, chosen.opacity) for one in given]
+    figure: Any = panel_axes[0].figure
+    canvases = [
+        Canvas(axes_for(panel_ax), settings.style or {}, settings.opacity)
+        for panel_ax in panel_axes
+    ]
     try:
-        height = max(_draw(*pair, chosen) for pair in zip(canvases, panels, strict=True))
+        heights = [
+            _draw_panel(canvas, panel, settings)
+            for canvas, panel in zip(canvases, panels, strict=True)
+        ]
     except BaseException:
-        if chosen.ax is None:
+        if is_new_figure:  # a notebook would show the half-drawn figure
             import matplotlib.pyplot as plt
 
-            plt.close(given[0].figure)  # type: ignore[arg-type]
+            plt.close(figure)
         raise
-    if chosen.ax is None:
-        given[0].figure.set_figheight(height)  # type: ignore[union-attr]
+    if is_new_figure:
+        figure.set_figheight(max(heights))
+    # Labels come last, because the room that they take depends on the size of the figure.
     for canvas in canvases:
         canvas.place_labels()
-    return ax if len(canvases) > 1 else given[0]
+    if len(panels) == 1:
+        return panel_axes[0]
+    return ax
 
 
-def _draw(canvas: Canvas, panel: Panel, chosen: Any) -> float:
-    """Draw all but the labels, and return the inches of height that the panel needs."""
+def _check_appearance(settings: Any) -> None:
+    """Check the options `style` and `opacity`."""
+    unknown = [name for name in settings.style or {} if name not in _STYLE_KEYS]
+    if unknown:
+        raise InputError(
+            f"style has {a_few(unknown)}, which is not a layer. "
+            f"Choose from {a_few(_STYLE_KEYS, len(_STYLE_KEYS))}."
+        )
+    opacity = settings.opacity
+    if opacity is not None and not (np.isreal(opacity) and 0 <= opacity <= 1):
+        raise InputError(f"opacity must be a number from 0 to 1, not {opacity!r}.")
+
+
+def _draw_panel(canvas: Canvas, panel: Panel, settings: Any) -> float:
+    """Draw all but the labels, and return the height in inches that the panel needs."""
     for layer in panel.layers:
-        if layer.role != "sites":
-            (canvas.arrows if layer.is_arrow else canvas.scatter)(layer)
-            continue
-        draw_sites(canvas, layer)
-        if "group" in layer.positions:
-            draw_outlines(canvas, layer, chosen.ellipses, chosen.hulls, chosen.spiders)
-        if "path" in layer.positions:
-            draw_paths(canvas, layer)
+        if layer.role == "sites":
+            draw_sites(canvas, layer)
+            if "group" in layer.positions:
+                draw_outlines(canvas, layer, settings.ellipses, settings.hulls, settings.spiders)
+            if "path" in layer.positions:
+                draw_paths(canvas, layer)
+        elif layer.is_arrow:
+            canvas.draw_arrows(layer)
+        else:
+            canvas.draw_points(layer)
     if panel.title:
         canvas.ax.set_title(panel.title, fontsize=SMALL + 2)
-    width = WIDTH - 0.6 - 0.7 * bool(canvas.ax.child_axes)
-    return (
-        canvas.frame(panel.axis_labels) * width
-        + canvas.add_legend()
-        + 0.65
-        + 0.25 * bool(panel.title)
-    )
+
+    # The ticks and labels take 0.6 inches beside the y axis, and 0.65 below the x axis.
+    width = WIDTH - 0.6
+    if canvas.ax.child_axes:  # there is a colour bar
+        width -= 0.7
+    aspect = canvas.set_frame(panel.axis_labels)
+    legend_height = canvas.add_legend()
+    height = aspect * width + legend_height + 0.65
+    if panel.title:
+        height += 0.25
+    return height
 
 
 @public_method
 def points(fit: Fit, **options: Unpack[PlotOptions]) -> pd.DataFrame:
     """Return what `ordination` draws with the same options, a row for each point or arrow.
 
-    The columns are `panel`, `layer`, `kind` ("point", "centroid" or "arrow"), the row's `id` in
-    your tables, its `name`, its `label` (blank if it gets none), `x` and `y` as drawn, and the
-    `stretch` that an arrow was multiplied by. Sites have their `group` and the like, if any.
+    Parameters
+    ----------
+    fit : Fit
+        The ordination whose diagram is wanted.
+    ax, scaling, alpha, axes, show, groups, gradient, markers, ellipses, hulls, spiders : optional
+        As in `ordination`.
+    paths, order, envfit, uncertainty, site_scores, n_species, label_species : optional
+        As in `ordination`.
+    label_sites, opacity, style, panel : optional
+        As in `ordination`. Options that only change how things look have no effect here.
+
+    Returns
+    -------
+    DataFrame
+        The columns are `panel`, `layer`, `kind` ("point", "centroid" or "arrow"), the row's `id`
+        in your tables, its `name`, its `label` (blank if it gets none), `x` and `y` as drawn, and
+        the `stretch` that an arrow was multiplied by. Sites have their `group` and the like.
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> dune = ox.datasets.dune()
     >>> ox.plots.points(ox.cca(dune.community, dune.env, "A1 + manure")).value_counts("layer")
     layer
@@ -151,12 +216,18 @@ def points(fit: Fit, **options: Unpack[PlotOptions]) -> pd.DataFrame:
     Name: count, dtype: int64
     """
     tables = []
-    for number, panel in enumerate(compose(fit, options), options.get("panel") or 1):
+    first_number = options.get("panel") or 1
+    for number, panel in enumerate(choose_panels(fit, options), start=first_number):
         for layer in panel.layers:
-            kind = "arrow" if layer.is_arrow else "centroid" if layer.is_centroid else "point"
-            table = layer.positions.assign(id=list(layer.positions.index), stretch=layer.stretch)
-            tables.append(table.assign(panel=number, layer=layer.role, kind=kind))
-            tables[-1].attrs = {}
+            table = layer.positions.assign(
+                id=list(layer.positions.index),
+                stretch=layer.stretch,
+                panel=number,
+                layer=layer.role,
+                kind=layer.kind,
+            )
+            table.attrs = {}  # the titles for the legend are not part of the result
+            tables.append(table)
     table = pd.concat(tables, ignore_index=True).drop(columns="rank")
     first = ["panel", "layer", "kind", "id", "name", "label", "x", "y", "stretch"]
     return table[first + [name for name in table if name not in first]]
@@ -169,37 +240,70 @@ def correlation_circle(
 ) -> Axes:
     """Draw the correlations with two axes: of the predictors, or without any, of the columns.
 
+    Parameters
+    ----------
+    fit : DiagramFit
+        An ordination of one table, with or without predictors.
+    ax : Axes, optional
+        The matplotlib axes to draw on. By default a new figure is made.
+    axes : (int, int), optional
+        The two ordination axes, counted from 1. By default, the first two.
+    most : int, default 25
+        How many of the longest arrows of each set to draw. With 0, all are drawn, without labels.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> ox.plots.correlation_circle(ox.pca(ox.datasets.aravo().traits)).get_aspect()
     1.0
     """
     if not isinstance(fit, DiagramFit):
         raise InputError(f"A {fit.method} fit has no correlation circle; use fit.plot().")
-    view, most = View(fit, axes, "sites", None), check_count("most", most, 0)
-    view.residual, host, canvas = None, view.fit, Canvas(axes_for(ax, (WIDTH, WIDTH)))
-
-    def draw(role: str, name: str, table: pd.DataFrame, names: Any) -> None:
-        table = table.assign(
-            rank=np.hypot(table["x"], table["y"]).rank(method="first", ascending=False), label=names
-        )
-        table = table[table["rank"] <= (most or len(table))]
-        labels = shortened(table["label"].tolist()) if most else ""
-        canvas.arrows(Layer(role, name, table.assign(label=labels), is_arrow=True))
-
-    if isinstance(host, ConstrainedFit) and host.sides:
-        for side in host.sides:
-            name, alpha = ("environment", 0) if side == "env" else ("traits", 1)
-            table = view.positions(side, alpha=alpha)
-            draw(side, name, table, table.index.map(str))
-    elif isinstance(host, DiagramFit):
-        scores = view.positions("species", alpha=0)
-        cosines = power(host.cos2("species").iloc[:, view.axes].to_numpy(), 0.5)
-        draw("traits", "columns", np.sign(scores) * cosines, names_of(host.species))
-    canvas.frame(view.axis_labels())
+    view = View(fit, axes, "sites", None)
+    view.residual = None  # a lone axis is not shown against a residual one here
+    most = check_count("most", most, 0)
+    canvas = Canvas(axes_for(ax, (WIDTH, WIDTH)))
+    for layer in _correlation_layers(view):
+        canvas.draw_arrows(_longest_arrows(layer, most))
+    canvas.set_frame(view.axis_labels())
     canvas.ax.add_patch(Circle((0, 0), 1, fill=False, color=GREY, lw=0.8))
     canvas.ax.set(xlim=(-1.25, 1.25), ylim=(-1.15, 1.15))
     if len(canvas.legend) > 1:
         canvas.add_legend()
     canvas.place_labels()
     return canvas.ax
+
+
+def _correlation_layers(view: View) -> list[Layer]:
+    """Return the correlations with the axes as arrows, each with its full name as its `label`."""
+    fit: Any = view.fit
+    if isinstance(fit, ConstrainedFit) and fit.sides:
+        layers = []
+        for side in fit.sides:
+            # The arrows are correlations in the scaling that standardises that side's scores.
+            name, alpha = {"env": ("environment", 0), "traits": ("traits", 1)}[side]
+            table = view.positions(side, alpha=alpha)
+            layers.append(
+                Layer(side, name, table.assign(label=table.index.map(str)), is_arrow=True)
+            )
+        return layers
+    # A column's squared correlation with an axis is its cos², and its sign is that of its score.
+    scores = view.positions("species", alpha=0)
+    cosines = power(fit.cos2("species").iloc[:, view.axes].to_numpy(), 0.5)
+    table = (np.sign(scores) * cosines).assign(label=names_of(fit.species))
+    return [Layer("traits", "columns", table, is_arrow=True)]  # in the colour of traits
+
+
+def _longest_arrows(layer: Layer, most: int) -> Layer:
+    """Keep the `most` longest arrows, with short labels; or if `most` is 0, all without labels."""
+    table = layer.positions
+    lengths = np.hypot(table["x"], table["y"])
+    table = table.assign(rank=lengths.rank(method="first", ascending=False))
+    table = table[table["rank"] <= (most or len(table))]
+    labels = shortened(table["label"].tolist()) if most else ""
+    return dataclasses.replace(layer, positions=table.assign(label=labels))

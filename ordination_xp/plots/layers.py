@@ -1,6 +1,7 @@
 """What an ordination diagram of each kind of fit can show: sets of points and of arrows."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -16,36 +17,49 @@ from ordination_xp.fits.distance import DbrdaFit, correlations_with
 from ordination_xp.fits.double import DoubleConstrainedFit
 from ordination_xp.inference.bootstrap.intervals import Bootstrap
 from ordination_xp.plots.names import names_of
-from ordination_xp.tables.predictors import Model
+from ordination_xp.plots.style import TINY
+from ordination_xp.tables.labels import Labels
 from ordination_xp_backends import to_numpy
 
-SPREAD = ["error_x", "error_y", "error_correlation"]
+#: The columns for the bootstrap's standard errors of x and y, and for their correlation.
+ERROR_COLUMNS = ["error_x", "error_y", "error_correlation"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Layer:
-    """Points or arrows: a frame with the columns x and y, and what else is known of them.
+    """A set of points or arrows, as a frame with the columns x and y and what else is known.
 
     `role` is "sites", "species", "env", "traits" or "envfit". Species have a `name`, a `weight`,
-    and perhaps a `merit`, which says how well the axes fit them.
+    and perhaps a `goodness`, which is the share of their inertia that the axes shown fit.
     """
 
     role: str
+    #: What the legend calls the layer.
     name: str
     positions: pd.DataFrame
     is_arrow: bool = False
     is_centroid: bool = False
+    #: The factor that the arrows were multiplied by.
     stretch: float = 1.0
 
     @property
+    def kind(self) -> str:
+        """How the rows are drawn: as an "arrow", a "centroid" or a "point"."""
+        if self.is_arrow:
+            return "arrow"
+        if self.is_centroid:
+            return "centroid"
+        return "point"
+
+    @property
     def xy(self) -> np.ndarray:
-        """(points, 2)."""
+        """The coordinates, of shape (points, 2)."""
         return self.positions[["x", "y"]].to_numpy(float)
 
 
 @dataclasses.dataclass(frozen=True)
 class Panel:
-    """One diagram."""
+    """One diagram of a figure. CO-CA and co-inertia have two, side by side."""
 
     layers: list[Layer]
     axis_labels: tuple[str, str]
@@ -63,154 +77,232 @@ class View:
         alpha: float | None,
         uncertainty: Bootstrap | None = None,
     ) -> None:
-        self.fit, self.uncertainty = fit.on_host(), uncertainty
+        self.fit = fit.on_host()
+        self.uncertainty = uncertainty
         self.scaling: dict[str, Any] = {"scaling": scaling, "alpha": alpha}
-        self.axes = list(range(min(2, fit.n_axes)))
-        if axes is not None:
-            if np.shape(axes) != (2,) or axes[0] == axes[1]:
-                raise InputError(f"axes must be two different numbers, such as (1, 3), not {axes}.")
-            self.axes = [check_count("An axis", axis) - 1 for axis in axes]
-            if max(axes) > fit.n_axes:
-                raise InputError(f"There is no axis {max(axes)}: they run from 1 to {fit.n_axes}.")
+        #: The axes that are shown, counted from 0. There is only one if the fit has only one.
+        self.axes = _axis_indices(fit, axes)
         if uncertainty is not None and max(self.axes) >= uncertainty.n_axes:
             raise InputError(
                 hint=f"Those axes need a bootstrap with `n_axes={max(self.axes) + 1}`."
             )
+        #: The fit to the residuals, whose first axis is shown against a lone constrained axis.
         self.residual = second_axis(self.fit)
 
     def positions(self, kind: str, **scaling: Any) -> pd.DataFrame:
-        """Return scores as x and y. A lone constrained axis gets the first residual one as y."""
+        """Return one kind of scores as the columns x and y, with any errors from the bootstrap."""
         scores = self.fit.scores(kind, **(scaling or self.scaling)).iloc[:, self.axes]
         if len(self.axes) == 1:
-            scores = scores.assign(y=0.0)
-            if self.residual is not None and kind == "species" and isinstance(self.fit, DbrdaFit):
-                scores["y"] = correlations_with(self.fit.species_table, self.residual.solution)[
-                    :, 0
-                ]
-            elif self.residual is not None and kind in self.residual.kinds:
-                scores["y"] = self.residual.scores(kind, **self.scaling).iloc[:, 0]
-        # A bootstrap of 0.2.0 lacks the last rows, which are the centroids of cells.
-        spread = {
+            scores = scores.assign(y=self._residual_scores(kind))
+        # A bootstrap stored by version 0.2.0 lacks the last rows, which are the centroids of the
+        # cells of interactions. Those get no region.
+        errors = {
             name: np.pad(values, (0, len(scores) - len(values)))
-            for name, values in self._spread(kind).items()
+            for name, values in self._bootstrap_errors(kind).items()
         }
-        return scores.set_axis(["x", "y"], axis=1).assign(**spread)
+        return scores.set_axis(["x", "y"], axis=1).assign(**errors)
 
-    def _spread(self, kind: str) -> dict[str, np.ndarray]:
+    def _residual_scores(self, kind: str) -> Any:
+        """Return the scores on the first residual axis, or 0 if there are none of this kind."""
+        if self.residual is None:
+            return 0.0
+        if kind == "species" and isinstance(self.fit, DbrdaFit):
+            return correlations_with(self.fit.species_table, self.residual.solution)[:, 0]
+        if kind in self.residual.kinds:
+            return self.residual.scores(kind, **self.scaling).iloc[:, 0]
+        return 0.0
+
+    def _bootstrap_errors(self, kind: str) -> dict[str, np.ndarray]:
         """Return the standard errors of a bootstrap's x and y, and their correlation."""
         if self.uncertainty is None or kind not in self.uncertainty.kinds:
             return {}
-        drawn = self.uncertainty.replicates(kind, **self.scaling)[..., self.axes]
-        x = drawn[..., 0].anom(axis=0)
-        y = drawn[..., 1].anom(axis=0) if len(self.axes) == 2 else 0 * x
-        errors = x.std(axis=0, ddof=1), y.std(axis=0, ddof=1)
-        spread = *errors, (x * y).mean(axis=0) / (x.std(axis=0) * y.std(axis=0))
-        return {name: one.filled(0) for name, one in zip(SPREAD, spread, strict=True)}
+        # This is a masked array (replicates, points, axes), whose `anom` subtracts the mean.
+        replicates = self.uncertainty.replicates(kind, **self.scaling)[..., self.axes]
+        x = replicates[..., 0].anom(axis=0)
+        y = replicates[..., 1].anom(axis=0) if len(self.axes) == 2 else np.zeros_like(x)
+        correlation = (x * y).mean(axis=0) / (x.std(axis=0) * y.std(axis=0))
+        errors = (x.std(axis=0, ddof=1), y.std(axis=0, ddof=1), correlation)
+        return {name: error.filled(0) for name, error in zip(ERROR_COLUMNS, errors, strict=True)}
 
     def axis_labels(self, shares: Any = None) -> tuple[str, str]:
-        """Name the axes, with the share of the inertia that each shows."""
-        shares = to_numpy(self.fit.explained if shares is None else shares)
+        """Name the axes, with their `shares` (axes,) of the inertia; by default, the fit's own."""
+        if shares is None:
+            shares = self.fit.explained
+        shares = to_numpy(shares)
         labels = [f"Axis {axis + 1} ({shares[axis]:.1%} of inertia)" for axis in self.axes]
         if self.residual is not None:
             labels.append(f"Residual axis 1 ({self.residual.explained[0]:.1%} of inertia)")
-        return labels[0], labels[1] if len(labels) > 1 else ""
+        if len(labels) == 1:
+            return labels[0], ""
+        return labels[0], labels[1]
 
     def panels(self, site_scores: str | None) -> list[Panel]:
-        """Return the fit's diagram, or its two."""
-        fit = self.fit
-        if isinstance(fit, CocaFit):
-            return [self._community(fit, role) for role in ("response", "predictor")]
-        if isinstance(fit, CoinertiaFit):
-            return [self._table(side) for side in ("first", "second")]
-        return [Panel(self._points(site_scores) + self._variables(), self.axis_labels())]
+        """Return the panels of the fit, with all the layers that they can show."""
+        return _panels(self.fit, self, site_scores)
 
-    def _points(self, site_scores: str | None) -> list[Layer]:
-        fit, info = self.fit, self.fit.method_info
-        is_double = isinstance(fit, DoubleConstrainedFit)
-        use_lc = "sites_lc" in fit.kinds and (
-            is_double if site_scores is None else site_scores == "lc"
-        )
-        of_distances = info.is_of_distances
-        is_table = isinstance(fit, DiagramFit) and not fit.is_correspondence and not of_distances
-        noun = "rows" if is_table and not info.has_species_as_columns else "sites"
-        sites = Layer("sites", noun, self.positions("sites_lc" if use_lc else "sites"))
-        if not info.has_species_scores or "species" not in fit.kinds:
-            return [sites]
-        species = self._species("species_lc" if is_double and use_lc else "species")
-        if of_distances:
-            # Correlations crowd in one direction, so each counts less than the one before it there.
-            quadrants = (
-                species["x"]
-                .abs()
-                .add(species["y"].abs())
-                .groupby([species["x"] > 0, species["y"] > 0])
-            )
-            species["weight"] = quadrants.rank(ascending=False) ** -0.5
-        elif isinstance(fit, DiagramFit):
-            species["merit"] = fit.cos2("species").iloc[:, self.axes].sum(axis=1)
-        is_linear = info.has_arrows_for_columns
-        if is_linear is None:  # it is linear if it was built on the PCA of numeric variables
-            is_linear = isinstance(fit, DiagramFit) and is_table and fit.encoding is None
-        return [
-            sites,
-            Layer("species", "columns" if noun == "rows" else "species", species, is_linear),
-        ]
 
-    def _species(self, kind: str) -> pd.DataFrame:
-        fit: Any = self.fit
-        labels, weights = fit.species, None
-        if isinstance(fit, ScoredFit):
-            table = fit.tables[fit.kinds.index(kind)]
-            labels, weights = table.names, table.weights
-        elif isinstance(fit, DiagramFit):
-            weights = None if isinstance(fit, DbrdaFit) else fit.solution.columns.weights
-        else:
-            is_predictor = kind.startswith("predictor") or fit.method_info.has_species_as_predictors
-            labels = fit.predictor_species if kind.startswith("predictor") else labels
-            weights = np.ravel(
-                (fit.pair.predictor if is_predictor else fit.pair.response).values.sum(0)
-            )
-        weights = 1.0 if weights is None else weights
-        return self.positions(kind).assign(name=names_of(labels), weight=weights)
+def _axis_indices(fit: Fit, axes: tuple[int, ...] | None) -> list[int]:
+    """Check the user's two axes, which are counted from 1, and return them counted from 0."""
+    if axes is None:
+        return list(range(min(2, fit.n_axes)))
+    if np.shape(axes) != (2,) or axes[0] == axes[1]:
+        raise InputError(f"axes must be two different numbers, such as (1, 3), not {axes}.")
+    indices = [check_count("An axis", axis) - 1 for axis in axes]
+    if max(axes) > fit.n_axes:
+        raise InputError(f"There is no axis {max(axes)}. Choose axes from 1 to {fit.n_axes}.")
+    return indices
 
-    def _variables(self) -> list[Layer]:
-        fit, layers = self.fit, []
-        for role in (role for role in ("env", "traits") if role in fit.kinds):
-            name = fit.method_info.variables_noun if role == "env" else "traits"
-            arrows = self.positions(role)
-            if isinstance(fit, ConstrainedFit):
-                model: Model = fit.side(role)[1]
-                centroids = self.positions(f"{role.removesuffix('s')}_centroids")
-                arrows = arrows[~arrows.index.isin([*centroids.index, *fit.aliased])]
-                caption = "factor levels" if role == "env" else "trait levels"
-                factors = [
-                    b.term.name for b in model.blocks if b.is_factor and not b.term.is_covariate
-                ]
-                if len(factors) == 1 and not model.cells():
-                    caption = factors[0]
-                    centroids["name"] = centroids.index.str.removeprefix(f"{caption}.")
-                layers.append(Layer(role, caption, centroids, is_centroid=True))
-            layers.append(Layer(role, name, arrows, is_arrow=True))
-        return [layer for layer in layers if len(layer.positions)]
 
-    def _community(self, fit: CocaFit, role: str) -> Panel:
-        """Follow Fig. 1 of ter Braak & Schaffers (2004), or for the predictive form Fig. 3."""
-        is_predictive = isinstance(fit, PredictiveCocaFit)
-        site_kind = "predictor_sites" if is_predictive else f"{role}_sites"
-        sites = self.positions(site_kind)
-        species = self._species(f"{role}_loadings" if is_predictive else f"{role}_species")
-        # A species' merit is the share of its inertia that the axes shown fit.
-        table = fit.pair.tables()[role == "response"]
-        shown = self.positions(site_kind, scaling="sites").to_numpy()[:, : len(self.axes)]
-        basis = np.linalg.qr(shown * np.sqrt(fit.pair.site_weights)[:, None]).Q
-        fitted = (table.premultiply(basis.T) ** 2).sum(axis=0)
-        species["merit"] = fitted / np.maximum(table.column_squares(), 1e-300)
-        layers = [Layer("sites", "sites", sites), Layer("species", "species", species)]
-        return Panel(layers, self.axis_labels(getattr(fit, f"explained_{role}")), role.capitalize())
+@functools.singledispatch
+def _panels(fit: Fit, view: View, site_scores: str | None) -> list[Panel]:
+    """Return the panels of a fit. Most have one, with the sites, species and any variables."""
+    layers = _site_and_species_layers(view, site_scores)
+    for role in ("env", "traits"):
+        if role in fit.kinds:
+            layers += _variable_layers(view, role)
+    return [Panel(layers, view.axis_labels())]
 
-    def _table(self, side: str) -> Panel:
+
+@_panels.register
+def _coca_panels(fit: CocaFit, view: View, site_scores: str | None) -> list[Panel]:
+    """Return a panel for each of the two communities."""
+    return [_community_panel(fit, view, role) for role in ("response", "predictor")]
+
+
+@_panels.register
+def _coinertia_panels(fit: CoinertiaFit, view: View, site_scores: str | None) -> list[Panel]:
+    """Return a panel for each of the two tables."""
+    panels = []
+    for side in ("first", "second"):
         layers = [
-            Layer("sites", "rows", self.positions(f"{side}_rows")),
-            Layer("species", "columns", self._species(f"{side}_columns"), is_arrow=True),
+            Layer("sites", "rows", view.positions(f"{side}_rows")),
+            Layer("species", "columns", _species_positions(view, f"{side}_columns"), is_arrow=True),
         ]
-        return Panel(layers, self.axis_labels(), f"{side.capitalize()} table")
+        panels.append(Panel(layers, view.axis_labels(), f"{side.capitalize()} table"))
+    return panels
+
+
+def _community_panel(fit: CocaFit, view: View, role: str) -> Panel:
+    """Return the diagram of the "response" or the "predictor" community of a CO-CA.
+
+    It follows Fig. 1 of ter Braak & Schaffers (2004), or for the predictive form their Fig. 3.
+    """
+    if isinstance(fit, PredictiveCocaFit):
+        site_kind = "predictor_sites"
+        species_kind = f"{role}_loadings"
+    else:
+        site_kind = f"{role}_sites"
+        species_kind = f"{role}_species"
+    sites = view.positions(site_kind)
+    species = _species_positions(view, species_kind)
+
+    # The inertia that the axes fit is the sum of squares of a species' projection on an
+    # orthonormal basis of the weighted site scores.
+    predictor_table, response_table = fit.pair.tables()
+    table = response_table if role == "response" else predictor_table
+    shown = view.positions(site_kind, scaling="sites").to_numpy()[:, : len(view.axes)]
+    basis = np.linalg.qr(shown * np.sqrt(fit.pair.site_weights)[:, None]).Q
+    fitted = (table.premultiply(basis.T) ** 2).sum(axis=0)
+    species["goodness"] = fitted / np.maximum(table.column_squares(), TINY)
+    layers = [Layer("sites", "sites", sites), Layer("species", "species", species)]
+    return Panel(layers, view.axis_labels(getattr(fit, f"explained_{role}")), role.capitalize())
+
+
+def _site_and_species_layers(view: View, site_scores: str | None) -> list[Layer]:
+    """Return the layer of the sites, and that of the species if the fit has scores for them."""
+    fit = view.fit
+    info = fit.method_info
+    is_double = isinstance(fit, DoubleConstrainedFit)
+    if site_scores is None:
+        site_scores = "lc" if is_double else "wa"
+    uses_lc = site_scores == "lc" and "sites_lc" in fit.kinds
+    is_pca_like = (
+        isinstance(fit, DiagramFit) and not fit.is_correspondence and not info.is_of_distances
+    )
+    if is_pca_like and not info.has_species_as_columns:
+        row_noun, column_noun = "rows", "columns"
+    else:
+        row_noun, column_noun = "sites", "species"
+    sites = Layer("sites", row_noun, view.positions("sites_lc" if uses_lc else "sites"))
+    if not info.has_species_scores or "species" not in fit.kinds:
+        return [sites]
+
+    species = _species_positions(view, "species_lc" if is_double and uses_lc else "species")
+    if info.is_of_distances:
+        species["weight"] = _weights_by_quadrant(species)
+    elif isinstance(fit, DiagramFit):
+        species["goodness"] = fit.cos2("species").iloc[:, view.axes].sum(axis=1)
+    is_arrow = info.has_arrows_for_columns
+    if is_arrow is None:  # the response is linear if the fit was built on a PCA of numbers
+        is_arrow = isinstance(fit, DiagramFit) and is_pca_like and fit.encoding is None
+    return [sites, Layer("species", column_noun, species, is_arrow)]
+
+
+def _weights_by_quadrant(species: pd.DataFrame) -> "pd.Series[float]":
+    """Give the species that lies k-th farthest out in its quadrant the weight 1 / √k.
+
+    Correlations with the axes crowd in one direction. With these weights, the species that are
+    chosen for the diagram point in all directions.
+    """
+    lengths = species["x"].abs() + species["y"].abs()
+    quadrants = [species["x"] > 0, species["y"] > 0]
+    return lengths.groupby(quadrants).rank(ascending=False) ** -0.5
+
+
+def _species_positions(view: View, kind: str) -> pd.DataFrame:
+    """Return one kind of species scores, with each species' `name` and `weight`."""
+    labels, weights = _labels_and_weights(view.fit, kind)
+    if weights is None:
+        weights = 1.0
+    return view.positions(kind).assign(name=names_of(labels), weight=weights)
+
+
+def _labels_and_weights(fit: Any, kind: str) -> tuple[Labels, Any]:
+    """Return the species that a kind of scores is for, and their weights (species,) or None."""
+    if isinstance(fit, ScoredFit):
+        table = fit.tables[fit.kinds.index(kind)]
+        return table.names, table.weights
+    if isinstance(fit, DbrdaFit):
+        return fit.species, None
+    if isinstance(fit, DiagramFit):
+        return fit.species, fit.solution.columns.weights
+    # The other fits relate a pair of tables, and weight a species by its total in its own table.
+    if kind.startswith("predictor"):
+        return fit.predictor_species, np.ravel(fit.pair.predictor.values.sum(0))
+    if fit.method_info.has_species_as_predictors:
+        return fit.species, np.ravel(fit.pair.predictor.values.sum(0))
+    return fit.species, np.ravel(fit.pair.response.values.sum(0))
+
+
+def _variable_layers(view: View, role: str) -> list[Layer]:
+    """Return the centroids of the factors, and the arrows of the others, of "env" or "traits"."""
+    fit = view.fit
+    layers = []
+    arrows = view.positions(role)
+    if isinstance(fit, ConstrainedFit):
+        centroids = _centroid_layer(fit, view, role)
+        layers.append(centroids)
+        # A level of a factor has a centroid instead of an arrow, and an aliased variable neither.
+        arrows = arrows[~arrows.index.isin([*centroids.positions.index, *fit.aliased])]
+    name = fit.method_info.variables_noun if role == "env" else "traits"
+    layers.append(Layer(role, name, arrows, is_arrow=True))
+    return [layer for layer in layers if len(layer.positions)]
+
+
+def _centroid_layer(fit: ConstrainedFit, view: View, role: str) -> Layer:
+    """Return the centroids of the levels of the factors among "env" or "traits"."""
+    _, model = fit.side(role)
+    if role == "env":
+        centroids = view.positions("env_centroids")
+        name = "factor levels"
+    else:
+        centroids = view.positions("trait_centroids")
+        name = "trait levels"
+    factors = [
+        block.term.name for block in model.blocks if block.is_factor and not block.term.is_covariate
+    ]
+    if len(factors) == 1 and not model.cells():
+        # The legend names a lone factor, so that the labels need only name its levels.
+        name = factors[0]
+        centroids["name"] = centroids.index.str.removeprefix(f"{name}.")
+    return Layer(role, name, centroids, is_centroid=True)

@@ -19,19 +19,24 @@ C = TypeVar("C", bound=Callable[..., Any])
 
 
 def literal_text(draw: C) -> C:
-    """Decorate a function that returns the axes that it drew on."""
+    """Make a plotting function draw all text literally, in fonts that have its letters.
+
+    The function must return the axes that it drew on.
+    """
 
     @functools.wraps(draw)
     def call(*arguments: Any, **keywords: Any) -> Any:
         literal = mpl.rc_context({"text.parse_math": False, "text.usetex": False})
         with literal, warnings.catch_warnings():
+            # matplotlib warns once for each missing letter; the warning below replaces those.
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
             axes = draw(*arguments, **keywords)
-            lacking = [name for ax in np.ravel(axes) for name in _choose_fonts(ax)]
-        if lacking:
+            unreadable = [text for ax in np.ravel(axes) for text in _choose_fonts(ax)]
+        if unreadable:
+            examples = a_few(dict.fromkeys(unreadable), 3)
             warn(
-                f"No font on this computer has the letters of {a_few(dict.fromkeys(lacking), 3)}, "
-                "so boxes are drawn. Install one that has, such as Noto Sans CJK."
+                f"No font on this computer has the letters of {examples}, "
+                "so boxes are drawn. Install a font that has them, such as Noto Sans CJK."
             )
         return axes
 
@@ -39,52 +44,65 @@ def literal_text(draw: C) -> C:
 
 
 def fonts_for(text: str) -> tuple[list[str], frozenset[str]]:
-    """Return the font families that a text needs, and the letters that none here has."""
+    """Return the font families that a text needs, and the letters that no installed font has."""
     families = list(mpl.rcParams["font.family"])
     if text.isascii():
         return families, frozenset()
     lacking = frozenset(filter(str.isprintable, text))
     for family in families:
-        lacking -= _letters(
-            font_manager.findfont(font_manager.FontProperties(family=[family])), lacking
-        )
-    further, lacking = _fonts_with(lacking)
-    return [*families, *further], lacking
+        path = font_manager.findfont(font_manager.FontProperties(family=[family]))
+        lacking -= _letters_in_font(path, lacking)
+    fallbacks, lacking = _find_fonts_with(lacking)
+    return [*families, *fallbacks], lacking
 
 
-def _letters(path: str, wanted: frozenset[str]) -> set[str]:
+def _letters_in_font(path: str, wanted: frozenset[str]) -> set[str]:
+    """Return those of the wanted letters that a font file has."""
     font = FT2Font(path)
     return {letter for letter in wanted if font.get_char_index(ord(letter))}
 
 
+def _plainest_first(path: str) -> tuple[bool, bool, bool, str]:
+    """Return a key that sorts font files with the sans-serif, upright and regular ones first."""
+    name = path.lower()
+    return "sans" not in name, "bold" in name or "italic" in name, "regular" not in name, name
+
+
 @functools.cache
-def _fonts_with(letters: frozenset[str]) -> tuple[tuple[str, ...], frozenset[str]]:
-    """Search the files, since matplotlib's own list lacks what was installed after it."""
+def _find_fonts_with(letters: frozenset[str]) -> tuple[tuple[str, ...], frozenset[str]]:
+    """Register installed fonts that have the letters. Return their families, and the letters left.
 
-    def plainest(path: str) -> tuple[bool, bool, bool, str]:
-        name = path.lower()
-        return "sans" not in name, "bold" in name or "italic" in name, "regular" not in name, name
-
-    found = []
-    for path in sorted(font_manager.findSystemFonts(), key=plainest) if letters else ():
-        with contextlib.suppress(OSError, RuntimeError, ValueError):
-            if "lastresort" not in path.lower() and (own := _letters(path, letters)):
+    This searches the files, because matplotlib's own list lacks fonts that were installed after it.
+    """
+    if not letters:
+        return (), letters
+    families = []
+    for path in sorted(font_manager.findSystemFonts(), key=_plainest_first):
+        if "lastresort" in path.lower():  # this font has a placeholder for every letter
+            continue
+        with contextlib.suppress(OSError, RuntimeError, ValueError):  # the file cannot be read
+            covered = _letters_in_font(path, letters)
+            if covered:
                 font_manager.fontManager.addfont(path)
-                found.append(FT2Font(path).family_name)
-                if not (letters := letters - own):
-                    break
-    return tuple(found), letters
+                families.append(FT2Font(path).family_name)
+                letters = letters - covered
+        if not letters:
+            break
+    return tuple(families), letters
 
 
 def _choose_fonts(ax: Axes) -> list[str]:
-    """Give each text the fonts that it needs, and return those that stay unreadable."""
+    """Give each text the fonts that it needs, and return the texts that stay unreadable."""
     texts = [text for text in ax.findobj(Text) if not text.get_text().isascii()]
     families, lacking = fonts_for("".join(text.get_text() for text in texts))
     unreadable = [text.get_text() for text in texts if lacking & set(text.get_text())]
     boxes = dict.fromkeys(map(ord, lacking), "□")
-    for axis in (ax.xaxis, ax.yaxis) if lacking else ():
-        if lacking & set("".join(ticks := [text.get_text() for text in axis.get_ticklabels()])):
-            axis.set_ticks(axis.get_ticklocs(), [tick.translate(boxes) for tick in ticks])
+    if lacking:
+        # Tick labels are written anew at each drawing, so they are replaced through their axis.
+        for axis in (ax.xaxis, ax.yaxis):
+            ticks = [text.get_text() for text in axis.get_ticklabels()]
+            if lacking & set("".join(ticks)):
+                axis.set_ticks(axis.get_ticklocs(), [tick.translate(boxes) for tick in ticks])
     for text in texts:
         text.set_text(text.get_text().translate(boxes))
         if families != mpl.rcParams["font.family"]:

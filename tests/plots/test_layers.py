@@ -123,7 +123,7 @@ def test_taxa_are_named_by_their_last_informative_rank_and_stay_distinct():
 
 
 def test_letters_that_no_font_has_give_one_warning(monkeypatch, recwarn):
-    monkeypatch.setattr(lettering, "_fonts_with", lambda letters: ((), letters))
+    monkeypatch.setattr(lettering, "_find_fonts_with", lambda letters: ((), letters))
     groups = GUT.env["diet"].map({"control": "对照", "fibre": "繊維", "protein": "é"})
     for draw in (
         lambda: FIT.plot(groups=groups),
