@@ -22,7 +22,7 @@ from ordination_xp_backends import to_numpy
 
 @dataclasses.dataclass
 class Record:
-    """What a report says of the run that made it."""
+    """The command, the options and the warnings of a run of the command line."""
 
     command: str = ""
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
@@ -40,12 +40,12 @@ class Results:
     partition: Partition | None = None
     #: The options of the main figure.
     drawing: PlotOptions = dataclasses.field(default_factory=PlotOptions)
-    #: What the fit, the tests and the cross-validation took together.
+    #: The time that the fit, the tests and the cross-validation took together.
     seconds: float = 0.0
 
     @property
     def parts(self) -> list[Displayed]:
-        """Everything that has a summary."""
+        """The fit, followed by all the other results."""
         others = filter(None, [self.partition, self.validation, self.bootstrap])
         return [self.fit, *self.tests.values(), *others]
 
@@ -57,17 +57,19 @@ class Results:
     @property
     def view(self) -> PlotOptions:
         """The options of the main figure, with the variables that were fitted to its axes."""
-        fitted = (t for t in self.tests.values() if isinstance(t, EnvFit) and is_about(t, self.fit))
-        return {"envfit": next((t for t in fitted if t.can_be_drawn), None), **self.drawing}
+        for test in self.tests.values():
+            if isinstance(test, EnvFit) and is_about(test, self.fit) and test.can_be_drawn:
+                return {"envfit": test, **self.drawing}
+        return {"envfit": None, **self.drawing}
 
     @property
     def seed(self) -> int | None:
-        """The seed of whatever was random."""
+        """The seed of the first result that drew random numbers, or None if none did."""
         seeds = (part.seed for part in self.parts[1:])  # type: ignore[attr-defined]
         return next((seed for seed in seeds if seed is not None), None)
 
     def as_text(self) -> str:
-        """Return the summaries."""
+        """Return the summaries of all the results, as they are printed."""
         return "\n\n".join(map(repr, self.parts))
 
     def as_dict(self) -> dict[str, Any]:
@@ -87,7 +89,7 @@ class Results:
             "inertia": {
                 name: float(part) for name, part in vars(fit.inertia).items() if part is not None
             },
-            "tests": {name: _as_dict(test) for name, test in self.tests.items()},
+            "tests": {name: _test_as_dict(test) for name, test in self.tests.items()},
         }
         if self.partition is not None:
             result["partition"] = self.partition.fractions.to_dict()
@@ -99,11 +101,14 @@ class Results:
             }
         if self.bootstrap is not None:
             result["eigenvalue_intervals"] = np.asarray(self.bootstrap.interval()).tolist()
-        return result | {name: getattr(fit, name) for name in ["ridge"] if hasattr(fit, name)}
+        if hasattr(fit, "ridge"):
+            result["ridge"] = fit.ridge
+        return result
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Return the tables to write, by name."""
-        tables = self.fit.on_host().to_frames(self.drawing.get("scaling", "sites"))
+        scaling = self.drawing.get("scaling", "sites")
+        tables = self.fit.on_host().to_frames(scaling)
         tables |= {f"test_{name}": test.to_frame() for name, test in self.tests.items()}
         if "ordination" in self.fit.figures:
             tables["ordination_points"] = plots().points(self.fit, **self.view).set_index("layer")
@@ -114,29 +119,33 @@ class Results:
         if self.validation is not None:
             tables["cross_validation"] = self.validation.to_frame()
         if self.bootstrap is not None:
-            tables |= self.bootstrap.to_frames(self.drawing.get("scaling", "sites"))
+            tables |= self.bootstrap.to_frames(scaling)
         return {name: table for name, table in tables.items() if len(table)}
 
     def figures(self) -> dict[str, Callable[[], Any]]:
         """Return, by name, a function that draws each figure."""
-        fit, pairs = self.fit, self.tests.get("fourth_corner")
-        figures = {name: partial(getattr(plots(), name), fit) for name in fit.figures}
+        fit = self.fit
+        figures: dict[str, Callable[..., Any]] = {
+            name: partial(getattr(plots(), name), fit) for name in fit.figures
+        }
         if "ordination" in figures:
             figures["ordination"] = partial(fit.plot, **self.view)
-        if pairs is not None and is_about(pairs, fit):
-            figures["fourth_corner"] = partial(figures["fourth_corner"], pairs)
-        first = next((test for test in self.tests.values() if not isinstance(test, EnvFit)), None)
-        if first is not None and first.null is not None:
-            figures["null_distribution"] = partial(first.plot)
+        fourth_corner_test = self.tests.get("fourth_corner")
+        if fourth_corner_test is not None and is_about(fourth_corner_test, fit):
+            figures["fourth_corner"] = partial(figures["fourth_corner"], fourth_corner_test)
+        # Only the first test shows its null distribution. An envfit is drawn in the ordination.
+        tests = [test for test in self.tests.values() if not isinstance(test, EnvFit)]
+        if tests and tests[0].null is not None:
+            figures["null_distribution"] = tests[0].plot
         if self.partition is not None:
-            figures["partition"] = partial(self.partition.plot)
+            figures["partition"] = self.partition.plot
         if self.validation is not None:
-            figures["cross_validation"] = partial(self.validation.plot)
-        return dict(figures)
+            figures["cross_validation"] = self.validation.plot
+        return figures
 
 
-def _as_dict(test: PermutationTest) -> dict[str, Any]:
-    """Return a test, with null for what JSON cannot hold."""
+def _test_as_dict(test: PermutationTest) -> dict[str, Any]:
+    """Return a test as plain values, with None for the NaN and infinities that JSON lacks."""
     table = test.to_frame().rename_axis(test.rows.names if test.rows.nlevels > 1 else "name")
     rows = table.replace([np.inf, -np.inf], np.nan).reset_index()
     facts = {name: getattr(test, name) for name in ("permutations", "exact", "scheme")}
