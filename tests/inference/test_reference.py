@@ -35,9 +35,9 @@ KERNELS = (
     shared_products.AxisStatistics,
     shared_products.Products,
     single_precision.SinglePrecisionStatistics,
-    robust.Held,
-    robust.Factored,
-    robust.Pairs,
+    robust.StoredForm,
+    robust.FactoredForm,
+    robust.BlockwiseForm,
 )
 
 
@@ -186,7 +186,9 @@ def assert_is_robust_test(test, batch, tables, covariates, units):
     assert_close(test.null[:, 0], expected)
 
 
-@pytest.mark.parametrize(("most_held", "kernel"), [(1 << 25, robust.Held), (0, robust.Pairs)])
+@pytest.mark.parametrize(
+    ("most_held", "kernel"), [(1 << 25, robust.StoredForm), (0, robust.BlockwiseForm)]
+)
 @pytest.mark.parametrize("units", [np.arange(30), np.arange(30) // 2], ids=["sites", "subjects"])
 def test_a_robust_coca(built, drawn, monkeypatch, most_held, kernel, units):
     monkeypatch.setattr(robust, "_MOST_HELD", most_held)
@@ -200,7 +202,9 @@ def test_a_robust_coca(built, drawn, monkeypatch, most_held, kernel, units):
     assert_is_robust_test(test, drawn(7), profiles, np.sqrt(weights)[:, None], units)
 
 
-@pytest.mark.parametrize(("most_held", "kernel"), [(1 << 25, robust.Held), (0, robust.Factored)])
+@pytest.mark.parametrize(
+    ("most_held", "kernel"), [(1 << 25, robust.StoredForm), (0, robust.FactoredForm)]
+)
 def test_a_robust_partial_cca(built, drawn, monkeypatch, most_held, kernel):
     monkeypatch.setattr(robust, "_MOST_HELD", most_held)
     abundances, x, z = NARROW[:30], X[:30, :1], Z[:30]

@@ -1,8 +1,18 @@
-"""The permutation test of CO-CA axes (ter Braak & Schaffers 2004), for a batch of permutations."""
+"""The permutation test of CO-CA axes (ter Braak & Schaffers 2004), for a batch of permutations.
+
+Each draw reorders the predictor table's rows, finds the first axis t of the permuted pair, and
+gives fit(t) / (total - fit(earlier axes) - fit(t)), where a fit is the inertia of the response that
+some site scores explain. `testing.reference` has no counterpart of this statistic: its CO-CA test
+is the robust scheme, whose kernel is in `kernels.robust`.
+
+No permuted table is formed. Multiplying a vector by a table with reordered rows is the same as
+reordering the vector the inverse way. So the whole batch shares each product with the two tables,
+and the first axis, a leading singular vector, is found from such products alone.
+"""
 
 import functools
 
-from ordination_xp.core.arrays import ones, positions, power, sum_squares, unit_rows
+from ordination_xp.core.arrays import positions, power, sum_squares, unit_rows
 from ordination_xp.core.decomposition import shrink
 from ordination_xp.core.lanczos import STEPS
 from ordination_xp.core.projection import orthonormalise
@@ -11,16 +21,21 @@ from ordination_xp.core.table import Dense, Operator, Table
 from ordination_xp.engine.jobs import Kernel
 from ordination_xp.fits.pls import Pair, converged_components
 from ordination_xp.permutations.generators import signs_of
-from ordination_xp_backends import Array, Record, backend_of, namespace, static
+from ordination_xp_backends import Array, Record, backend_of, like, namespace, static
 
 #: The share of the inertia that counts as left when an axis fits exactly.
 LEAST_RESIDUAL = 1e-6
 
 
-class Permuted(Record):
+class PermutedTables(Record):
     """A batch of tables that differ in the order, and perhaps the scale, of their rows.
 
-    `forward` and `backward` are the permutation and its inverse, (batch, rows).
+    Attributes
+    ----------
+    table : (sites, species), as it was observed.
+    forward, backward : (batch, sites), the permutation and its inverse. Site i gets the table's row
+        `forward[i]`.
+    rescaling : (batch, 1, sites), the factor for each site's new row, or None.
     """
 
     table: Operator
@@ -31,13 +46,13 @@ class Permuted(Record):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Rows and columns."""
+        """The numbers of rows and columns of each table."""
         return self.table.T.shape if self.is_transposed else self.table.shape
 
     @property
-    def T(self) -> "Permuted":
+    def T(self) -> "PermutedTables":
         """The transposed tables."""
-        return Permuted(
+        return PermutedTables(
             self.table, self.forward, self.backward, self.rescaling, not self.is_transposed
         )
 
@@ -49,7 +64,10 @@ class Permuted(Record):
         return self.table.premultiply(reorder(self._rescaled(rows), self.backward))
 
     def site_products(self, gram: Dense, sites: Array) -> Array:
-        """Return `sites @ table @ table.T`, from that product of the table as it stood."""
+        """Return `sites @ table @ table.T` for rows (batch, k, sites).
+
+        `gram` (sites, sites) is `table @ table.T` of the observed table.
+        """
         reorder = backend_of(sites).reorder
         product = gram.premultiply(reorder(self._rescaled(sites), self.backward))
         return self._rescaled(reorder(product, self.forward))
@@ -59,55 +77,76 @@ class Permuted(Record):
 
 
 class AxisTest(Record):
-    """The two tables once the `earlier` site scores (sites × axes) have left both.
+    """What the test of one axis needs: the two tables, with the earlier axes removed from both.
 
-    `known` is an orthonormal basis for those scores and the constant.
+    Attributes
+    ----------
+    predictor, response : (sites, species), the two weighted tables.
+    predictor_gram : (sites, sites), `predictor @ predictor.T`, if that is the cheaper to multiply.
+    earlier : (sites, axes), the site scores of the earlier axes.
+    covariates : (sites, 1 + axes), an orthonormal basis of the constant and those scores.
+    total : the inertia of `response`.
     """
 
     predictor: Operator
     response: Operator
     predictor_gram: Dense | None
     earlier: Array
-    known: Array
+    covariates: Array
     total: Array
 
-    def restoration(self) -> Array:
-        """Return the factors (sites,) for rows that are flipped in place.
+    def inflation(self) -> Array:
+        """Return 1 / (1 - leverage) (sites,), the factor for rows whose signs are flipped.
 
-        Removing the earlier axes shrank each row by its leverage, and will do so again.
+        Removing the earlier axes shrank each row by √(1 - leverage), and residualising the scores
+        of a draw will do so again.
         """
-        return power(1 - sum_squares(self.known, -1), -1, floor=LEAST_RESIDUAL)
+        return power(1 - sum_squares(self.covariates, -1), -1, floor=LEAST_RESIDUAL)
 
     def ratios(
         self, forward: Array, backward: Array, rescaling: Array | None, iterations: Array | None
     ) -> Array:
-        """Return what the first axis fits over what it leaves, once the predictor's rows move.
+        """Return what the first axis fits over what it leaves (batch,), for each draw.
 
-        Rows that are also rescaled (batch, sites) give scores that are residualised anew.
+        Parameters
+        ----------
+        forward, backward : (batch, sites), the permutations of the predictor, and their inverses.
+        rescaling : (batch, sites), factors for the moved rows. None gives the paper's test.
+        iterations : the most Lanczos iterations, or None to decompose small tables directly.
         """
-        xp, gram = namespace(forward), self.predictor_gram
+        xp = namespace(forward)
 
-        def cross_of(some: Array) -> Cross:
-            scales = None if rescaling is None else rescaling[some, :][:, None, :]
-            predictor = Permuted(self.predictor, forward[some, :], backward[some, :], scales)
-            shortcut = None if gram is None else functools.partial(predictor.site_products, gram)
-            return Cross(predictor, self.response, site_products=shortcut)
+        def cross_of(draws: Array) -> Cross:
+            """Return the cross-products of the two tables, for some draws of the batch."""
+            scales = None if rescaling is None else rescaling[draws, :][:, None, :]
+            predictor = PermutedTables(
+                self.predictor, forward[draws, :], backward[draws, :], scales
+            )
+            site_products = None
+            if self.predictor_gram is not None:
+                site_products = functools.partial(predictor.site_products, self.predictor_gram)
+            return Cross(predictor, self.response, site_products=site_products)
 
+        # With `of_some`, the iteration can go on with only the draws that have not converged.
         cross = cross_of(slice(None)).replace(of_some=cross_of)
-        value, weights = cross.leading(iterations, 0 * ones(forward.shape[0], self.total))
-        scores = cross.predictor.T.premultiply(weights)
+        scale = xp.zeros(forward.shape[0], **like(self.total))
+        eigenvalues, species_weights = cross.leading(iterations, scale)
+        scores = cross.predictor.T.premultiply(species_weights)
         if rescaling is None:
+            # In the paper's test the earlier axes are permuted alike, and their fit is subtracted.
             earlier = backend_of(forward).take_rows(self.earlier, forward).mT
             scores = xp.concat([scores, earlier], axis=1)
         else:
-            scores = scores - (scores @ self.known) @ self.known.mT
+            scores = scores - (scores @ self.covariates) @ self.covariates.mT
         fits = sum_squares(self.response.premultiply(unit_rows(scores)), -1)
-        left = xp.maximum(self.total - xp.sum(fits, axis=1), LEAST_RESIDUAL * self.total)
-        return fits[:, 0] * power(left, -1) + 0 * value
+        residual = xp.maximum(self.total - xp.sum(fits, axis=1), LEAST_RESIDUAL * self.total)
+        # An eigenvalue that has not converged is NaN. Passing that on makes the engine try again.
+        nan_unless_converged = 0 * eigenvalues
+        return fits[:, 0] * power(residual, -1) + nan_unless_converged
 
 
 class CocaStatistics(Kernel):
-    """For each axis, the inertia that it fits over what is then left.
+    """The statistic of each CO-CA axis: the inertia that it fits, over what is then left.
 
     With `root_weights`, the predictor's profiles move, each site keeps its weight, and the site
     scores are residualised, as in the other tests. Without, weighted rows move, as in the paper.
@@ -124,25 +163,31 @@ class CocaStatistics(Kernel):
 
     @property
     def is_iterative(self) -> bool:
-        """Whether a result may be NaN for want of cycles."""
+        """Whether a result is NaN if the iterations were too few."""
         return not is_small(self.axes[0].predictor, self.axes[0].response)
 
     def __call__(self, items: Array, iterations: Array) -> Array:
-        xp, backend = namespace(items), backend_of(items)
-        forward, effort = backend.invert(items), iterations if self.is_iterative else None
+        xp = namespace(items)
+        backend = backend_of(items)
+        forward = backend.invert(items)
+        limit = iterations if self.is_iterative else None
         if self.root_weights is None:
-            ratios = [axis.ratios(forward, items, None, effort) for axis in self.axes]
+            ratios = [axis.ratios(forward, items, None, limit) for axis in self.axes]
             return xp.stack(ratios, axis=1)
 
+        # A moved row trades the root weight of the site that it left for that of its new site.
         rescaling = self.root_weights / backend.take_rows(self.root_weights, forward)
-        ratios = [axis.ratios(forward, items, rescaling, effort) for axis in self.axes]
-        # A row's sign flips if the permutation moves it by an odd number of places.
-        unmoved = positions(items.shape[1], items) + 0 * items
+        ratios = [axis.ratios(forward, items, rescaling, limit) for axis in self.axes]
+
+        # The permutation supplies the signs too: a row's flips if it moves an odd number of rows.
+        unmoved = xp.broadcast_to(positions(items.shape[1], items), items.shape)
         signs = 1 - 2 * xp.astype((forward + unmoved) % 2, rescaling.dtype)
+        # The identity stands for the data, whose statistic must stay as it is.
         has_moved = xp.any(forward != unmoved, axis=1)
-        for i in range(int(self.has_first_axis), len(self.axes)):
+        first_later_axis = 1 if self.has_first_axis else 0
+        for i in range(first_later_axis, len(self.axes)):
             axis = self.axes[i]
-            flipped = axis.ratios(unmoved, unmoved, signs * axis.restoration(), effort)
+            flipped = axis.ratios(unmoved, unmoved, signs * axis.inflation(), limit)
             ratios[i] = xp.where(has_moved, xp.maximum(ratios[i], flipped), ratios[i])
         return xp.stack(ratios, axis=1)
 
@@ -155,6 +200,7 @@ class CocaStatistics(Kernel):
         predictor, response = self.axes[0].predictor, self.axes[0].response
         widths = predictor.shape[0] + predictor.shape[1] + response.shape[1]
         if self.is_iterative:
+            # The Lanczos vectors and their small matrices, and a few vectors along each side.
             return STEPS * (response.shape[1] + 3 * STEPS) + (3 + len(self.axes)) * widths
         return 3 * min(predictor.shape[1], response.shape[1]) * widths
 
@@ -172,12 +218,13 @@ class FlippedAxis(Kernel):
 
     def __call__(self, items: Array, iterations: Array) -> Array:
         xp = namespace(items)
-        signs = xp.take(signs_of(items, self.axis.known), self.subjects, axis=1)
+        signs = xp.take(signs_of(items, self.axis.covariates), self.subjects, axis=1)
+        # Equal signs stand for the data, whose rows are not inflated.
         has_flipped = xp.any(signs != signs[:, :1], axis=1)[:, None]
-        scales = xp.where(has_flipped, signs * self.axis.restoration(), signs)
+        scales = xp.where(has_flipped, signs * self.axis.inflation(), signs)
         unmoved = xp.broadcast_to(positions(signs.shape[1], items), signs.shape)
-        effort = iterations if self.is_iterative else None
-        return self.axis.ratios(unmoved, unmoved, scales, effort)[:, None]
+        limit = iterations if self.is_iterative else None
+        return self.axis.ratios(unmoved, unmoved, scales, limit)[:, None]
 
     def numbers_per_item(self) -> int:
         return CocaStatistics((self.axis,), None).numbers_per_item()
@@ -186,13 +233,20 @@ class FlippedAxis(Kernel):
 def coca_statistics(
     pair: Pair, n_axes: int, *, reweight: bool
 ) -> tuple[CocaStatistics, list[float], list[float]]:
-    """Prepare the test of the first axes; also return what each fits, and out of what inertia."""
-    xp, root_weights = namespace(pair.site_weights), power(pair.site_weights, 0.5)
+    """Prepare the test of the first `n_axes` axes.
+
+    Return the kernel, the inertia that each axis fits, and the inertia that the response had left
+    before it. With `reweight` each site keeps its weight; without, the test is the paper's.
+    """
+    xp = namespace(pair.site_weights)
+    root_weights = power(pair.site_weights, 0.5)
+    # The statistic depends only on the inner products of the rows, which `shrink` keeps.
     tables = [_as_table(shrink(table)) for table in pair.tables()]
     axes: list[AxisTest] = []
-    earlier, inertias, totals = root_weights[:, None][:, :0], [], []
+    inertias, totals = [], []
+    earlier = root_weights[:, None][:, :0]  # (sites, 0): there are no earlier axes yet
     while len(axes) < n_axes:
-        known = orthonormalise(xp.concat([root_weights[:, None], earlier], axis=1))
+        covariates = orthonormalise(xp.concat([root_weights[:, None], earlier], axis=1))
         predictor, response, total = _formed(*tables)
         component = converged_components(predictor, response, 1, root_weights)
         inertias.append(float(sum_squares(component.response_loadings)))
@@ -200,11 +254,13 @@ def coca_statistics(
 
         if reweight and axes:
             # The paper's scores are not centred, so removing them leaves a mean in both tables.
-            predictor, response, total = _formed(*(table.without(known) for table in tables))
+            centred = [table.without(covariates) for table in tables]
+            predictor, response, total = _formed(*centred)
+        # One product with the Gram matrix replaces two with the table, which pays if it is wide.
         gram = None
         if isinstance(predictor, Dense) and 2 * predictor.shape[1] > predictor.shape[0]:
             gram = Dense(predictor.values @ predictor.values.mT)
-        axes.append(AxisTest(predictor, response, gram, earlier, known, total))
+        axes.append(AxisTest(predictor, response, gram, earlier, covariates, total))
 
         tables = [table.without(component.scores.mT) for table in tables]
         earlier = xp.concat([earlier, component.scores.mT], axis=1)
@@ -212,10 +268,15 @@ def coca_statistics(
 
 
 def _formed(predictor: Table, response: Table) -> tuple[Operator, Operator, Array]:
-    """Return both tables, formed unless they are sparse, and the response's inertia."""
-    first, second = (one if one.is_sparse else Dense(one.dense()) for one in (predictor, response))
-    return first, second, response.total_squares()
+    """Return both tables, ready to be multiplied, and the response's inertia."""
+    return _dense_unless_sparse(predictor), _dense_unless_sparse(response), response.total_squares()
+
+
+def _dense_unless_sparse(table: Table) -> Operator:
+    """Apply a table's scaling and centring once, unless that would fill a sparse table."""
+    return table if table.is_sparse else Dense(table.dense())
 
 
 def _as_table(table: Dense | Table) -> Table:
+    """Return a `Table`, from which axes can be removed."""
     return Table.of(table.values) if isinstance(table, Dense) else table

@@ -1,4 +1,7 @@
-"""The test of one factor of many levels, from the pairs of rows that share a level."""
+"""The test of one factor of many levels, from the pairs of rows that share a level.
+
+The notation (M and w) is that of `kernels.regression`.
+"""
 
 import numpy as np
 
@@ -6,22 +9,34 @@ from ordination_xp.core.arrays import irregular, negligible, nonzero_columns
 from ordination_xp.core.decomposition import gram_of
 from ordination_xp.core.gram import Gram
 from ordination_xp.core.relation import Relation
+from ordination_xp.core.table import Table
 from ordination_xp_backends import Array, Record, backend_of, namespace, placement_of, to_numpy
 
 #: Fetching one number takes as long as this many multiplications in a large product.
 _COST_OF_A_PAIR = 150
+#: The most cells of a Gram matrix that is formed from a table.
 _MOST_CELLS = 1 << 25
+#: With fewer predictors than this, the levels are too large for their pairs to be the faster way.
+_FEWEST_PREDICTORS = 8
 
 
 class FactorLevels(Record):
-    """The fit is, over the levels, the sum of M Mᵀ within a level over that level's weight.
+    """A regression on one factor, without covariates, whose fit is a sum over pairs of rows.
+
+    It gives `reference.fitted_inertia`, or `reference.fitted_inertia_of_distances`. A factor fits
+    each level's weighted mean, so the fitted inertia is, summed over the levels,
+
+        Σ √wᵢ √wⱼ (M Mᵀ)ᵢⱼ / Σ wᵢ,  with i and j the rows of the level.
+
+    A permutation then takes about n² / levels steps, where a regression takes n² × levels.
 
     Attributes
     ----------
-    gram : (n²,), M Mᵀ times the root weights of both rows.
+    gram : (n²,), √wᵢ √wⱼ (M Mᵀ)ᵢⱼ, row after row.
+    weights : (n,).
     first, second, levels : (pairs,), the rows of each pair within a level, and that level.
-    counts : (pairs,), 1 for a row with itself, and 2 for two rows.
-    members : (n, levels), 0 and 1.
+    counts : (pairs,), how often the pair is in the sum: 1 for a row with itself, and otherwise 2.
+    members : (n, levels), 1 where a row is in a level, and 0 elsewhere.
     """
 
     gram: Array
@@ -33,52 +48,82 @@ class FactorLevels(Record):
     members: Array
 
     @staticmethod
-    def of(relation: Relation, draws: int) -> "FactorLevels | None":
-        """Return the arrangement, if the predictors are one such factor and it is the faster."""
-        covariates, response = nonzero_columns(relation.covariates), relation.response
+    def of(relation: Relation, n_draws: int) -> "FactorLevels | None":
+        """Prepare a relation, or return None unless it is one factor and this form is faster."""
+        covariates = nonzero_columns(relation.covariates)
         if relation.groups is not None or covariates.shape[1] > 1:
             return None
-        predictors, placement = (
-            nonzero_columns(relation.predictors) / covariates,
-            placement_of(covariates),
-        )
-        (n, size), is_gram = predictors.shape, isinstance(response, Gram)
-        if size < 8 or (n * n > _MOST_CELLS and not is_gram) or n * n >= 1 << 31:
+        root_weights = covariates  # the constant is the only one
+        response = relation.response
+        predictors = nonzero_columns(relation.predictors) / root_weights
+        n, size = predictors.shape
+        is_gram = isinstance(response, Gram)
+        # The cells of `gram` must have numbers that fit in 32 bits.
+        is_too_large = n * n >= 1 << 31 or (n * n > _MOST_CELLS and not is_gram)
+        if size < _FEWEST_PREDICTORS or is_too_large:
             return None
-        # Columns that take one value more than their number span the indicators of those values.
-        values = to_numpy(predictors)
-        order = np.argsort(values @ to_numpy(irregular((size,), predictors)))
-        is_new = np.abs(np.diff(values[order], axis=0)).max(axis=1) > negligible(predictors) ** 0.5
-        codes = np.empty(n, int)
-        codes[order] = np.cumulative_sum(is_new, include_initial=True)
-        pairs, width = (np.bincount(codes) ** 2).sum() / 2, n if is_gram else response.shape[1]
-        forming = 0 if is_gram else n * n * width / (2 * draws)
-        if codes.max() != size or _COST_OF_A_PAIR * pairs + forming > n * size * min(n / 2, width):
+
+        # With the constant, p independent columns that have p + 1 distinct rows span the
+        # indicators of those rows. So they are a factor, however it was coded.
+        codes = _number_distinct_rows(predictors)
+        if codes.max() != size or not _is_faster(codes, response, n_draws):
             return None
+
         first, second = np.nonzero(np.triu(codes[:, None] == codes))
+        xp = namespace(root_weights)
         if is_gram:
-            means = namespace(covariates).mean(response.squares, axis=1)
-            gram = response.block(slice(0, n), slice(0, n), means) / n
+            means = xp.mean(response.squares, axis=1)
+            gram = response.block(slice(0, n), slice(0, n), means) / n  # all weights are 1 / n
         else:
-            gram = gram_of(response.without(covariates).scaled(covariates[:, 0]))
+            gram = gram_of(response.without(root_weights).scaled(root_weights[:, 0]))
+        placement = placement_of(root_weights)
         return FactorLevels(
-            namespace(gram).reshape(gram, (-1,)),
-            covariates[:, 0] ** 2,
-            placement.indices(first),
-            placement.indices(second),
-            placement.indices(codes[first]),
-            placement.floats(1.0 + (first != second)),
-            placement.floats(codes[:, None] == np.arange(size + 1)),
+            gram=xp.reshape(gram, (-1,)),
+            weights=root_weights[:, 0] ** 2,
+            first=placement.indices(first),
+            second=placement.indices(second),
+            levels=placement.indices(codes[first]),
+            counts=placement.floats(np.where(first == second, 1.0, 2.0)),
+            members=placement.floats(codes[:, None] == np.arange(size + 1)),
         )
 
     def total(self, orders: Array) -> Array:
-        """Return the fitted inertia (batch, 1)."""
-        xp, take, rows = namespace(orders), backend_of(orders).take_rows, orders.mT
-        shares = 1 / (self.members.mT @ take(self.weights, rows))
-        cells = take(rows * orders.shape[1], self.first) + take(rows, self.second)
-        terms = take(self.gram, cells) * take(shares, self.levels)
-        return xp.expand_dims(self.counts @ terms, axis=1)
+        """Return the fitted inertia (batch, 1) for each of the orders (batch, n)."""
+        take = backend_of(orders).take_rows
+        n = orders.shape[1]
+        rows = orders.mT  # (n, batch): the response's row that each row of the factor meets
+        inverse_level_weights = 1 / (self.members.mT @ take(self.weights, rows))
+        cells = take(rows * n, self.first) + take(rows, self.second)
+        terms = take(self.gram, cells) * take(inverse_level_weights, self.levels)
+        return namespace(orders).expand_dims(self.counts @ terms, axis=1)
 
     def numbers_per_item(self) -> int:
-        """Return how many numbers one permutation needs at a time."""
+        """Return roughly how many numbers one permutation holds in memory at a time."""
         return int(4 * self.first.shape[0] + 3 * self.weights.shape[0])
+
+
+def _number_distinct_rows(predictors: Array) -> np.ndarray:
+    """Return a number (n,) for each row, from 0, which rows share if only rounding parts them."""
+    n, size = predictors.shape
+    values = to_numpy(predictors)
+    # Sorting by an arbitrary combination of the columns brings equal rows together.
+    order = np.argsort(values @ to_numpy(irregular((size,), predictors)))
+    is_new = np.abs(np.diff(values[order], axis=0)).max(axis=1) > negligible(predictors) ** 0.5
+    codes = np.empty(n, int)
+    codes[order] = np.cumulative_sum(is_new, include_initial=True)
+    return codes
+
+
+def _is_faster(codes: np.ndarray, response: Table | Gram, n_draws: int) -> bool:
+    """Say whether the pairs within levels cost fewer multiplications a draw than a regression."""
+    n = len(codes)
+    n_pairs = (np.bincount(codes) ** 2).sum() / 2
+    cost_of_pairs = _COST_OF_A_PAIR * n_pairs
+    if isinstance(response, Gram):
+        width = n
+    else:
+        width = response.shape[1]
+        cost_of_pairs += n * n * width / (2 * n_draws)  # each draw's share of forming M Mᵀ
+    # A regression multiplies each predictor by the table, or by half of its Gram matrix.
+    cost_of_regression = n * codes.max() * min(n / 2, width)
+    return bool(cost_of_pairs <= cost_of_regression)

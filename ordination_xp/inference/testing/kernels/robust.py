@@ -2,9 +2,16 @@
 
 The statistic sums, over pairs of different sites, the product of their two similarities. A site's
 noise sits in its similarity to itself, which is left out (U-centring: Székely & Rizzo 2014).
-Nothing moves: the null comes from flipping the signs of the sites, or of whole plots or subjects.
+Nothing moves: the null comes from flipping the signs of the *units*, which are the sites, or whole
+plots, subjects or blocks.
+
+With P the cell-by-cell product of the two tables' `reference.u_centred` similarities, and s the
+signs, both `reference.robust_statistic` (all signs 1) and `reference.flipped_robust_statistic` are
+the quadratic form sᵀ P s. `StoredForm`, `FactoredForm` and `BlockwiseForm` are three ways to
+compute it, and `robust_statistics` chooses among them.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,15 +25,24 @@ from ordination_xp.engine.jobs import Kernel
 from ordination_xp.permutations.generators import signs_of
 from ordination_xp_backends import Array, Record, backend_of, namespace, placement_of, to_numpy
 
-#: The most products of pairs that a test holds. Beyond that it forms them anew, block by block.
+#: The most cells of P, over all rows of a test, that are held in memory.
 _MOST_HELD = 1 << 25
+#: Where an n × n matrix is formed a block of rows at a time, a block has about this many cells.
 _CELLS_A_BLOCK = 1 << 21
 
 
 class Similarities(Record):
-    """A Aᵀ - Z Cᵀ - C Zᵀ, for a table A that is free of the orthonormal covariates Z.
+    """The similarities of `reference.u_centred`, as A Aᵀ - Z Cᵀ - C Zᵀ, without forming them.
 
-    The offsets C keep it free of them when the pairs within each unit are left out.
+    The reference regresses the similarities of pairs on the effects of the covariates at each site.
+    The fitted values of that regression are Z Cᵀ + C Zᵀ, so only its coefficients C need be kept.
+    The cells within a unit mean nothing, and whoever uses the similarities must leave them out.
+
+    Attributes
+    ----------
+    table : A (n, columns), with the covariates removed, or the distances that stand for it.
+    covariates : Z (n, q), orthonormal, the constant among them.
+    offsets : C (n, q).
     """
 
     table: Table | ResidualGram
@@ -35,146 +51,191 @@ class Similarities(Record):
 
     @staticmethod
     def of(table: Table | Gram, covariates: Array, units: np.ndarray) -> "Similarities":
-        """Centre the similarities of a table's rows over the pairs from different units."""
-        placement, free = placement_of(covariates), table.without(covariates)
-        if units.max() + 1 == len(units):
-            own = free.row_squares()[:, None] * covariates
+        """Centre the similarities of a table's rows over the pairs from different units (n,)."""
+        placement = placement_of(covariates)
+        xp = placement.backend.xp
+        n = len(units)
+        residuals = table.without(covariates)
+        # The offsets depend on the data only through the part of A Aᵀ within units, times Z.
+        if units.max() + 1 == n:  # each site is its own unit, so that part is the diagonal
+            within = residuals.row_squares()[:, None] * covariates
         else:
-            plain, numbers = (
-                Similarities(free, covariates, 0 * covariates),
-                placement.indices(units),
-            )
-            parts = [
-                (plain.rows(chosen) * _same_unit(chosen, numbers, covariates)) @ covariates
-                for chosen in _blocks(len(units), covariates)
+            uncentred = Similarities(residuals, covariates, xp.zeros_like(covariates))
+            unit_numbers = placement.indices(units)
+            blocks = [
+                (uncentred.rows(chosen) * _same_unit(chosen, unit_numbers, covariates)) @ covariates
+                for chosen in _blocks(n, covariates)
             ]
-            own = placement.backend.xp.concat(parts)[: len(units), :]
-        offsets = _solve_offsets(to_numpy(covariates).astype(float), to_numpy(own), units)
-        return Similarities(free, covariates, placement.floats(offsets))
+            within = xp.concat(blocks)[:n, :]
+        offsets = _solve_offsets(to_numpy(covariates).astype(float), to_numpy(within), units)
+        return Similarities(residuals, covariates, placement.floats(offsets))
 
     def rows(self, chosen: Array) -> Array:
-        """Return the rows at some positions; one past the last gives zeros."""
-        xp, known, offsets = namespace(chosen), self.covariates, self.offsets
-        picks = xp.astype(chosen[:, None] == positions(known.shape[0], known), known.dtype)
+        """Return the rows (k, n) at some positions (k,). A position past the last gives zeros."""
+        covariates, offsets = self.covariates, self.offsets
+        is_chosen = chosen[:, None] == positions(covariates.shape[0], covariates)
+        picks = namespace(chosen).astype(is_chosen, covariates.dtype)
         products = self.table.gram_times(picks.mT).mT
-        return products - (picks @ known) @ offsets.mT - (picks @ offsets) @ known.mT
+        return products - (picks @ covariates) @ offsets.mT - (picks @ offsets) @ covariates.mT
 
     def whole(self) -> Array:
-        """Return all rows."""
+        """Return all similarities (n, n)."""
         half = self.covariates @ self.offsets.mT
         gram = gram_of(self.table) if isinstance(self.table, Table) else self.table.whole()
         return gram - half - half.mT
 
     def diagonal(self) -> Array:
-        """Return each row's similarity to itself."""
+        """Return each row's similarity to itself (n,)."""
         offsets = namespace(self.offsets).vecdot(self.covariates, self.offsets)
         return self.table.row_squares() - 2 * offsets
 
     def between(self, left: Array, right: Array) -> Array:
-        """Return the trace of left · similarities · rightᵀ, for rows (batch, k, n)."""
+        """Return the trace (batch,) of left · similarities · rightᵀ, for rows (batch, k, n)."""
         xp = namespace(left)
         if isinstance(self.table, Table):
-            first = self.table.premultiply(left)
-            total = xp.vecdot(first, first if right is left else self.table.premultiply(right))
+            times_left = self.table.premultiply(left)
+            times_right = times_left if right is left else self.table.premultiply(right)
+            total = xp.vecdot(times_left, times_right)
         else:
             images = self.table.gram_times(xp.reshape(left, (-1, left.shape[-1])).mT)
             total = xp.vecdot(xp.reshape(images.mT, left.shape), right)
-        for one, other in ((left, right), (right, left)):
-            total = total - xp.vecdot(one @ self.covariates, other @ self.offsets)
+        total = total - xp.vecdot(left @ self.covariates, right @ self.offsets)
+        total = total - xp.vecdot(right @ self.covariates, left @ self.offsets)
         return xp.sum(total, axis=1)
 
 
-def _solve_offsets(basis: np.ndarray, own: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """Solve the normal equations for C; `own` is the part of A Aᵀ within units, times Z."""
+def _solve_offsets(basis: np.ndarray, within: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Return the offsets C (n, q), given Z as `basis`, and U(A Aᵀ) Z as `within`.
+
+    U keeps the cells within units. The normal equations say that the similarities between units are
+    orthogonal to Z. Since Aᵀ Z = 0 and Zᵀ Z = I, they are
+
+        C + Z Cᵀ Z - U(Z Cᵀ) Z - U(C Zᵀ) Z = -U(A Aᵀ) Z.
+
+    There are n q unknowns, so conjugate gradients solve them without forming their matrix.
+    """
     from scipy.sparse import csr_array
     from scipy.sparse.linalg import LinearOperator, cg
 
-    n, members = len(units), csr_array((np.ones(len(units)), (units, np.arange(len(units)))))
+    n = len(units)
+    members = csr_array((np.ones(n), (units, np.arange(n))))
 
     def within_units(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Return U(left rightᵀ) Z."""
         if members.shape[0] == n:
             return np.vecdot(left, right)[:, None] * basis
-        sums = (members @ (right * column[:, None]) for column in basis.T)
-        return np.column_stack([np.vecdot(left, part[units]) for part in sums])
+        columns = []
+        for covariate in basis.T:
+            unit_sums = members @ (right * covariate[:, None])
+            columns.append(np.vecdot(left, unit_sums[units]))
+        return np.column_stack(columns)
 
-    def apply(flat: np.ndarray) -> np.ndarray:
+    def left_hand_side(flat: np.ndarray) -> np.ndarray:
         offsets = flat.reshape(basis.shape)
-        everything = offsets + basis @ (offsets.T @ basis)
-        return (everything - within_units(basis, offsets) - within_units(offsets, basis)).ravel()
+        all_pairs = offsets + basis @ (offsets.T @ basis)
+        return (all_pairs - within_units(basis, offsets) - within_units(offsets, basis)).ravel()
 
-    operator = LinearOperator((basis.size, basis.size), apply, dtype=float)
-    tolerance = max(1e-11, 100 * epsilon(own))
-    return cg(operator, -own.ravel(), rtol=tolerance, maxiter=500)[0].reshape(basis.shape)
+    operator = LinearOperator((basis.size, basis.size), left_hand_side, dtype=float)
+    # Ask for no more accuracy than the right-hand side has, which may be in single precision.
+    tolerance = max(1e-11, 100 * epsilon(within))
+    solution, _ = cg(operator, -within.ravel(), rtol=tolerance, maxiter=500)
+    return solution.reshape(basis.shape)
 
 
 def _blocks(n: int, template: Array) -> Iterator[Array]:
+    """Iterate over the rows of `_block_positions`."""
     return iter(namespace(template).unstack(_block_positions(n, template)))
 
 
 def _block_positions(n: int, template: Array) -> Array:
-    count = -(-n // max(64, _CELLS_A_BLOCK // n))
-    return namespace(template).reshape(positions(count * -(-n // count), template), (count, -1))
+    """Return the positions of n rows, cut into equal blocks. The last may run past the end."""
+    n_blocks = math.ceil(n / max(64, _CELLS_A_BLOCK // n))
+    n_padded = n_blocks * math.ceil(n / n_blocks)
+    return namespace(template).reshape(positions(n_padded, template), (n_blocks, -1))
 
 
 def _same_unit(chosen: Array, units: Array, template: Array) -> Array:
-    own = backend_of(units).take_rows(units, chosen % units.shape[0])
-    return namespace(units).astype(own[:, None] == units, template.dtype)
+    """Return (k, n): 1 where one of the chosen rows (k,) shares its unit with a row, and else 0."""
+    # The remainder keeps a position past the end in range. Its similarities are zeros anyway.
+    chosen_units = backend_of(units).take_rows(units, chosen % units.shape[0])
+    return namespace(units).astype(chosen_units[:, None] == units, template.dtype)
 
 
-class Pairs(Record):
-    """Sums sᵢ sⱼ × both similarities over the pairs, forming a block of rows at a time."""
+class BlockwiseForm(Record):
+    """sᵀ P s for a P that is too large to hold, as a sum over blocks of its rows.
+
+    The blocks are formed anew for each batch. `units` (n,) has the unit of each row.
+    """
 
     first: Similarities
     second: Similarities
     units: Array
 
     def block(self, chosen: Array) -> Array:
-        """Return the products of some rows with all rows of other units."""
+        """Return the rows (k, n) of P at some positions (k,)."""
         apart = 1 - _same_unit(chosen, self.units, self.first.offsets)
         return self.first.rows(chosen) * self.second.rows(chosen) * apart
 
     def __call__(self, signs: Array) -> Array:
-        """Return the sum for each row of signs (batch, units)."""
-        xp, n = namespace(signs), self.units.shape[0]
+        """Return sᵀ P s (batch,) for each row of signs (batch, units)."""
+        xp = namespace(signs)
+        n = self.units.shape[0]
         signs = xp.take(signs, self.units, axis=1)
 
-        def part(chosen: Array) -> Array:
+        def sum_of_block(chosen: Array) -> Array:
             return xp.vecdot(xp.take(signs, chosen % n, axis=1), signs @ self.block(chosen).mT)
 
-        return xp.sum(backend_of(signs).map(part, _block_positions(n, signs)), axis=0)
+        return xp.sum(backend_of(signs).map(sum_of_block, _block_positions(n, signs)), axis=0)
 
     def numbers_per_item(self) -> int:
-        """Return how many numbers one row of signs needs."""
+        """Return roughly how many numbers one row of signs holds in memory at a time."""
         return int(3 * self.units.shape[0])
 
 
-class Held(Record):
-    """The same sum, from products (units × units) that were formed once."""
+class StoredForm(Record):
+    """sᵀ P s from a P that is formed once, so that a batch is one matrix product.
+
+    The rows of a unit share their sign, so `products` (units, units) has P summed within each pair
+    of units.
+    """
 
     products: Array
 
     @staticmethod
-    def of(pairs: Pairs, count: int) -> "Held":
-        """Form the products, and add up those of each pair of units."""
-        xp, n, template = namespace(pairs.units), pairs.units.shape[0], pairs.first.offsets
-        apart = 1 - _same_unit(positions(n, template), pairs.units, template)
-        products = pairs.first.whole() * pairs.second.whole() * apart
-        if count == n:
-            return Held(products)
-        members = xp.astype(pairs.units[:, None] == positions(count, template), template.dtype)
-        return Held(members.mT @ products @ members)
+    def of(form: BlockwiseForm, n_units: int) -> "StoredForm":
+        """Form the whole of P, and add up the cells of each pair of units."""
+        n = form.units.shape[0]
+        template = form.first.offsets
+        apart = 1 - _same_unit(positions(n, template), form.units, template)
+        products = form.first.whole() * form.second.whole() * apart
+        if n_units == n:
+            return StoredForm(products)
+        xp = namespace(form.units)
+        members = xp.astype(form.units[:, None] == positions(n_units, template), template.dtype)
+        return StoredForm(members.mT @ products @ members)
 
     def __call__(self, signs: Array) -> Array:
-        """Return the sum for each row of signs (batch, units)."""
+        """Return sᵀ P s (batch,) for each row of signs (batch, units)."""
         return namespace(signs).vecdot(signs @ self.products, signs)
 
     def numbers_per_item(self) -> int:
-        """Return how many numbers one row of signs needs."""
+        """Return roughly how many numbers one row of signs holds in memory at a time."""
         return int(3 * self.products.shape[0])
 
 
-class Factored(Record):
-    """The same sum for single sites, through the few `columns` (k, n) of the narrower table."""
+class FactoredForm(Record):
+    """sᵀ P s without any n × n matrix, where each site is a unit and one table has few columns.
+
+    With ∘ for the cell-by-cell product, sᵀ (G ∘ a bᵀ) s = (s ∘ a)ᵀ G (s ∘ b). The narrow table's
+    similarities, A Aᵀ - Z Cᵀ - C Zᵀ, are a sum of a few such a bᵀ, and G is the wide table's. That
+    sum includes each site's pair with itself, which is then subtracted.
+
+    Attributes
+    ----------
+    wide, narrow : the similarities of the two tables.
+    columns : (k, n), the narrow table's Aᵀ.
+    diagonal : (n,), the product of each site's two similarities to itself.
+    """
 
     wide: Similarities
     narrow: Similarities
@@ -182,80 +243,113 @@ class Factored(Record):
     diagonal: Array
 
     def __call__(self, signs: Array) -> Array:
-        """Return the sum for each row of signs (batch, sites)."""
-        parts = self.columns, self.narrow.covariates.mT, self.narrow.offsets.mT
-        columns, known, offsets = (signs[:, None, :] * part for part in parts)
-        everything = self.wide.between(columns, columns) - 2 * self.wide.between(known, offsets)
-        return everything - signs**2 @ self.diagonal
+        """Return sᵀ P s (batch,) for each row of signs (batch, sites)."""
+        columns = signs[:, None, :] * self.columns
+        covariates = signs[:, None, :] * self.narrow.covariates.mT
+        offsets = signs[:, None, :] * self.narrow.offsets.mT
+        all_pairs = self.wide.between(columns, columns) - 2 * self.wide.between(covariates, offsets)
+        return all_pairs - signs**2 @ self.diagonal  # inflated signs do not square to 1
 
     def numbers_per_item(self) -> int:
-        """Return how many numbers one row of signs needs."""
+        """Return roughly how many numbers one row of signs holds in memory at a time."""
         width = self.columns.shape[0] + 2 * self.narrow.offsets.shape[1]
         return int(3 * width * (self.columns.shape[1] + _width(self.wide.table)))
 
 
 class RobustStatistics(Kernel):
-    """One statistic for each pair of tables.
+    """The statistic of `reference.flipped_robust_statistic`, for each of some pairs of tables.
 
-    Centring takes its leverage out of each unit, but not out of the statistic's variance. So the
-    signs of a draw are inflated by 1 / √(1 - leverage).
+    Removing the covariates shrinks each unit's rows by √(1 - leverage), which would make the null
+    too narrow. So the signs of a draw are inflated by as much.
+
+    Attributes
+    ----------
+    forms : the quadratic form sᵀ P s of each pair of tables.
+    inflations : for each pair, the factors (units,) for the signs.
     """
 
-    sums: tuple[Pairs | Held | Factored, ...]
+    forms: tuple[BlockwiseForm | StoredForm | FactoredForm, ...]
     inflations: tuple[Array, ...]
 
     def __call__(self, items: Array, iterations: Array) -> Array:
-        xp, signs = namespace(items), signs_of(items, self.inflations[0])
+        xp = namespace(items)
+        signs = signs_of(items, self.inflations[0])
+        # Equal signs stand for the data, and give `reference.robust_statistic`, with no inflation.
         is_observed = xp.all(signs == signs[:, :1], axis=1)[:, None]
-        pairs = zip(self.sums, self.inflations, strict=True)
-        columns = [total(xp.where(is_observed, signs, signs * by)) for total, by in pairs]
+        columns = [
+            form(xp.where(is_observed, signs, signs * inflation))
+            for form, inflation in zip(self.forms, self.inflations, strict=True)
+        ]
         return xp.stack(columns, axis=1)
 
     @property
     def smallest_batch(self) -> int:
-        # Forming the blocks costs as much as hundreds of draws.
-        return 4096 if any(isinstance(total, Pairs) for total in self.sums) else 256
+        if any(isinstance(form, BlockwiseForm) for form in self.forms):
+            return 4096  # forming the blocks costs as much as hundreds of draws
+        return 256
 
     def numbers_per_item(self) -> int:
-        return max(total.numbers_per_item() for total in self.sums)
+        return max(form.numbers_per_item() for form in self.forms)
 
 
 def _width(table: Any) -> int:
     """Count a table's columns. Distances between n sites stand for a table of up to n."""
     if isinstance(table, Table):
         return table.shape[1]
-    return int((table.gram if isinstance(table, ResidualGram) else table).squares.shape[0])
+    gram = table.gram if isinstance(table, ResidualGram) else table
+    return int(gram.squares.shape[0])
 
 
 def robust_statistics(
     relations: list[tuple[Any, Table, Array]], units: np.ndarray, *, is_skewed: bool = False
 ) -> RobustStatistics:
-    """Prepare a test of pairs of tables, each given its covariates; all rows are times √weight.
+    """Prepare the robust test of some pairs of tables.
 
-    The first of a pair may be a `Gram`, which stands for a table by its distances. With
-    `is_skewed`, the second is an orthonormal basis of predictors, and a few abundant species may
-    dominate the first. Flipping assumes symmetry, and in a small group their skewness does not
-    average out. So signs are inflated further where the predictors have more than average leverage.
+    Parameters
+    ----------
+    relations
+        For each row of the test: two tables (n, columns) and their orthonormal covariates (n, q),
+        all with rows multiplied by √weight. The first table may be a `Gram` of distances.
+    units
+        (n,), the number of each site's unit.
+    is_skewed
+        Whether a few abundant species may dominate the first table. The second must then be an
+        orthonormal basis of predictors.
     """
-    n, count = len(units), int(units.max()) + 1
-    sums: list[Pairs | Held | Factored] = []
-    inflations = []
+    can_store = len(relations) * len(units) ** 2 <= _MOST_HELD
+    forms, inflations = [], []
     for first, second, covariates in relations:
-        placement, tables = placement_of(covariates), sorted((first, second), key=_width)
-        narrow, wide = (Similarities.of(table, covariates, units) for table in tables)
-        pairs = Pairs(narrow, wide, placement.indices(units))
-        factored_cost = (tables[0].shape[1] + 2 * covariates.shape[1]) * _width(tables[1])
-        if len(relations) * n**2 <= _MOST_HELD:
-            sums.append(Held.of(pairs, count))
-        # Forming the rows of a `Gram` anew would cost n³ for each batch.
-        elif count == n and (factored_cost < 4 * n or isinstance(first, Gram)):
-            diagonal = narrow.diagonal() * wide.diagonal()
-            sums.append(Factored(wide, narrow, tables[0].without(covariates).dense().mT, diagonal))
-        else:
-            sums.append(pairs)
+        forms.append(_quadratic_form(first, second, covariates, units, can_store))
         leverages = np.bincount(units, to_numpy(sum_squares(covariates, 1)))
         if is_skewed:
-            own = np.bincount(units, to_numpy(second.row_squares()))
-            leverages = leverages + 2 * np.maximum(own - own.mean(), 0)
-        inflations.append(power(placement.floats(np.maximum(1 - leverages, 0.25)), -0.5))
-    return RobustStatistics(tuple(sums), tuple(inflations))
+            # Flipping assumes symmetry, and in a small group skewness does not average out. So
+            # signs are inflated further where the predictors have more than average leverage.
+            of_predictors = np.bincount(units, to_numpy(second.row_squares()))
+            leverages = leverages + 2 * np.maximum(of_predictors - of_predictors.mean(), 0)
+        # The inflation is limited to a factor of 2, or one unit could make the whole null.
+        shrinkage = placement_of(covariates).floats(np.maximum(1 - leverages, 0.25))
+        inflations.append(power(shrinkage, -0.5))
+    return RobustStatistics(tuple(forms), tuple(inflations))
+
+
+def _quadratic_form(
+    first: Any, second: Table, covariates: Array, units: np.ndarray, can_store: bool
+) -> BlockwiseForm | StoredForm | FactoredForm:
+    """Choose and prepare the fastest form of sᵀ P s that memory allows, for one pair of tables."""
+    n = len(units)
+    n_units = int(units.max()) + 1
+    narrow_table, wide_table = sorted((first, second), key=_width)
+    narrow = Similarities.of(narrow_table, covariates, units)
+    wide = Similarities.of(wide_table, covariates, units)
+    blockwise = BlockwiseForm(narrow, wide, placement_of(covariates).indices(units))
+    if can_store:
+        return StoredForm.of(blockwise, n_units)
+
+    # Both costs are multiplications for one site in one draw, with an allowance for forming the
+    # blocks. Those of a `Gram` would cost n³ for each batch, so it is factored at any cost.
+    cost_factored = (narrow_table.shape[1] + 2 * covariates.shape[1]) * _width(wide_table)
+    cost_blockwise = 4 * n
+    if n_units == n and (cost_factored < cost_blockwise or isinstance(first, Gram)):
+        columns = narrow_table.without(covariates).dense().mT
+        return FactoredForm(wide, narrow, columns, narrow.diagonal() * wide.diagonal())
+    return blockwise

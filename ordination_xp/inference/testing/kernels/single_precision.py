@@ -2,7 +2,7 @@
 
 A p-value needs only to know on which side of the observed statistic each permutation falls. Single
 precision is faster, and settles that for nearly all of them. So the count is that of double
-precision, although the null statistics themselves are not kept.
+precision, and so is `reference.p_value`. This serves only if the null statistics are not kept.
 """
 
 import dataclasses
@@ -24,15 +24,19 @@ from ordination_xp_backends import (
 )
 
 _EPSILON = float(np.finfo(np.float32).eps)
-#: Single precision repays its trial from so many permutations, of so many rows.
-_FEWEST_PERMUTATIONS, _FEWEST_ROWS = 500, 100
+#: With fewer permutations or rows than these, single precision would not repay its trial.
+_FEWEST_PERMUTATIONS = 500
+_FEWEST_ROWS = 100
+#: The trial computes this many permutations in both precisions.
 _TRIAL_PERMUTATIONS = 32
 #: Beyond this range of the statistic, single precision would overflow or lose digits.
 _WIDEST_RANGE = 1e15
 
 
 class SinglePrecisionStatistics(Kernel):
-    """Gives NaN for a permutation that is too close to call, which the engine then gives to `exact`.
+    """Statistics in single precision, with NaN for a permutation that is too close to call.
+
+    The engine computes those permutations again with the `fallback`, in double precision.
 
     Attributes
     ----------
@@ -60,13 +64,16 @@ class SinglePrecisionStatistics(Kernel):
         return self.exact.smallest_batch
 
     def numbers_per_item(self) -> int:
-        return self.exact.numbers_per_item() // 2
+        return self.exact.numbers_per_item() // 2  # each number takes half the memory
 
 
 def in_single_precision_if_faster(
     exact: Kernel, draws: Permutations, thresholds: np.ndarray
 ) -> Kernel:
-    """Return a kernel that counts the same in single precision, or else the one that was given."""
+    """Return a kernel that counts the same in single precision, or else the one that was given.
+
+    `thresholds` (rows,) are what a permutation's statistics must reach to be counted.
+    """
     is_long = draws.count >= _FEWEST_PERMUTATIONS and draws.length >= _FEWEST_ROWS
     if not (is_long and isinstance(exact, Statistics) and thresholds.dtype == np.float64):
         return exact
@@ -74,23 +81,28 @@ def in_single_precision_if_faster(
         return exact
     placement = dataclasses.replace(placement_of(next(leaves(exact))), dtype="float64")
     with placement.scope():
-        approximate = map_leaves(_rounded, exact).replace(is_single_precision=True)
-        # A trial shows how far off single precision is for these data. The margins are far wider.
+        approximate = map_leaves(_to_single_precision, exact).replace(is_single_precision=True)
+        # A trial shows how far off single precision is for these data.
         items = placement.indices(draws.first(_TRIAL_PERMUTATIONS))
-        once = placement.backend.variable(1)
-        errors = np.abs(to_numpy(approximate(items, once)) - to_numpy(exact(items, once)))
+        iterations = placement.backend.variable(1)  # unused: these kernels do not iterate
+        errors = np.abs(
+            to_numpy(approximate(items, iterations)) - to_numpy(exact(items, iterations))
+        )
+        # Later permutations may be further off, so the margins are 200 times the worst error seen,
+        # and at least 500 rounding errors in case the trial was lucky.
         margins = np.maximum(
             200 * np.nan_to_num(errors).max(axis=0), 500 * _EPSILON * np.abs(thresholds)
         )
         kernel = SinglePrecisionStatistics(
             exact, approximate, placement.floats(thresholds), placement.floats(margins)
         )
-        close_calls = np.isnan(to_numpy(kernel(items, once))).any(axis=1).sum()
+        close_calls = np.isnan(to_numpy(kernel(items, iterations))).any(axis=1).sum()
     # With many close calls, as ties give, computing them twice would cost more than is gained.
     return kernel if close_calls <= 1 else exact
 
 
-def _rounded(array: Array) -> Array:
+def _to_single_precision(array: Array) -> Array:
+    """Return an array of floats as float32, and any other array as it is."""
     if "float" not in str(array.dtype):
         return array
     backend = backend_of(array)
