@@ -1,4 +1,4 @@
-"""How many items go in a batch."""
+"""Decides how many items (permutations, folds or replicates) are computed together."""
 
 import dataclasses
 import math
@@ -9,13 +9,22 @@ from ordination_xp.errors import check_memory
 from ordination_xp_backends import Placement
 
 #: On a GPU, cuSOLVER's batched eigendecomposition takes this many numbers for each matrix of up to
-#: 32 rows. It counts them in 32 bits, which allows about a million matrices.
-_WORKSPACE, _MOST_ON_A_GPU = 2100, 1_000_000
+#: 32 rows.
+_GPU_WORKSPACE = 2100
+#: It counts those numbers in 32 bits, which allows about a million matrices.
+_MOST_ON_A_GPU = 1_000_000
 
 
 @dataclasses.dataclass(frozen=True)
 class BatchPlanner:
-    """What a job needs for each item, and what the user allows; each worker applies it itself."""
+    """Sizes the batches of a job. It travels to each worker, which applies it to its own device.
+
+    Attributes
+    ----------
+    numbers_per_item : how many numbers one item holds in memory at a time.
+    smallest : the fewest items with which the kernel runs efficiently.
+    memory, batch_size : the user's options of those names, or None.
+    """
 
     numbers_per_item: int
     smallest: int
@@ -23,24 +32,35 @@ class BatchPlanner:
     batch_size: int | None
 
     def plan(
-        self, placement: Placement, total: int, threads: int = 1, sharers: int = 1
+        self, placement: Placement, total: int, threads: int = 1, n_devices: int = 1
     ) -> tuple[int, int]:
-        """Return the size of a batch, and how many batches a device runs at once."""
-        backend, is_gpu = placement.backend, placement.backend.is_gpu(placement.device)
-        most = min(total, _MOST_ON_A_GPU) if is_gpu else total
+        """Return the size of a batch, and how many batches a device runs at once.
+
+        The `total` items are shared by `n_devices`, each of which has up to `threads` threads.
+        """
+        backend = placement.backend
+        largest = total
+        numbers_per_item = self.numbers_per_item
+        if backend.is_gpu(placement.device):
+            largest = min(total, _MOST_ON_A_GPU)
+            numbers_per_item += _GPU_WORKSPACE
         if self.batch_size is not None:
-            return min(self.batch_size, most), threads
-        item_bytes = (self.numbers_per_item + _WORKSPACE * is_gpu) * np.dtype(
-            placement.dtype
-        ).itemsize
+            return min(self.batch_size, largest), threads
+
+        item_bytes = numbers_per_item * np.dtype(placement.dtype).itemsize
         budget = self.memory or backend.memory_budget(placement.device)
         if item_bytes > budget:
-            advice = 'Allow more with memory=, or use fewer predictors or `dtype="float32"`.'
+            # A single item may exceed the default budget, as long as it fits in the free memory.
+            hint = 'Allow more with memory=, or use fewer predictors or `dtype="float32"`.'
             free = self.memory or backend.free_memory(placement.device)
-            check_memory(item_bytes, free, "One permutation or fold", advice)
+            check_memory(item_bytes, free, "One permutation or fold", hint)
         threads = max(1, min(threads, budget // item_bytes))
+        # A batch is fastest if it fits in the cache, unless that makes it too small for the kernel.
         fastest = max(backend.cache_bytes(placement.device) // item_bytes, self.smallest)
-        size = max(1, min(fastest, most, budget // (threads * item_bytes)))
-        # Equal batches, as many for each thread: the last is then hardly padded, and none waits.
-        lanes = threads * sharers if total > size else sharers
-        return math.ceil(total / (lanes * math.ceil(total / (lanes * size)))), threads
+        size = max(1, min(fastest, largest, budget // (threads * item_bytes)))
+
+        # Make the batches equal, and as many for each thread. The last batch then needs hardly any
+        # padding, and no thread waits for another.
+        at_once = threads * n_devices if total > size else n_devices
+        n_batches = at_once * math.ceil(total / (at_once * size))
+        return math.ceil(total / n_batches), threads

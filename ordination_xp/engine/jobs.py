@@ -1,4 +1,7 @@
-"""A job is an array function of numbered items: permutations, or folds. This runs one batch."""
+"""Computes the batches of a job on one device, and repeats the items that failed.
+
+A job applies a kernel to numbered *items*: permutations, signs, folds or bootstrap replicates.
+"""
 
 import collections
 import dataclasses
@@ -25,25 +28,29 @@ class Kernel(Record):
 
     @property
     def is_iterative(self) -> bool:
-        """Whether a result may be NaN for want of cycles."""
+        """Whether a result is NaN if the iterations were too few, so that more should be tried."""
         return False
 
     @property
     def fallback(self) -> "Kernel | None":
-        """The kernel for the items to which this one gives NaN."""
+        """The kernel that computes again the items to which this one gives NaN, if there is one."""
         return None
 
     @property
     def smallest_batch(self) -> int:
-        """Fewer items make the shared product too thin, or an iteration's short calls too many."""
+        """The fewest items with which a batch runs efficiently.
+
+        With fewer, the product that they share is too thin. An iterative kernel needs more, since
+        it makes many short calls, whose overhead is the same for any batch.
+        """
         return 192 if self.is_iterative else 32
 
     def __call__(self, items: Array, iterations: Array) -> Array:
-        """Return the results (batch, columns); `iterations` is the effort of any iteration."""
+        """Return the results (batch, columns); `iterations` limits an iterative kernel."""
         raise NotImplementedError
 
     def numbers_per_item(self) -> int:
-        """Return how many numbers one item needs at a time."""
+        """Return roughly how many numbers one item holds in memory at a time."""
         raise NotImplementedError
 
 
@@ -51,11 +58,12 @@ class Reducer(Protocol):
     """Sums a batch's results on the device, where they would be too many to transfer."""
 
     def __call__(self, values: Array, count: Array) -> Array:
-        """Return one row for the first `count` rows of values."""
+        """Summarise the first `count` rows of values (batch, columns) in one row."""
 
 
 @compiled
 def _apply(items: Array, kernel: Kernel, iterations: Array) -> Array:
+    """Call a kernel, as compiled code on a backend that compiles."""
     return kernel(items, iterations)
 
 
@@ -76,33 +84,35 @@ class Job:
     def on(self, placement: Placement) -> "Job":
         """Return the job on another device. The source must still be on the host."""
         kernel, reducer = placement.transfer((self.kernel, self.reducer))
-        if isinstance(self.source, np.ndarray) or placement.backend.sets_up_on_host(
-            placement.device
-        ):
+        draws_on_host = placement.backend.sets_up_on_host(placement.device)
+        if isinstance(self.source, np.ndarray) or draws_on_host:
             return Job(placement, self.source, kernel, reducer)
 
         def move(leaf: np.ndarray) -> Array:
+            # Signed integers are indices, whose type is the device's. The hash keeps its 32 bits.
             return placement.indices(leaf) if leaf.dtype.kind == "i" else placement.transfer(leaf)
 
         return Job(placement, map_leaves(move, self.source), kernel, reducer)
 
     def evaluate(self, start: int, stop: int, size: int) -> np.ndarray:
-        """Return the results of a range of items, halving the batch whenever memory runs out."""
+        """Return the results of the items from `start` up to `stop`, in batches of `size`."""
         return self._evaluate(self.source, self.reducer, start, stop, size)
 
     def evaluate_given(self, items: np.ndarray, size: int) -> np.ndarray:
-        """Return the unreduced results of some items from the host."""
+        """Return the results of items (count, length) from the host, without the reducer."""
         return self._evaluate(items, None, 0, len(items), size)
 
     def _evaluate(
         self, source: Any, reducer: Reducer | None, start: int, stop: int, size: int
     ) -> np.ndarray:
+        """Compute a range of a source's items, halving the batch whenever memory runs out."""
         results = []
         while start < stop:
             size = min(size, self.limit)
             count = min(size, stop - start)
             try:
                 with self.placement.scope():
+                    # A backend that compiles for each shape gets a full last batch too.
                     padded = size if self.placement.backend.static_shapes else count
                     if isinstance(source, np.ndarray):
                         items = source.take(np.arange(start, start + padded), axis=0, mode="clip")
@@ -122,40 +132,32 @@ class Job:
         return results[0] if len(results) == 1 else np.concat(results)
 
     def results(self, items: Array, count: int, reducer: Reducer | None = None) -> np.ndarray:
-        """Return the results of a batch's first items, converged and checked, on the host."""
-        placement, backend = self.placement, self.placement.backend
+        """Return the results of a batch's first `count` items, converged and checked, on the host.
+
+        Items that give NaN are computed again: with more iterations, or by the kernel's fallback.
+        """
+        backend = self.placement.backend
         if backend_of(items) is not backend:
-            items = placement.indices(items)
-        attempts = [
-            (self.kernel, iterations)
-            for iterations in ITERATION_LIMITS[: None if self.kernel.is_iterative else 1]
-        ]
-        attempts += [
-            (kernel, ITERATION_LIMITS[0]) for kernel in filter(None, [self.kernel.fallback])
-        ]
-        results, failed = np.empty(0), np.arange(count)
-        for kernel, iterations in attempts:
-            is_whole = reducer is not None or not results.size
-            # Where shapes are static, a power of two of the items goes again.
-            size = (
-                max(8, 1 << (len(failed) - 1).bit_length())
-                if not kernel.is_iterative
-                else items.shape[0]
-            )
-            again = np.resize(failed, size) if backend.static_shapes else failed
-            chosen = items if is_whole else backend.take_rows(items, placement.indices(again))
-            values = _apply(chosen, kernel, iterations)
-            if reducer is not None:
-                results = to_numpy(reducer(values, backend.variable(count)))
-            elif is_whole:
-                results = to_numpy(values)[:count]
-            else:
-                results = results.copy()
-                results[failed] = to_numpy(values)[: len(failed)]
-            if len(attempts) == 1 or not len(
-                failed := np.flatnonzero(np.isnan(results).any(axis=1))
-            ):
+            items = self.placement.indices(items)
+
+        def of_whole_batch(kernel: Kernel, iterations: int) -> np.ndarray:
+            values = _apply(items, kernel, iterations)
+            if reducer is None:
+                return to_numpy(values)[:count]
+            return to_numpy(reducer(values, backend.variable(count)))
+
+        first_attempt, *later_attempts = self._attempts()
+        results = of_whole_batch(*first_attempt)
+        for kernel, iterations in later_attempts:
+            failed = np.flatnonzero(np.isnan(results).any(axis=1))
+            if not len(failed):
                 break
+            if reducer is None:
+                results = results.copy()  # what a backend returns may be read-only
+                results[failed] = self._of_failed_items(items, failed, kernel, iterations)
+            else:
+                # A reduced result does not say which of its items failed.
+                results = of_whole_batch(kernel, iterations)
         if not np.isfinite(results).all():
             raise ConvergenceError(
                 "A permutation or fold gave no valid result: its leading axis did not converge, "
@@ -164,20 +166,50 @@ class Job:
             )
         return results
 
+    def _attempts(self) -> list[tuple[Kernel, int]]:
+        """List the kernels to try in turn, each with its limit on the iterations."""
+        limits = ITERATION_LIMITS if self.kernel.is_iterative else ITERATION_LIMITS[:1]
+        attempts = [(self.kernel, limit) for limit in limits]
+        if self.kernel.fallback is not None:
+            attempts.append((self.kernel.fallback, ITERATION_LIMITS[0]))
+        return attempts
+
+    def _of_failed_items(
+        self, items: Array, failed: np.ndarray, kernel: Kernel, iterations: int
+    ) -> np.ndarray:
+        """Return the results of the items at some positions of a batch."""
+        backend = self.placement.backend
+        padded = failed
+        if backend.static_shapes:
+            # Each new shape is compiled anew, so repeat the items to fill one of a few sizes: the
+            # batch's own for an iterative kernel, which is slow to compile, or a power of two.
+            power_of_two = max(8, 1 << (len(failed) - 1).bit_length())
+            padded = np.resize(failed, items.shape[0] if kernel.is_iterative else power_of_two)
+        chosen = backend.take_rows(items, self.placement.indices(padded))
+        return to_numpy(_apply(chosen, kernel, iterations))[: len(failed)]
+
 
 def in_order(
     submit: Callable[[int, int], Any], starts: range, window: int
 ) -> Generator[tuple[int, np.ndarray], None, None]:
-    """Keep a few ranges under way, and yield their results in order."""
+    """Keep up to `window` ranges of items under way, and yield the end and the results of each.
+
+    `submit(first, stop)` returns a future. Those still pending are cancelled if the caller stops.
+    """
     pending: collections.deque[tuple[int, Any]] = collections.deque()
+
+    def wait_for_oldest() -> tuple[int, np.ndarray]:
+        stop, future = pending.popleft()
+        return stop, future.result()
+
     try:
         for first in starts:
             stop = min(first + starts.step, starts.stop)
             pending.append((stop, submit(first, stop)))
             if len(pending) >= window:
-                yield pending[0][0], pending.popleft()[1].result()
+                yield wait_for_oldest()
         while pending:
-            yield pending[0][0], pending.popleft()[1].result()
+            yield wait_for_oldest()
     finally:
         for _, future in pending:
             future.cancel()

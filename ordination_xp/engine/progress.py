@@ -1,4 +1,4 @@
-"""A progress bar for long runs, which short ones never load."""
+"""A progress bar for long runs. A short run does not even import tqdm."""
 
 import contextlib
 import sys
@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+#: Unless a bar was asked for, none appears in a run that is shorter than this.
 PATIENCE_SECONDS = 1.0
 
 
@@ -14,8 +15,12 @@ PATIENCE_SECONDS = 1.0
 def progress_bar(
     start: int, total: int, noun: str, wanted: bool | None
 ) -> Iterator[Callable[[int], None]]:
-    """Yield a function to be told how many items are done."""
+    """Yield a function that the caller gives the number of items done so far.
+
+    With None for `wanted`, the bar is shown only in a terminal or a notebook. `noun` is its label.
+    """
     is_watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    is_shown = is_watched if wanted is None else wanted
     due = time.monotonic() + (0 if wanted else PATIENCE_SECONDS)
     bar: Any = None
 
@@ -23,8 +28,9 @@ def progress_bar(
         nonlocal bar
         if bar is not None:
             bar.update(done - bar.n)
-        elif (wanted or (wanted is None and is_watched)) and time.monotonic() >= due:
-            with warnings.catch_warnings(action="ignore"):  # of a notebook without widgets
+        elif is_shown and time.monotonic() >= due:
+            # In a notebook without widgets, importing tqdm gives a needless warning.
+            with warnings.catch_warnings(action="ignore"):
                 from tqdm.auto import tqdm
             bar = tqdm(desc=noun, total=total, initial=done, unit="", unit_scale=True, leave=False)
 
