@@ -1,6 +1,6 @@
 """The statistics of the permutation tests, written as the papers define them.
 
-These functions are slow, and the library's tests do not run through them. They are the definition:
+These functions are slow, and `permutation_test` does not call them. They are the definition:
 the test suite holds every fast kernel equal to them. There are n sites, and all arrays are NumPy's.
 
 A test has four parts.
@@ -13,8 +13,8 @@ A test has four parts.
    `permuted`, or with repeated measures `permuted_between_subjects` and `flipped_within_subjects`.
 4. The `p_value`.
 
-The F-ratio in a result table is (fitted / df) / ((total - fitted) / residual df), where the total is
-what the covariates leave. No permutation changes that total, so F rises with the fitted inertia,
+The F-ratio in a result table is (fitted / df) / ((total - fitted) / residual df), where the total
+is what the covariates leave. No permutation changes that total, so F rises with the fitted inertia,
 and counting either gives the same p-value.
 
 The robust scheme has a statistic and a null distribution of its own, at the end of this module.
@@ -43,7 +43,7 @@ def p_value(observed: float, null: np.ndarray) -> float:
 
 
 def chi_square_residuals(abundances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the response (n, species) of a CCA, and the weights (n,) of its sites."""
+    """Return a CCA's response (n, species) and site weights (n,), from abundances (n, species)."""
     shares = abundances / abundances.sum()
     site_weights = shares.sum(axis=1)
     expected = np.outer(site_weights, shares.sum(axis=0))
@@ -53,7 +53,7 @@ def chi_square_residuals(abundances: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def gower_matrix(distances: np.ndarray) -> np.ndarray:
     """Return the matrix (n, n) that stands in for `response @ response.T` in a PERMANOVA.
 
-    It is Gower's centred matrix of -d² / 2. All sites have the weight 1 / n.
+    It is Gower's centred matrix of -d² / 2, for distances d (n, n). All sites weigh 1 / n.
     """
     n = len(distances)
     centring = np.eye(n) - 1 / n
@@ -66,9 +66,10 @@ def gower_matrix(distances: np.ndarray) -> np.ndarray:
 def hat_matrix(variables: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the projection (n, n) of a weighted regression on a constant and some variables.
 
-    It acts on rows that have been multiplied by the square roots of their weights.
+    `variables` are (n, p). It acts on rows multiplied by the square roots of their `weights` (n,).
     """
     design = np.sqrt(weights)[:, None] * np.column_stack([np.ones(len(weights)), variables])
+    # The cut-off treats a variable that repeats others, up to rounding error, as adding nothing.
     return np.asarray(design @ np.linalg.pinv(design, rcond=1e-10))
 
 
@@ -182,7 +183,8 @@ def u_centred(table: np.ndarray, covariates: np.ndarray, units: np.ndarray) -> n
         for covariate in covariates.T:
             effect = np.outer(site, covariate)
             effects.append((effect + effect.T)[is_pair])
-    design, similarities = np.column_stack(effects), (table @ table.T)[is_pair]
+    design = np.column_stack(effects)
+    similarities = (table @ table.T)[is_pair]
     result = np.zeros((n, n))
     result[is_pair] = similarities - design @ np.linalg.lstsq(design, similarities, rcond=1e-10)[0]
     return result
@@ -206,6 +208,7 @@ def flipped_robust_statistic(
 ) -> float:
     """Return U for one draw of signs (units,), each of which multiplies a unit's rows in one table.
 
+    `first` and `second` are as in `robust_statistic`, `covariates` and `units` as in `u_centred`.
     Removing the covariates has shrunk each unit's rows by √(1 - leverage), so the signs are
     inflated by as much. That is limited to a factor of 2, or one unit could make the whole null.
     """

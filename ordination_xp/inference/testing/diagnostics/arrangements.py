@@ -31,6 +31,7 @@ def never_moved(terms: list[np.ndarray | None], plan: Plan, draws: Permutations)
     """Say for each term's columns (units, columns) whether no draw changes their span."""
     if plan.is_unrestricted:
         return np.zeros(len(terms), dtype=bool)
+    # A draw may carry signs as well as an order, and the remainder leaves only the order.
     orders = draws.first(_TRIAL_DRAWS) % draws.length
     return np.array(
         [columns is not None and _keeps_span(orders, columns).all() for columns in terms], bool
@@ -57,7 +58,8 @@ def warn_of_no_p_value(names: list[str], reason: str, plan: Plan) -> None:
     if reason == SATURATED or plan.is_unrestricted:
         warn(f"There are too few {plan.level} in {a_few(names)}, so there is no p-value.")
         return
-    design, hint = plan.layout.design, ""
+    design = plan.layout.design
+    hint = ""
     if design.plots is not None:
         hint = "To test terms both between and within plots, use `subjects=` in place of `plots=`."
     elif design.subjects is not None:
@@ -81,10 +83,15 @@ def smallest_p_value_of(row: Row, plan: Plan) -> float:
         return 0.0
 
     def share_kept(count: int) -> tuple[float, bool]:
-        own = draws_for([row], dataclasses.replace(plan, wanted=count, seed=0))
-        kept = _keeps_span(own.first(own.count), columns).sum()
-        return (kept + own.exact) / (own.count + own.exact), own.exact
+        """Return the share of some draws that keep the model, and whether they were all."""
+        draws = draws_for([row], dataclasses.replace(plan, wanted=count, seed=0))
+        kept = _keeps_span(draws.first(draws.count), columns).sum()
+        if draws.exact:
+            # A list of all the draws leaves out the data's own arrangement, which keeps it too.
+            return (kept + 1) / (draws.count + 1), True
+        return kept / draws.count, False
 
+    # A quick look at about 40,000 values usually finds no such draw. If it does, look closely.
     share, is_exact = share_kept(int(np.clip(40_000 // len(columns), 128, 2048)))
     if share and not is_exact:
         share, _ = share_kept(int(np.clip(10_000_000 // len(columns), 2048, _MOST_DRAWS)))
@@ -93,24 +100,31 @@ def smallest_p_value_of(row: Row, plan: Plan) -> float:
 
 
 def _permuted_columns(row: Row) -> np.ndarray | None:
-    """Return the values (units, columns) that change places, unless signs are flipped too."""
+    """Return the values (units, columns) that are permuted, unless signs are flipped too."""
     if row.subject_draws is not None:
         return None if row.subject_draws.flips else to_numpy(row.subject_draws.values)
     if not is_array(row.relation.predictors):
         return None
+    # The first covariate is √weight, which stays with the sites.
     return to_numpy(row.relation.predictors) / to_numpy(row.relation.covariates)[:, :1]
 
 
 def warn_of_few_arrangements(smallest: dict[str, float], level: str, is_family: bool) -> None:
     """Warn of rows, or of a family of pairs, that could not be significant whatever the data."""
-    if hopeless := {name: p for name, p in smallest.items() if p > USUAL_LEVEL}:
+    hopeless = {name: p for name, p in smallest.items() if p > USUAL_LEVEL}
+    if hopeless:
         best = min(hopeless.values())
         warn(
             f"There are too few distinct permutations of {level} for {a_few(hopeless)} ever to "
             f"reach 0.05: with {round(1 / best)} arrangements, the p-value cannot be under "
             f"{best:.2g}. A large p-value there does not show that there is no effect."
         )
-    elif is_family and (adjusted := min(smallest.values()) * len(smallest)) > USUAL_LEVEL:
+        return
+    if not is_family:
+        return
+    # Holm's method multiplies the smallest p-value by the number of rows.
+    adjusted = min(smallest.values()) * len(smallest)
+    if adjusted > USUAL_LEVEL:
         warn(
             f"There are too few distinct permutations of {level} for any of {len(smallest)} pairs "
             f"ever to reach 0.05 once adjusted: p_fwer cannot be under {min(adjusted, 1):.2g}."

@@ -14,7 +14,8 @@ from ordination_xp.tables.preparation import Margin
 def warn_of_variables_in_fit(fit: Fit, sites: Margin) -> None:
     """Warn of the terms that a fit on the host was made to follow, or was made free of."""
     is_residual = fit.title.startswith("Residual axes")
-    followed, removed = [], []
+    followed = []
+    removed = []
     for term in sites.model.terms():
         is_predictor = _is_among(fit, sites, term, covariates=False)
         if is_predictor and not is_residual:
@@ -40,17 +41,19 @@ def _is_among(fit: Fit, sites: Margin, term: Term, *, covariates: bool) -> bool:
     an array, it is known by putting the sites in the same order.
     """
     model = fit.env_model
-    own_terms = model.terms(covariates=covariates)
+    fit_terms = model.terms(covariates=covariates)
     names = sites.model.variables_of(term)
-    if any(names & model.variables_of(own) for own in own_terms):
+    if any(names & model.variables_of(fit_term) for fit_term in fit_terms):
         return True
     constrained = fit.model_fit if isinstance(fit, ResidualFit) else fit
-    if not own_terms or not isinstance(constrained, ConstrainedFit):
+    if not fit_terms or not isinstance(constrained, ConstrainedFit):
         return False
     used = constrained.solution.rows.variables[sites.labels.kept]
     used = used[:, list(model.columns(covariates=covariates))]
     given = np.asarray(sites.variables)[:, list(sites.model.terms()[term])]
     # Ranks are exact, and the same for a variable and for its logarithm or its square root.
-    rising, given_ranks = (pd.DataFrame(part).rank().to_numpy() for part in (used, given))
-    orders = np.hstack([rising, len(used) + 1 - rising])
+    given_ranks = pd.DataFrame(given).rank().to_numpy()
+    rising = pd.DataFrame(used).rank().to_numpy()
+    falling = len(used) + 1 - rising
+    orders = np.hstack([rising, falling])
     return all((orders == ranks[:, None]).all(axis=0).any() for ranks in given_ranks.T)

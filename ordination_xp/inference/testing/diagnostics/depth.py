@@ -18,8 +18,10 @@ from ordination_xp_backends import to_numpy
 #: A CCA weighs each site by its total, so only a large difference in depth disturbs its test. This
 #: is the standard deviation of the log totals in two equal groups, one 2.5 times as deep.
 _LARGE_SPREAD = np.log(2.5) / 2
-#: The p-values under which a difference in depth counts as shown: a large one, and any at all.
-_LARGE_IS_CLEAR, _ANY_IS_CLEAR = 0.005, 0.02
+#: The p-value under which a large difference in depth counts as shown.
+_LARGE_IS_CLEAR = 0.005
+#: The same where a difference of any size matters.
+_ANY_IS_CLEAR = 0.02
 
 
 def warn_of_depth(fit: ConstrainedFit, plan: Plan) -> bool:
@@ -28,13 +30,16 @@ def warn_of_depth(fit: ConstrainedFit, plan: Plan) -> bool:
         return False
     side = fit.solution.rows
     variables = to_numpy(side.variables)
-    known = variables[:, list(side.covariate_columns)]
+    covariates = variables[:, list(side.covariate_columns)]
     terms = [variables[:, list(columns)] for columns in fit.env_model.terms().values()]
     if not fit.is_correspondence:
-        return warn_of_noted_depth(fit.sites, known, terms, plan, fit.method_info.is_of_distances)
-    if (hint := fit.method_info.depth_hint) is None:
+        return warn_of_noted_depth(
+            fit.sites, covariates, terms, plan, fit.method_info.is_of_distances
+        )
+    hint = fit.method_info.depth_hint
+    if hint is None:
         return False
-    p_value, spread = _depth_test(to_numpy(side.weights), known, terms, plan)
+    p_value, spread = _depth_test(to_numpy(side.weights), covariates, terms, plan)
     if p_value >= _LARGE_IS_CLEAR or spread < _LARGE_SPREAD:
         return False
     warn(
@@ -46,16 +51,16 @@ def warn_of_depth(fit: ConstrainedFit, plan: Plan) -> bool:
 
 
 def warn_of_noted_depth(
-    sites: Labels, known: np.ndarray, terms: list[np.ndarray], plan: Plan, has_distances: bool
+    sites: Labels, covariates: np.ndarray, terms: list[np.ndarray], plan: Plan, has_distances: bool
 ) -> bool:
-    """Do the same for distances or a transformed table, on which the totals were noted.
+    """Warn as `warn_of_depth` does, by the totals noted on distances or a transformed table.
 
     A shallow sample lacks rare species, so it looks different even as shares. Half as many reads
     again are enough to give mostly false positives, so here any difference that is clear counts.
     """
     if sites.depths is None:
         return False
-    p_value, spread = _depth_test(sites.depths[sites.kept], known, terms, plan)
+    p_value, spread = _depth_test(sites.depths[sites.kept], covariates, terms, plan)
     if sites.may_be_classes:
         # The total of cover classes is part of the vegetation, and no measure of effort.
         is_shown = p_value < _LARGE_IS_CLEAR and spread >= _LARGE_SPREAD
@@ -77,12 +82,15 @@ def warn_of_noted_depth(
 
 
 def _totals_follow(spread: float) -> str:
+    """Return the opening of a warning, from the standard deviation of the fitted log totals."""
+    # The means of two equal groups lie two standard deviations apart.
     fold = np.exp(2 * spread)
-    return f"The site totals follow the predictors (about {fold:.{2 if fold < 1.1 else 1}f}-fold)"
+    decimals = 2 if fold < 1.1 else 1
+    return f"The site totals follow the predictors (about {fold:.{decimals}f}-fold)"
 
 
 def _depth_test(
-    totals: np.ndarray, known: np.ndarray, terms: list[np.ndarray], plan: Plan
+    totals: np.ndarray, covariates: np.ndarray, terms: list[np.ndarray], plan: Plan
 ) -> tuple[float, float]:
     """Return the p-value that the log totals follow the terms, and the spread of what those fit.
 
@@ -97,7 +105,7 @@ def _depth_test(
         trials = [(np.hstack(terms), 2), *((term, 2 * len(terms)) for term in terms)]
     results = []
     for tested, correction in trials:
-        strata = list(_strata(depth, known, tested, plan.subjects))
+        strata = list(_strata(depth, covariates, tested, plan.subjects))
         for stratum in strata:
             p_value, spread = regression_test(*stratum)
             results.append((p_value * correction * len(strata), spread))
@@ -107,11 +115,11 @@ def _depth_test(
 
 
 def _strata(
-    depth: np.ndarray, known: np.ndarray, tested: np.ndarray, subjects: np.ndarray | None
+    depth: np.ndarray, covariates: np.ndarray, tested: np.ndarray, subjects: np.ndarray | None
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, int]]:
     """Yield the arguments of `regression_test`: for the sites, or between and within subjects."""
     if subjects is None:
-        yield depth, known, tested, 0
+        yield depth, covariates, tested, 0
         return
 
     def split(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -123,23 +131,24 @@ def _strata(
         return means[:, is_between], within[:, squares > 1e-10]
 
     mean_depth = np.bincount(subjects, depth) / np.bincount(subjects)
-    known_between, known_within = split(known)
+    covariates_between, covariates_within = split(covariates)
     tested_between, tested_within = split(tested)
     if tested_between.shape[1]:
-        yield mean_depth, known_between, tested_between, 0
+        yield mean_depth, covariates_between, tested_between, 0
     if tested_within.shape[1]:
-        yield depth - mean_depth[subjects], known_within, tested_within, len(mean_depth) - 1
+        yield depth - mean_depth[subjects], covariates_within, tested_within, len(mean_depth) - 1
 
 
 def warn_of_shared_depth(communities: list[Any], plan: Plan) -> None:
     """Warn where two communities have uneven totals that go together."""
     logs = pd.DataFrame([np.log(to_numpy(margins(table)[0])) for table in communities]).T
     first, second = (logs - logs.groupby(plan.strata).transform("mean")).to_numpy(float).T
+    # This is the F-test of a positive correlation between the log totals, within the strata.
     df = len(first) - plan.strata.max() - 2
     shared = max(first @ second, 0)
     unshared = max((first @ first) * (second @ second) - shared**2, 1e-12)
     is_large = shared / len(first) > _LARGE_SPREAD**2 / 2
-    if is_large and fdtrc(1, df, df * shared**2 / unshared) < 0.02:
+    if is_large and fdtrc(1, df, df * shared**2 / unshared) < _ANY_IS_CLEAR:
         warn(
             "The two communities are sampled unevenly, and deeply at the same sites. With so few "
             "independent sites or plots, the test may take that for a relation. Subsample the "

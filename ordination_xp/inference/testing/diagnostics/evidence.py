@@ -17,9 +17,9 @@ def basis_with_constant(columns: np.ndarray) -> np.ndarray:
 
 
 def regression_test(
-    values: np.ndarray, known: np.ndarray, tested: np.ndarray, lost_df: int = 0
+    values: np.ndarray, covariates: np.ndarray, tested: np.ndarray, lost_df: int = 0
 ) -> tuple[float, float]:
-    """Test whether `tested` (n, k) explains `values` (n,) beyond what `known` (n, z) does.
+    """Test whether `tested` (n, k) explains `values` (n,) beyond what `covariates` (n, z) do.
 
     This is an F-test that allows for unequal variances, as that of Brown & Forsythe (1974) does:
     the error is the variance where the tested columns have their leverage. `lost_df` counts the
@@ -31,9 +31,9 @@ def regression_test(
     spread : float
         The standard deviation of what the tested columns fit, less what chance would.
     """
-    basis = basis_with_constant(np.column_stack([known, tested]))
-    own = basis[:, 1 + known.shape[1] :]
-    df = int(own.any(axis=0).sum())
+    basis = basis_with_constant(np.column_stack([covariates, tested]))
+    tested_basis = basis[:, 1 + covariates.shape[1] :]
+    df = int(tested_basis.any(axis=0).sum())
     rank = int(basis.any(axis=0).sum())
     residual_df = len(values) - lost_df - rank
     if not df or residual_df < 1:
@@ -47,10 +47,12 @@ def regression_test(
     variances[has_residual] = squares[has_residual] / unfitted[has_residual]
     variances *= (len(values) - rank) / residual_df
 
-    leverages = (own**2).sum(axis=1)
+    leverages = (tested_basis**2).sum(axis=1)
     by_chance = max(leverages @ variances, 1e-12)
+    # The error rests on the rows with leverage, so its degrees of freedom are those rows' effective
+    # number, less one.
     error_df = min(residual_df, max(df**2 / (leverages @ leverages) - 1, 3))
-    fitted = np.sum((own.T @ values) ** 2)
+    fitted = np.sum((tested_basis.T @ values) ** 2)
     p_value = fdtrc(df, error_df, fitted / by_chance)
     return float(p_value), float(np.sqrt(max(fitted - by_chance, 0) / len(values)))
 
@@ -69,7 +71,7 @@ def correlation_p_value(first: np.ndarray, second: np.ndarray) -> float:
     score = np.mean(first * second) * np.sqrt(n - 1)
     skewness = np.mean(first**3) * np.mean(second**3) * np.sqrt(n - 1) / (n - 2)
     if abs(skewness) < 1e-3:
-        return float(ndtr(-score))
+        return float(ndtr(-score))  # without skewness, the gamma distribution is the normal one
     shape = 4 / skewness**2
     if skewness > 0:
         return float(gammaincc(shape, max(shape + score * np.sqrt(shape), 0)))

@@ -24,15 +24,18 @@ from ordination_xp.inference.testing.strata import Row, draws_for
 from ordination_xp.permutations.plans import Plan
 from ordination_xp_backends import Array, is_array, namespace, placement_of, to_numpy
 
-#: The p-value under which spread counts as unequal, shared among the rows of a table. Less
-#: evidence is enough to doubt a significant result, since only that can be a false positive.
-_IS_CLEAR, _IS_LIKELY = 0.01, 0.06
+#: The p-value under which spread counts as unequal, shared among the rows of a table.
+_IS_CLEAR = 0.01
+#: Less evidence is enough to doubt a significant result, since only that can be a false positive.
+_IS_LIKELY = 0.06
 #: A bias of this many standard deviations of the null turns a level of 5 % into about 8 %.
 _MATTERS = 0.25
 #: Patchiness alone moved centres by up to 0.2 of the difference in spread, in simulated counts.
 #: Centres that differ by more than this share of it are not the spreads' doing.
 _FAR_APART = 0.3
+#: The draws of the short run that shows how wide a row's null distribution is.
 _TRIAL_DRAWS = 399
+#: This bounds the memory of the indicator matrix (sites, subjects).
 _SUBJECTS_AT_A_TIME = 256
 
 
@@ -79,9 +82,10 @@ class Units:
 
     def relative(self, spreads: np.ndarray) -> np.ndarray:
         """Return spreads on a scale that is nearly normal, and free of the units' weights."""
-        roots = np.cbrt(spreads)
+        roots = np.cbrt(spreads)  # the cube root of a sum of squares is nearly normal
         if not self.are_weighted:
             return roots
+        # Divide by the best power of the weights. The floor keeps a spread of 0 from deciding it.
         logs = np.log(np.maximum(roots, 0.1 * roots.mean()))
         design = np.column_stack([np.ones(len(logs)), np.log(self.weights)])
         return np.asarray(roots / np.exp(design @ np.linalg.lstsq(design, logs)[0]))
@@ -95,6 +99,7 @@ def warn_of_unequal_spread(
     Parameters
     ----------
     rows
+        The rows of the finished test.
     counter
         Where a short trial of a row's permutations can run.
     hint
@@ -102,20 +107,26 @@ def warn_of_unequal_spread(
     moves_centres
         Whether the distances are such as Bray–Curtis, under which patchiness moves a centre too.
     """
-    measured = [(one, units) for one in rows if (units := _units_of(one.row)) is not None]
+    measured = []
+    for tested in rows:
+        units = _units_of(tested.row)
+        if units is not None:
+            measured.append((tested, units))
     # The more uneven its leverages, the more a row can be biased; a balanced factor cannot be at
     # all. So the significant rows share their level in proportion to that.
-    exposures = [units.leverages.var() for one, units in measured if one.p_value <= USUAL_LEVEL]
+    unevenness = [
+        units.leverages.var() for tested, units in measured if tested.p_value <= USUAL_LEVEL
+    ]
     doubtful = []
-    for one, units in measured:
-        if one.p_value <= USUAL_LEVEL:
-            level = _IS_LIKELY / len(exposures)
-            level_of_bias = _IS_LIKELY * units.leverages.var() / max(sum(exposures), 1e-12)
+    for tested, units in measured:
+        if tested.p_value <= USUAL_LEVEL:
+            level = _IS_LIKELY / len(unevenness)
+            level_of_bias = _IS_LIKELY * units.leverages.var() / max(sum(unevenness), 1e-12)
         else:
             level = level_of_bias = _IS_CLEAR / len(rows)
-        has_moved = moves_centres and _may_have_moved_centres(one.row, units, level / 2)
-        if has_moved or _is_biased(one, units, counter, level_of_bias):
-            doubtful.append(one.name)
+        has_moved = moves_centres and _may_have_moved_centres(tested.row, units, level / 2)
+        if has_moved or _is_biased(tested, units, counter, level_of_bias):
+            doubtful.append(tested.name)
     if not doubtful:
         return
     what = "the predictors" if doubtful == ["model"] else a_few(doubtful)
@@ -139,31 +150,43 @@ def _is_biased(tested: TestedRow, units: Units, counter: ExceedanceCounter, leve
     bias = units.bias
     if abs(bias - 1) < 1e-3 or (bias < 1 and tested.p_value <= USUAL_LEVEL):
         return False  # a conservative test that finds an effect is right
-    leverages = units.leverages if bias > 1 else -units.leverages
-    # A real effect makes the residuals of the null model unequal, and fitting a small group makes
-    # its own residuals unsteady. So both have to show it.
-    both = units.spreads, units.null_spreads
-    p_value = max(correlation_p_value(leverages, units.relative(one)) for one in both)
-    if units.are_weighted:
-        # Among clumped counts, deeper sites have the larger weighted residuals. That biases a
-        # test as patchiness does, while being far too mild for the warning of depth.
-        with_depth = (np.cbrt(one / units.weights) for one in both)
-        p_value = 1.5 * min(p_value, max(correlation_p_value(leverages, one) for one in with_depth))
-    if p_value >= level:
+    if _p_value_of_bias(units) >= level:
         return False
-    row = tested.row
-    draws = draws_for([row], dataclasses.replace(tested.plan, wanted=_TRIAL_DRAWS, seed=0))
-    all_subject_draws = [] if row.subject_draws is None else [row.subject_draws]
-    kernel = KernelChooser("total", counter.runs_on).choose(
-        [row.relation], all_subject_draws, draws.count
-    )
-    outcome = ExceedanceCounter(counter.placement, counter.execution).run(kernel, draws)
-    assert outcome.null is not None
-    observed, null = outcome.observed[0], outcome.null[:, 0]
+    observed, null = _trial_statistics(tested, counter)
     if abs(bias - 1) * null.mean() < _MATTERS * null.std():
         return False
     # An effect that stands out even from a null inflated by the bias is in no doubt.
     return bool(observed < max(bias, 1) * np.quantile(null, 0.995))
+
+
+def _p_value_of_bias(units: Units) -> float:
+    """Return the p-value that spread follows leverage, in the direction of the units' bias."""
+    leverages = units.leverages if units.bias > 1 else -units.leverages
+    # A real effect makes the residuals of the null model unequal, and fitting a small group makes
+    # its own residuals unsteady. So both have to show it.
+    both = (units.spreads, units.null_spreads)
+    p_value = max(correlation_p_value(leverages, units.relative(spreads)) for spreads in both)
+    if not units.are_weighted:
+        return p_value
+    # Among clumped counts, deeper sites have the larger weighted residuals. That biases a
+    # test as patchiness does, while being far too mild for the warning of depth.
+    p_with_depth = max(
+        correlation_p_value(leverages, np.cbrt(spreads / units.weights)) for spreads in both
+    )
+    # The smaller of two p-values needs a correction: less than Bonferroni's 2, as they are related.
+    return 1.5 * min(p_value, p_with_depth)
+
+
+def _trial_statistics(tested: TestedRow, counter: ExceedanceCounter) -> tuple[float, np.ndarray]:
+    """Return a row's fitted inertia, and that (draws,) of a few draws with a fixed seed."""
+    row = tested.row
+    draws = draws_for([row], dataclasses.replace(tested.plan, wanted=_TRIAL_DRAWS, seed=0))
+    subject_draws = [] if row.subject_draws is None else [row.subject_draws]
+    chooser = KernelChooser("total", counter.runs_on)
+    kernel = chooser.choose([row.relation], subject_draws, draws.count)
+    outcome = ExceedanceCounter(counter.placement, counter.execution).run(kernel, draws)
+    assert outcome.null is not None
+    return outcome.observed[0], outcome.null[:, 0]
 
 
 def _may_have_moved_centres(row: Row, units: Units, level: float) -> bool:
@@ -181,19 +204,21 @@ def _may_have_moved_centres(row: Row, units: Units, level: float) -> bool:
 
 def _units_of(row: Row) -> Units | None:
     """Measure the units of a row, unless it has too few or its test needs no equal spreads."""
-    relation, subject_draws = row.relation, row.subject_draws
+    relation = row.relation
+    subject_draws = row.subject_draws
     if not is_array(relation.predictors) or (subject_draws is not None and not subject_draws.moves):
         return None  # flipping a subject's sign leaves its spread where it is
-    known = nonzero_columns(relation.covariates)
+    covariates = nonzero_columns(relation.covariates)
     tested = relation.predictors
     if relation.groups is not None:
         tested = orthonormalise(tested)
-    whole = namespace(known).concat([known, nonzero_columns(tested)], axis=1)
-    root_weights = to_numpy(known)[:, :1].astype(float)
+    whole = namespace(covariates).concat([covariates, nonzero_columns(tested)], axis=1)
+    root_weights = to_numpy(covariates)[:, :1].astype(float)
     values = to_numpy(tested) / root_weights
 
     # The statistic sums each unit's residuals times these columns, and multiplies by its values.
-    columns, subjects = root_weights, None
+    columns = root_weights
+    subjects = None
     if subject_draws is not None:
         subjects = to_numpy(subject_draws.subjects)
         if subject_draws.columns is not None:
@@ -210,9 +235,9 @@ def _units_of(row: Row) -> Units | None:
     basis = orthonormalise(np.column_stack([roots, roots * values]))[:, 1:]
     basis = basis[:, basis.any(axis=0)]
     if not basis.shape[1] or len(weights) - basis.shape[1] < 6:
-        return None
+        return None  # so few residual degrees of freedom say nothing about spread
     spreads, null_spreads = (
-        _spreads(relation.response, fitted, columns, subjects) for fitted in (whole, known)
+        _spreads(relation.response, fitted, columns, subjects) for fitted in (whole, covariates)
     )
     return Units(weights, basis / roots, spreads, null_spreads) if spreads.any() else None
 
@@ -220,15 +245,19 @@ def _units_of(row: Row) -> Units | None:
 def _spreads(
     response: Any, fitted: Array, columns: np.ndarray, subjects: np.ndarray | None
 ) -> np.ndarray:
-    """Return the squared length of each unit's sums of columns × residuals from a basis."""
-    residuals, basis = response.without(fitted), to_numpy(fitted).astype(float)
+    """Return the squared length of each unit's sums of columns × residuals from a basis.
+
+    `fitted` (n, k) is that orthonormal basis, `columns` are (n, c), and the result is (units,).
+    """
+    residuals = response.without(fitted)
+    basis = to_numpy(fitted).astype(float)
     sizes = _sums(columns**2, subjects).sum(axis=1)
     if subjects is None:
         squares = sizes * to_numpy(residuals.row_squares())
         leverages = (basis**2).sum(axis=1)
     else:
-        squares = sum(_subject_squares(residuals, one, subjects, fitted) for one in columns.T)
-        overlaps = (_sums(one[:, None] * basis, subjects) for one in columns.T)
+        squares = sum(_subject_squares(residuals, column, subjects, fitted) for column in columns.T)
+        overlaps = (_sums(column[:, None] * basis, subjects) for column in columns.T)
         leverages = sum((overlap**2).sum(axis=1) for overlap in overlaps) / sizes
     # Fitting shrinks a residual by its leverage, and leaves nothing of a level's only site.
     has_residual = leverages < 0.99
@@ -242,12 +271,15 @@ def _spreads(
 def _subject_squares(
     residuals: Any, column: np.ndarray, subjects: np.ndarray, template: Array
 ) -> np.ndarray:
-    xp, count, parts = namespace(template), subjects.max() + 1, []
+    """Return the squared length (subjects,) of each subject's sum of column (n,) × residuals."""
+    xp = namespace(template)
+    count = subjects.max() + 1
+    squares = []
     for start in range(0, count, _SUBJECTS_AT_A_TIME):
         members = subjects[:, None] == np.arange(start, min(start + _SUBJECTS_AT_A_TIME, count))
         chosen = placement_of(template).floats(members * column[:, None])
-        parts.append(to_numpy(xp.sum(chosen * residuals.gram_times(chosen), axis=0)))
-    return np.concat(parts)
+        squares.append(to_numpy(xp.sum(chosen * residuals.gram_times(chosen), axis=0)))
+    return np.concat(squares)
 
 
 def _sums(columns: np.ndarray, subjects: np.ndarray | None) -> np.ndarray:
