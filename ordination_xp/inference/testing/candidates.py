@@ -20,73 +20,90 @@ from ordination_xp.inference.testing.strata import Columns, Row
 from ordination_xp.tables.formula import Term
 from ordination_xp_backends import namespace, to_numpy
 
-#: The observed statistics, those of each draw, and whether the draws are all that there are.
+#: The statistics of the data (rows,) and of the draws (draws, rows), and whether the test is exact.
 Nulls: TypeAlias = tuple[np.ndarray, np.ndarray, bool]
 
 
 class CandidateTests:
-    """With a wide response, all steps share one product, which is kept as far as memory allows."""
+    """The tests of the candidate terms at every step of one forward selection.
+
+    Every candidate lies in the span of the whole model. So with a wide response, that model's
+    permuted basis is multiplied by the response once, and all candidates of all steps take their
+    statistics from those products. They are kept as far as memory allows. Where that does not pay,
+    `runner` is None, and each step runs an ordinary test.
+    """
 
     def __init__(self, regressions: Regressions, counter: ExceedanceCounter) -> None:
-        self.regressions, self.counter = regressions, counter
-        self.chooser, self.runner = KernelChooser("total", counter.runs_on), None
-        basis, known = (
-            nonzero_columns(one)
-            for one in (regressions.side.basis, regressions.side.covariate_basis)
-        )
-        whole, (n, size) = regressions.whole, basis.shape
-        if regressions.strata or 4 * size > n or self.chooser.is_narrow(whole, None):
+        self.regressions = regressions
+        self.counter = counter
+        self.chooser = KernelChooser("total", counter.runs_on)
+        self.runner: Runner | None = None
+        basis = nonzero_columns(regressions.side.basis)
+        covariates = nonzero_columns(regressions.side.covariate_basis)
+        n_rows, n_columns = basis.shape
+        # The products grow with the square of the columns, so many of those gain nothing.
+        has_many_columns = 4 * n_columns > n_rows
+        if (
+            regressions.strata
+            or has_many_columns
+            or self.chooser.is_narrow(regressions.whole, None)
+        ):
             return
-        self.whole = whole.replace(
-            predictors=basis, covariates=namespace(basis).concat([known, basis], axis=1)
-        )
-        self.draws = draws = regressions.plan.permutations()
-        self.regression = self.chooser.moving_predictors(self.whole, None, draws.count * size)
+
+        # Any predictor may become a covariate at a later step, so the products include them all.
+        possible_covariates = namespace(basis).concat([covariates, basis], axis=1)
+        self.whole = regressions.whole.replace(predictors=basis, covariates=possible_covariates)
+        draws = regressions.plan.permutations()
+        self.draws = draws
+        self.regression = self.chooser.moving_predictors(self.whole, None, draws.count * n_columns)
         job = Job(counter.placement, draws.source, Products(self.regression))
         self.runner = Runner(job, draws.count, draws.length, counter.execution)
-        self.kept = [self.runner.given(np.arange(draws.length)[None])]
-        self.room = counter.execution.memory or counter.placement.on_host().backend.memory_budget(
-            "cpu"
-        )
+        # The first products are those of the data, with nothing moved.
+        self.kept_products = [self.runner.given(np.arange(draws.length)[None])]
+        host = counter.placement.on_host().backend
+        self.bytes_left = counter.execution.memory or host.memory_budget("cpu")
 
     def row(self, term: Term, entered: Columns) -> Row:
         """Return a candidate's row, perhaps without its residual, which only the best one needs."""
-        own = self.regressions
+        regressions = self.regressions
         if self.runner is None:
-            return own.term(term, entered)
-        columns = own.model.terms()[term]
-        relation = term_relation(own.response, own.side, entered, columns)
-        used = round(float(sum_squares(relation.covariates) + relation.df))
-        tested = to_numpy(take_columns(own.side.variables, columns))
-        return Row(relation, np.nan, len(tested) - used, tested)
+            return regressions.term(term, entered)
+        columns = regressions.model.terms()[term]
+        relation = term_relation(regressions.response, regressions.side, entered, columns)
+        # The sum of squares of an orthonormal basis is its rank.
+        used_df = round(float(sum_squares(relation.covariates) + relation.df))
+        tested = to_numpy(take_columns(regressions.side.variables, columns))
+        return Row(relation, residual=np.nan, residual_df=len(tested) - used_df, tested=tested)
 
     def of(self, rows: list[Row]) -> tuple[np.ndarray, Callable[[], Nulls]]:
-        """Return which rows the design never moves, and the function that runs them all."""
+        """Return a mask of the rows that the design never moves, and a function that runs all."""
         plan = self.regressions.plan
+        # Once the entered terms fit nearly everything, the shared products are too imprecise.
         if self.runner is not None and not is_faint(rows[0].relation):
-            return never_moved(
-                [row.tested for row in rows], plan, self.draws
-            ), lambda: self._shared(rows)
-        asked = build_hypotheses(pd.RangeIndex(len(rows)), rows, plan, self.chooser)
+            are_never_moved = never_moved([row.tested for row in rows], plan, self.draws)
+            return are_never_moved, lambda: self._from_shared_products(rows)
+        hypotheses = build_hypotheses(pd.RangeIndex(len(rows)), rows, plan, self.chooser)
 
         def run() -> Nulls:
-            outcome = self.counter.run(asked.kernel, asked.draws)
+            outcome = self.counter.run(hypotheses.kernel, hypotheses.draws)
             assert outcome.null is not None
             return outcome.observed, outcome.null, outcome.exact
 
-        return asked.reasons == NEVER_MOVED, run
+        return hypotheses.reasons == NEVER_MOVED, run
 
-    def _shared(self, rows: list[Row]) -> Nulls:
+    def _from_shared_products(self, rows: list[Row]) -> Nulls:
+        """Return the rows' statistics for the data and for each draw."""
         candidates = Candidates(self.whole, self.regression.inner, [row.relation for row in rows])
         values = np.concat([candidates(products) for products in self._products()])
         return values[0], values[1:], self.draws.exact
 
     def _products(self) -> Iterator[np.ndarray]:
+        """Yield the products a batch at a time: those that were kept, and then the others anew."""
         assert self.runner is not None
-        yield from self.kept
-        for _, products in self.runner.run(
-            sum(map(len, self.kept)) - 1, f"Permuting {self.draws.level}"
-        ):
-            self.room -= products.nbytes
-            self.kept += [products] * (self.room >= 0)
+        yield from self.kept_products
+        draws_kept = sum(len(products) for products in self.kept_products) - 1  # less the data
+        for _, products in self.runner.run(draws_kept, f"Permuting {self.draws.level}"):
+            self.bytes_left -= products.nbytes
+            if self.bytes_left >= 0:
+                self.kept_products.append(products)
             yield products

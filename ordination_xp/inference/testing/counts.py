@@ -1,4 +1,8 @@
-"""Runs a kernel over its draws, and counts how often they reach the observed statistics."""
+"""Runs a kernel over its draws, and counts how often they reach the observed statistics.
+
+The engine returns the statistics a batch of draws at a time, and a `Tally` adds up the counts.
+`p_values.estimate` then gives (reached + 1) / (draws + 1), which is `reference.p_value`.
+"""
 
 import contextlib
 import dataclasses
@@ -24,6 +28,8 @@ from ordination_xp_backends import (
 
 #: The most permutations whose statistics are kept by default.
 KEPT_BY_DEFAULT = 1_000_000
+#: Null statistics of up to this many bytes are kept without asking how much memory is free.
+_BYTES_WITHOUT_CHECK = 64 << 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,8 +40,9 @@ class Tally:
     ----------
     reached : permutations that reached the observed statistic.
     used : permutations that count; fewer than `done` for a row that stopped early.
-    sums : of the statistic over those.
-    reached_by_maximum : the same as `reached` for the step-down maximum over the rows.
+    sums : the sum of the statistic over the permutations that count, for the null's mean.
+    reached_by_maximum : permutations in which this row, or any with a smaller observed statistic,
+        reached this row's observed statistic. Only a family of rows has these counts.
     """
 
     done: int
@@ -53,35 +60,51 @@ class Tally:
     def with_values(
         self, values: np.ndarray, needed: np.ndarray, stop_after: int | None
     ) -> "Tally":
-        """Count the next permutations' statistics (permutations × rows)."""
-        reaches, counts = values >= needed, np.ones(values.shape, dtype=bool)
-        if stop_after is not None:
-            counts = self.reached + np.cumsum(reaches, axis=0) - reaches < stop_after
+        """Return the tally after one more batch, from its statistics (permutations, rows).
+
+        `needed` (rows,) are the thresholds that count as reaching the observed statistics.
+        """
+        reaches = values >= needed
+        if stop_after is None:
+            is_used = np.ones(values.shape, dtype=bool)
+        else:
+            # A row stops at the very permutation that completes its count, whatever the batch size.
+            reached_before = self.reached + np.cumsum(reaches, axis=0) - reaches
+            is_used = reached_before < stop_after
         return dataclasses.replace(
             self,
             done=self.done + len(values),
-            reached=self.reached + (reaches & counts).sum(axis=0),
-            used=self.used + counts.sum(axis=0),
-            sums=self.sums + (values * counts).sum(axis=0, dtype=float),
+            reached=self.reached + (reaches & is_used).sum(axis=0),
+            used=self.used + is_used.sum(axis=0),
+            sums=self.sums + (values * is_used).sum(axis=0, dtype=float),
         )
 
     def with_counts(self, counts: np.ndarray, done: int, ranks: np.ndarray) -> "Tally":
-        """Add what `Exceedances` counted, in ascending order of the observed statistics."""
-        own, by_maximum = counts.astype(np.int64).sum(axis=0).reshape(2, -1)[:, ranks]
+        """Return the tally after `done` permutations, from the counts that `Exceedances` made.
+
+        `counts` are (batches, 2 × rows), with the rows sorted by their observed statistics.
+        `ranks` (rows,) gives each row's position in that order.
+        """
+        reached, by_maximum = counts.astype(np.int64).sum(axis=0).reshape(2, -1)[:, ranks]
         return Tally(
             done,
-            self.reached + own,
-            self.used * 0 + done,
+            self.reached + reached,
+            np.full_like(self.used, done),
             self.sums,
             self.reached_by_maximum + by_maximum,
         )
 
 
 class Exceedances(Record):
-    """Counts on the device for tests of many hypotheses, with step-down max-T.
+    """The counts for a family of many rows, with step-down max-T (Westfall & Young 1993).
 
-    `scale` makes the rows' statistics comparable. `order` sorts the rows by their observed
-    values, ascending, and `needed` are the thresholds in that order (Westfall & Young 1993).
+    They are made on the device, so that the statistics of each draw need never leave it.
+
+    Attributes
+    ----------
+    scale : (rows,), makes the rows' statistics comparable.
+    order : (rows,), sorts the rows by their scaled observed statistics, the smallest first.
+    needed : (rows,), the thresholds in that order.
     """
 
     scale: Array
@@ -90,22 +113,39 @@ class Exceedances(Record):
 
     @compiled
     def __call__(self, values: Array, count: Array) -> Array:
-        """Return, for the first `count` permutations, both counts of each row."""
+        """Return the counts (1, 2 × rows) for the first `count` of the statistics (draws, rows).
+
+        The first half counts each row's own statistic. The second half counts the maximum over
+        that row and all those before it in `order`.
+        """
         xp = namespace(values)
         values = xp.take(values * self.scale, self.order, axis=1)
         maxima = backend_of(values).running_maximum(values)
+        # The last batch may be padded to the size of the others.
         is_real = (positions(values.shape[0], values) < count)[:, None]
         counts = [
-            xp.sum(xp.astype((part >= self.needed) & is_real, values.dtype), axis=0)
-            for part in (values, maxima)
+            xp.sum(xp.astype((statistics >= self.needed) & is_real, values.dtype), axis=0)
+            for statistics in (values, maxima)
         ]
-        # An invalid statistic must not pass as one that fell short.
-        return xp.concat(counts)[None, :] + 0 * xp.sum(values)
+        # NaN compares as False, and must not pass as falling short. Adding this makes it show.
+        nan_if_any_invalid = 0 * xp.sum(values)
+        return xp.concat(counts)[None, :] + nan_if_any_invalid
 
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    """What one level's run found. `p` and `p_fwer` are (3, rows): the estimate and its interval."""
+    """What the run of one level found.
+
+    Attributes
+    ----------
+    observed : (rows,), the statistics of the data.
+    p : (3, rows), the p-values and the two ends of their intervals.
+    p_fwer : the same adjusted by max-T, if the rows are a family.
+    null : (permutations, rows), the statistics of the draws, if they were kept.
+    null_mean : (rows,), their means; 0 for a family.
+    permutations : how many draws were run.
+    exact : whether those were all the arrangements.
+    """
 
     observed: np.ndarray
     p: np.ndarray
@@ -118,7 +158,7 @@ class Outcome:
 
 @dataclasses.dataclass(frozen=True)
 class ExceedanceCounter:
-    """The options that every level of a test shares."""
+    """Runs kernels and counts their draws, under the options that every level of a test shares."""
 
     placement: Placement
     execution: Execution
@@ -128,24 +168,30 @@ class ExceedanceCounter:
 
     @property
     def runs_on(self) -> Placement:
-        """The first of the places that the draws go to, as far as that is known here."""
+        """The first placement that the draws will run on, as far as that is known here."""
         return self.execution.places(self.placement)[0]
 
     def run(
         self, kernel: Kernel, permutations: Permutations, scale: np.ndarray | None = None
     ) -> Outcome:
-        """Count how often a kernel's statistics are reached.
+        """Return the p-values of a kernel's statistics under some draws.
 
-        With `scale`, which makes them comparable, the rows are a family that max-T adjusts for.
+        With `scale` (rows,), which makes them comparable, the rows are a family to adjust by max-T.
         """
         job = Job(self.placement, permutations.source, kernel)
         runner = Runner(job, permutations.count, permutations.length, self.execution)
-        observed = runner.given(np.arange(permutations.length)[None])[0]
-        needed, order = thresholds(observed), np.arange(len(observed))
-        if scale is not None:
+        # The observed statistics come from the same kernel as the null ones, with nothing moved.
+        unmoved = np.arange(permutations.length)[None]
+        observed = runner.given(unmoved)[0]
+        if scale is None:
+            order = np.arange(len(observed))
+            needed = thresholds(observed)
+            null = self._allocate_null(permutations.count, observed)
+        else:
             scale = scale.astype(observed.dtype)
             order = np.argsort(observed * scale, kind="stable")
             needed = thresholds(observed * scale)[order]
+            null = self._allocate_null(0, observed)
             reducer = Exceedances(
                 self.placement.floats(scale),
                 self.placement.indices(order),
@@ -153,35 +199,41 @@ class ExceedanceCounter:
             )
             job = dataclasses.replace(job, reducer=reducer)
 
-        stop_after = None if permutations.exact else self.stop_after
-        null = self._room_for_null(permutations.count if scale is None else 0, observed)
         tally = self._resumed(runner, permutations, observed, null)
         if not len(null):
+            # Only counts are wanted, so a faster job that gives the same counts will do.
             if scale is None:
                 job.kernel = in_single_precision_if_faster(runner.job.kernel, permutations, needed)
             runner = Runner(job, permutations.count, permutations.length, self.execution)
+
+        # Stopping early would leave a list of all the arrangements incomplete.
+        stop_after = None if permutations.exact else self.stop_after
         ranks = np.argsort(order)
         batches = runner.run(tally.done, f"Permuting {permutations.level}")
         try:
             with contextlib.closing(batches):
-                while not (tally.reached == stop_after).all() and (batch := next(batches, None)):
+                while stop_after is None or not (tally.reached == stop_after).all():
+                    batch = next(batches, None)
+                    if batch is None:
+                        break
                     done, results = batch
                     if len(null):
                         null[tally.done : done] = results
-                    tally = (
-                        tally.with_values(results, needed, stop_after)
-                        if scale is None
-                        else tally.with_counts(results, done, ranks)
-                    )
+                    if scale is None:
+                        tally = tally.with_values(results, needed, stop_after)
+                    else:
+                        tally = tally.with_counts(results, done, ranks)
                     self._save(permutations, tally, null)
         except WorkersKilledError as error:
-            raise WorkersKilledError(error.cause, f"{error.hint} {self._way_on(tally)}") from error
+            hint = f"{error.hint} {self._how_to_resume(tally)}"
+            raise WorkersKilledError(error.cause, hint) from error
         finally:
             self._save(permutations, tally, null, now=True)
 
         p_fwer = None
         if scale is not None:
             by_maximum = estimate(tally.reached_by_maximum, tally.used, exact=permutations.exact)
+            # Stepping down from the largest statistic, the adjusted p-values must not decrease.
             p_fwer = non_decreasing(by_maximum, order[::-1])
         used = int(tally.used.max())
         return Outcome(
@@ -194,7 +246,7 @@ class ExceedanceCounter:
             permutations.exact,
         )
 
-    def _way_on(self, tally: Tally) -> str:
+    def _how_to_resume(self, tally: Tally) -> str:
         """Say how a run that has failed can be taken up again."""
         if self.checkpoint is None:
             return "With a `checkpoint=`, a run that fails can be resumed."
@@ -203,30 +255,41 @@ class ExceedanceCounter:
             "the same call resumes from there."
         )
 
-    def _room_for_null(self, count: int, observed: np.ndarray) -> np.ndarray:
-        is_kept = count <= KEPT_BY_DEFAULT if self.keep_null is None else self.keep_null
-        size = count * observed.nbytes if is_kept else 0
-        if size > 64 << 20:
+    def _allocate_null(self, count: int, observed: np.ndarray) -> np.ndarray:
+        """Return an array (count, rows) for the null statistics, or (0, rows) to keep none."""
+        is_kept = self.keep_null
+        if is_kept is None:
+            is_kept = count <= KEPT_BY_DEFAULT
+        if not is_kept:
+            count = 0
+        size = count * observed.nbytes
+        if size > _BYTES_WITHOUT_CHECK:
             free = self.placement.on_host().backend.free_memory("cpu")
             check_memory(size, free, "Keeping the null statistics", "Pass keep_null=False.")
-        return np.empty((count if is_kept else 0, len(observed)), observed.dtype)
+        return np.empty((count, len(observed)), observed.dtype)
 
     def _resumed(
         self, runner: Runner, permutations: Permutations, observed: np.ndarray, null: np.ndarray
     ) -> Tally:
-        if self.checkpoint is None:
-            return Tally.empty(len(observed))
-        probe = np.stack([observed, *runner.given(permutations.first(2))])
+        """Return the checkpoint's tally, or an empty one, and copy its statistics into `null`."""
         tally = Tally.empty(len(observed))
-        if saved := self.checkpoint.resume(permutations.level, probe):
-            known = saved.pop("null")
-            tally, null[: len(known)] = Tally(int(saved.pop("done")), **saved), known
+        if self.checkpoint is None:
+            return tally
+        # The statistics of the data and of two draws show whether the same test was saved.
+        probe = np.stack([observed, *runner.given(permutations.first(2))])
+        saved = self.checkpoint.resume(permutations.level, probe)
+        if saved:
+            saved_null = saved.pop("null")
+            null[: len(saved_null)] = saved_null
+            done = int(saved.pop("done"))
+            tally = Tally(done, **saved)
         self._save(permutations, tally, null, now=True)
         return tally
 
     def _save(
         self, permutations: Permutations, tally: Tally, null: np.ndarray, *, now: bool = False
     ) -> None:
+        """Pass the state to the checkpoint, which writes it when that is due, or else `now`."""
         if self.checkpoint is not None:
             self.checkpoint.save(
                 permutations.level, vars(tally) | {"null": null[: tally.done]}, now=now

@@ -22,11 +22,14 @@ from ordination_xp_backends import Placement
 
 
 class Contrast(NamedTuple):
-    """Some columns of one side, to be tested after others; `term` if they are one."""
+    """Some columns of one side's variables, to be tested with the `given` columns as covariates.
+
+    `term` is the term of the formula that has those columns, if there is one.
+    """
 
     side: str
     columns: tuple[int, ...]
-    known: tuple[int, ...]
+    given: tuple[int, ...]
     term: Term | None = None
 
 
@@ -46,27 +49,35 @@ class Request:
     stop_at: float | None = None
     #: What may be drawn at each level.
     plans: dict[str, Plan] = dataclasses.field(default_factory=dict)
-    #: False for a checkpoint of 0.2.0, which tested every term in one stratum of the subjects.
+    #: Whether a term may have a row both between and within subjects. Some checkpoints rule it out.
     both_strata: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
 class Hypotheses:
-    """The rows of one level's table.
+    """The rows of one level's table, and how to test them. Arrays have one entry for each row.
+
+    Only the first three fields are needed for p-values. The rest complete the table.
 
     Attributes
     ----------
-    df, residual_df, residual : for the F-ratio; None where there is none.
+    rows : the names of the rows.
+    kernel : computes the statistics (draws, rows) of a batch of draws.
+    draws : the permutations, or the signs.
+    scheme : the name of the scheme that those make up.
+    df, residual_df, residual : the parts of the F-ratio; None where there is none.
     inertia : what each row fits, where that is not its statistic.
-    total, whole : the inertia of which the adjusted R², and each row's R², is a share.
+    total : the inertia of which the adjusted R² is a share; None for a table without one.
+    whole : the inertia of which each row's R² is a share; None for a table without them.
     share_of_freedom : the share of the degrees of freedom that the covariates leave.
     scale : makes the statistics comparable, where the rows are a family to be adjusted for.
-    own : the rows that concern this level's own variables, where not all do.
+    is_of_own_side : which rows concern this level's own variables, where not all do.
     reasons : why a row gets no p-value, or ""; one text serves for all rows.
     relations : by name, what the rows relate, for the diagnostics that follow the test.
     second_test : what a CO-CA's later axes have to pass as well.
-    columns : for each row, which of the kernel's statistics is its own. With two for each, the
-        one with the larger p-value counts.
+    is_sequential : whether each row is tested given those before it, so that p must not decrease.
+    columns : which of the kernel's statistics belongs to each row. If it is (2, rows), each row
+        has two statistics, and that with the larger p-value counts.
     extra : further columns of the table.
     """
 
@@ -82,11 +93,10 @@ class Hypotheses:
     whole: float | None = None
     share_of_freedom: float = 1.0
     scale: np.ndarray | None = None
-    own: np.ndarray | None = None
+    is_of_own_side: np.ndarray | None = None
     reasons: Any = ""
     relations: dict[str, Row] = dataclasses.field(default_factory=dict)
     second_test: SecondTest | None = None
-    #: Each row is tested given the ones before it, so p-values must not decrease.
     is_sequential: bool = False
     columns: np.ndarray | None = None
     extra: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
@@ -99,23 +109,30 @@ class Hypotheses:
 def build_hypotheses(
     names: pd.Index, rows: list[Row], plan: Plan, chooser: KernelChooser
 ) -> Hypotheses:
-    """Return the kernel, the draws and, where they have an error term, the F-ratios' parts."""
-    all_subject_draws = [row.subject_draws for row in rows if row.subject_draws is not None]
+    """Return the hypotheses for some rows, with the draws that they need and the fastest kernel."""
+    subject_draws = [row.subject_draws for row in rows if row.subject_draws is not None]
     draws = draws_for(rows, plan)
-    stays = never_moved([row.tested for row in rows], plan, draws)
-    table = Hypotheses(
+    are_never_moved = never_moved([row.tested for row in rows], plan, draws)
+    kernel = chooser.choose([row.relation for row in rows], subject_draws, draws.count)
+    reasons = [
+        _reason(row, is_never_moved)
+        for row, is_never_moved in zip(rows, are_never_moved, strict=True)
+    ]
+    extra = {}
+    if subject_draws:
+        # With subjects the rows differ in what is drawn, so the table says what that was.
+        extra["permuted"] = np.array([row.manner for row in rows], object)
+    hypotheses = Hypotheses(
         names,
-        chooser.choose([row.relation for row in rows], all_subject_draws, draws.count),
+        kernel,
         draws,
-        reasons=np.array([_reason(*pair) for pair in zip(rows, stays, strict=True)], object),
+        reasons=np.array(reasons, object),
         relations=dict(zip(map(str, names), rows, strict=False)),
-        extra={"permuted": np.array([row.manner for row in rows], object)}
-        if all_subject_draws
-        else {},
+        extra=extra,
     )
     if np.isnan(rows[0].residual):
-        return table
-    return table.replace(
+        return hypotheses  # without an error term there are no F-ratios
+    return hypotheses.replace(
         df=np.array([round(float(row.relation.df)) for row in rows]),
         residual_df=np.array([row.residual_df for row in rows]),
         residual=np.array([row.residual for row in rows]),
@@ -128,4 +145,6 @@ def _reason(row: Row, is_never_moved: bool) -> str:
         return CONFOUNDED
     if not np.isnan(row.residual) and row.residual_df <= 0:
         return SATURATED
-    return NEVER_MOVED if is_never_moved else ""
+    if is_never_moved:
+        return NEVER_MOVED
+    return ""

@@ -21,6 +21,7 @@ _STOP_AT = 0.1
 
 def count_of_second_test(permutations: int, n_sites: int) -> int:
     """Return how many permutations the second test gets, since each costs far more than a flip."""
+    # A twentieth of the draws, but no fewer than 999, or than 199 where many sites make them slow.
     enough = 999 if n_sites <= 300 else 199
     return min(permutations, max(enough, permutations // 20))
 
@@ -34,20 +35,24 @@ class SecondTest:
     stop_at: float | None
 
     def __call__(self, robust: PermutationTest, counter: ExceedanceCounter) -> PermutationTest:
-        """Return the test with the larger of the two p-values for each axis, and with both."""
+        """Return the robust test with the larger of both p-values, and a column for each."""
         estimates = robust.estimates.copy()
         p_weighted = np.full(len(robust.rows), np.nan)
         permutations = np.zeros(len(robust.rows), dtype=int)
         counter = dataclasses.replace(counter, keep_null=False)
+        stop_at = max(_STOP_AT, self.stop_at or 0)
         for axis, kernel in enumerate(self.kernels, start=1):
-            if not estimates[0, :axis].max() <= max(_STOP_AT, self.stop_at or 0):
-                # These axes have failed with an earlier one. Their p-values are lower bounds.
+            earlier_axes_pass = estimates[0, :axis].max() <= stop_at
+            if not earlier_axes_pass:
+                # The remaining axes have failed with an earlier one. Their p-values are only lower
+                # bounds, so their intervals reach up to 1.
                 estimates[2, axis:] = 1
                 break
             level = f"{self.draws.level} for axis {axis + 1}"
             outcome = counter.run(kernel, dataclasses.replace(self.draws, level=level))
             estimates[:, axis] = np.maximum(estimates[:, axis], outcome.p[:, 0])
-            p_weighted[axis], permutations[axis] = outcome.p[0, 0], outcome.permutations
+            p_weighted[axis] = outcome.p[0, 0]
+            permutations[axis] = outcome.permutations
         both = {"p_robust": robust.p_value, "p_weighted": p_weighted, "n_weighted": permutations}
         return dataclasses.replace(
             robust,

@@ -30,15 +30,17 @@ class LevelResult:
     @property
     def own_rows(self) -> PermutationTest:
         """The test without the rows for the terms of the other side."""
-        own = self.hypotheses.own
-        return self.test if own is None else self.test.select(own)
+        if self.hypotheses.is_of_own_side is None:
+            return self.test
+        return self.test.select(self.hypotheses.is_of_own_side)
 
     def tested(self) -> dict[str, tuple[Row | None, float]]:
-        """Return the relation and the p-value of each own row that has a p-value.
+        """Return, by name, the relation and the p-value of each of `own_rows` that has a p-value.
 
         Axes, species and fourth-corner correlations all rest on one relation, called "model".
         """
-        test, relations = self.own_rows, self.hypotheses.relations
+        test = self.own_rows
+        relations = self.hypotheses.relations
         if np.isnan(test.p_value).all():
             return {}
         if test.by in ("axis", "species", "fourth_corner"):
@@ -50,37 +52,48 @@ class LevelResult:
 def relations_in(finished: list[LevelResult]) -> list[TestedRow]:
     """Return every row of some tests that has both a p-value and a relation."""
     return [
-        TestedRow(name, row, one.plan, p_value)
-        for one in finished
-        for name, (row, p_value) in one.tested().items()
+        TestedRow(name, row, result.plan, p_value)
+        for result in finished
+        for name, (row, p_value) in result.tested().items()
         if row is not None
     ]
 
 
 def warn_of_arrangements(finished: list[LevelResult], whole: PermutationTest) -> None:
     """Warn of the rows that have no p-value, and of those that could never have a small one."""
-    without: dict[str, tuple[Plan, dict[str, None]]] = {}
-    for one in finished:
-        for name, reason in zip(one.test.rows, one.test.extra.get("reason", ()), strict=False):
-            if reason:
-                _, names = without.setdefault(reason, (one.plan, {}))
-                names["model" if whole.by == "species" else name] = None
-    for reason, (plan, names) in without.items():
-        warn_of_no_p_value(list(names), reason, plan)
+    _warn_of_missing_p_values(finished, whole.by)
 
+    # If no pair is significant, the adjustment may have put that out of reach for all of them.
     is_failed_family = whole.by == "pairs" and not (whole.p_fwer <= USUAL_LEVEL).any()
-    smallest: dict[str, dict[str, float]] = {}
-    for one in finished:
-        tested, draws = one.tested(), one.hypotheses.draws
+    smallest_by_level: dict[str, dict[str, float]] = {}
+    for result in finished:
+        tested = result.tested()
+        draws = result.hypotheses.draws
         warn_of_few_subjects({name: row for name, (row, _) in tested.items() if row}, draws)
-        if one.test.flips_signs:
+        if result.test.flips_signs:
             continue
         is_listed = draws.exact and isinstance(draws.source, PermutationGenerator)
         for name, (row, p_value) in tested.items():
-            least = 1 / (draws.count + 1) if is_listed else 0.0
-            # A p-value that is small has shown that it can be.
+            smallest = 1 / (draws.count + 1) if is_listed else 0.0
+            # A p-value that is small has shown that it can be, which saves looking.
             if row is not None and (is_failed_family or p_value > USUAL_LEVEL / 5):
-                least = max(least, smallest_p_value_of(row, one.plan))
-            smallest.setdefault(one.plan.level, {})[name] = least
-    for level, by_row in smallest.items():
-        warn_of_few_arrangements(by_row, level, is_failed_family)
+                smallest = max(smallest, smallest_p_value_of(row, result.plan))
+            smallest_by_level.setdefault(result.plan.level, {})[name] = smallest
+    for level, smallest_by_row in smallest_by_level.items():
+        warn_of_few_arrangements(smallest_by_row, level, is_failed_family)
+
+
+def _warn_of_missing_p_values(finished: list[LevelResult], by: str | None) -> None:
+    """Give one warning for each reason why some rows have no p-value."""
+    names_by_reason: dict[str, list[str]] = {}
+    plan_by_reason: dict[str, Plan] = {}
+    for result in finished:
+        reasons = result.test.extra.get("reason", ())
+        for name, reason in zip(result.test.rows, reasons, strict=False):
+            if reason:
+                plan_by_reason.setdefault(reason, result.plan)
+                # All species share the reason of their model, so only that is named.
+                names_by_reason.setdefault(reason, []).append("model" if by == "species" else name)
+    for reason, names in names_by_reason.items():
+        distinct_names = list(dict.fromkeys(names))
+        warn_of_no_p_value(distinct_names, reason, plan_by_reason[reason])

@@ -1,4 +1,8 @@
-"""The permutation test of a fit."""
+"""The permutation test of a fit.
+
+`permutation_test` checks its options and gathers them in a `Request`. `run_test` then takes the
+steps that every test shares. What differs between the kinds of fit is in `procedures/`.
+"""
 
 import contextlib
 import dataclasses
@@ -18,16 +22,27 @@ from ordination_xp.inference.testing.level_results import LevelResult, warn_of_a
 from ordination_xp.inference.testing.procedures import procedures_of
 from ordination_xp.inference.testing.procedures.base import Procedures
 from ordination_xp.inference.testing.result_table import tabulate, title_of
-from ordination_xp.inference.testing.results import PermutationTest, ended, family, joined, max_test
+from ordination_xp.inference.testing.results import (
+    PermutationTest,
+    concatenate_tests,
+    max_test,
+    with_holm_adjustment,
+    with_untested_rows,
+)
 from ordination_xp.keywords import with_defaults
 from ordination_xp.permutations.designs import Design
 from ordination_xp.permutations.plans import Plan, digest, is_count, plans_for
 from ordination_xp.seeds import choose_seed
 from ordination_xp_backends import backend_of, to_numpy
 
+#: For a table of up to this many cells, the set-up of a test is too short to gain from threads.
 _MOST_CELLS_FOR_ONE_THREAD = 1 << 21
-_TRIAL = 199
+#: The permutations of the pilot run that shows how many axes `stop_at` will need.
+_PILOT_PERMUTATIONS = 199
 BY = (None, "axis", "type2", "term", "margin", "species", "fourth_corner", "pairs")
+
+#: The plan and the hypotheses of each level that one test permutes.
+_Levels = list[tuple[Plan, Hypotheses]]
 
 
 class PermutationOptions(RunOptions, total=False):
@@ -57,14 +72,19 @@ def permutation_test(
 ) -> PermutationTest:
     """Test a fit by permuting its predictors.
 
+    By default the predictors' residuals from the covariates are permuted, while each site keeps its
+    weight (ter Braak & te Beest 2022), and the statistic is the inertia that they fit. The p-value
+    is (1 + permutations that reach the observed statistic) / (1 + permutations).
+
     Parameters
     ----------
-    fit
+    fit : Fit
         From `cca`, `dc_ca`, `coca`, `rda`, `dc_pca`, `dbrda`, `dispersion`, `between`,
         `discriminant`, `coinertia`, `omi` or `rlq`.
-    permutations : int, or integer matrix (permutations, rows)
-        Row i gets the predictors of row `permutation[i]`, counted from 0. A max test takes a pair
-        of matrices, for sites and for species.
+    permutations : int or array of int (permutations, rows), default 9999
+        How many permutations to draw, or the permutations themselves. Row i then gets the
+        predictors of row `permutation[i]`, counted from 0. A max test takes a pair of matrices,
+        for sites and for species.
     by : {None, "type2", "term", "margin", "axis", "pairs", "species", "fourth_corner"}
         The whole model; each term after all that do not contain it, after the earlier ones, or
         after all others; each axis; each pair of a factor's levels, on those rows alone; each
@@ -77,35 +97,51 @@ def permutation_test(
         End a test by axis at the first p-value above this. Later axes get NaN, and `tested` False.
     level : {"max", "sites", "species"}
         With traits: what to permute. "max" does both, and takes the larger p-value.
-    seed : int, optional
-        One seed gives the same permutations on any backend, batch size and cluster.
-    design, species_design : Design, optional
-        Restrictions on the permutations of sites, and of species.
+    species_design : Design, optional
+        Restrictions on the permutations of the species.
     scheme : {"weighted", "robust", "combined", "paper"}, optional
         "weighted" permutes, and lets each site keep its weight; naming it silences the warnings of
         depth and of spread. "robust" flips signs, and allows sites to differ in their noise. It
         tests a CO-CA, and a CCA, an RDA or a dbRDA as a whole, by terms or by pairs. "combined",
         CO-CA's default, is "robust" for the first axis, and the larger p-value of both for the
         later ones. "paper" is CO-CA's published test, and its default with supplied permutations.
+    reweight : bool, optional
+        For CO-CA: True is `scheme="weighted"`, and False `scheme="paper"`.
+    memory : int, optional
+        Bytes for all batches that run at once; by default 512 MB, or half a GPU's free memory.
+    batch_size : int, optional
+        The permutations in a batch, instead of what the memory and the cache suggest.
+    backend : str, optional
+        The array library to run on, if not the fit's own.
+    devices : "all" or list, optional
+        The devices of that backend among which to share the batches.
+    client : dask.distributed.Client, optional
+        A cluster to run on, each of whose workers then uses that backend.
+    progress : bool, optional
+        Show a bar; by default on a terminal or in a notebook, after the first second.
+    seed : int, optional
+        One seed gives the same permutations on any backend, batch size and cluster.
+    design : Design, optional
+        Restrictions on the permutations of the sites, such as blocks or subjects.
     stop_after : int, optional
         Stop once this many permutations have reached each statistic (Besag & Clifford 1991).
     keep_null : bool, optional
         Keep every permutation's statistics; by default for up to a million.
-    reweight : bool, optional
-        For CO-CA: True is `scheme="weighted"`, and False `scheme="paper"`.
     checkpoint : path, optional
         A file to save progress to, and to resume from if it exists.
-    memory, batch_size : int, optional
-        Bytes for all batches that run at once (512 MB, or half a GPU's free memory); or the
-        permutations in a batch, instead of what the memory and the cache suggest.
-    backend, devices, client : optional
-        Where to run, if not where the fit is: a backend, "all" or a list of its devices, or a
-        `dask.distributed.Client`, each of whose workers then uses that backend.
-    progress : bool, optional
-        Show a bar; by default on a terminal or in a notebook, after the first second.
+
+    Returns
+    -------
+    PermutationTest
+        The statistic, the F-ratio and the p-value of each thing that was tested.
+
+    References
+    ----------
+    ter Braak & te Beest (2022), Environmental and Ecological Statistics 29, 849–868.
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> dune = ox.datasets.dune()
     >>> fit = ox.cca(dune.community, dune.env, "moisture + manure")
     >>> ox.permutation_test(fit, 999, by="term", seed=1).to_frame()[["df", "F"]].round(2)
@@ -114,47 +150,30 @@ def permutation_test(
     manure     1  2.63
     """
     procedures = procedures_of(fit, "A test")
-    levels, by = procedures.levels(level), _checked_by(fit, by, procedures.tests(), n_axes)
-    if by in ("species", "fourth_corner") and (
-        options.get("stop_after") or options.get("keep_null")
-    ):
+    levels = procedures.levels(level)
+    by = _checked_by(fit, by, procedures.tests(), n_axes)
+    # These tests have so many rows that only the counts are kept, and not each draw's statistics.
+    keeps_counts_only = by in ("species", "fourth_corner")
+    if keeps_counts_only and (options.get("stop_after") or options.get("keep_null")):
         raise InputError(hint=f'`by="{by}"` takes neither stop_after nor keep_null.')
     if term is not None and by != "pairs":
         raise InputError(
             hint='`term=` names the factor whose pairs to test: it goes with `by="pairs"`.'
         )
     check_choice("scheme", scheme, (None, "weighted", "robust", "combined", "paper"))
-    saved = None if (path := options.get("checkpoint")) is None else Checkpoint(path)
-    scheme = procedures.scheme(scheme, reweight, {} if saved is None else saved.header)
+
+    checkpoint = _open_checkpoint(options.get("checkpoint"))
+    saved_header = {} if checkpoint is None else checkpoint.header
+    scheme = procedures.scheme(scheme, reweight, saved_header)
     request = Request(levels, by, n_axes, scheme, term, stop_at=stop_at)
     if stop_at is None:
         return run_test(procedures, request, permutations, options, species_design)
+
     if by != "axis" or not isinstance(stop_at, float) or not 0 < stop_at < 1:
         raise InputError(hint='`stop_at=` takes a level such as 0.05, and goes with `by="axis"`.')
-    options["seed"] = _seed(options.get("seed"), saved)
-
-    def run(count: Any, n_axes: int | None, **changes: Any) -> PermutationTest:
-        asked = dataclasses.replace(request, n_axes=n_axes)
-        return run_test(procedures, asked, count, options | changes, species_design)  # type: ignore[arg-type]
-
-    def needed(p_values: np.ndarray) -> int:
-        return int(np.append(~(p_values <= stop_at), True).argmax().clip(max=len(p_values) - 1)) + 1
-
-    if not is_count(permutations) or permutations < 5 * _TRIAL:
-        test = trial = run(permutations, n_axes)
-    else:
-        # A short trial shows how many axes the whole test will need.
-        with muted():
-            trial = run(_TRIAL, n_axes, checkpoint=None, stop_after=None)
-        test = run(permutations, needed(trial.p_interval[:, 0]))
-        if test.p_value[-1] <= stop_at and len(test.rows) < len(trial.rows):
-            with muted():
-                test = run(permutations, n_axes, checkpoint=None)
-    return ended(test, needed(test.p_value), trial)
-
-
-def _seed(given: Any, saved: Checkpoint | None) -> int:
-    return choose_seed(saved.header.get("seed") if saved and given is None else given)
+    # The seed is settled here, since the pilot and the test itself must share it.
+    options["seed"] = _seed(options.get("seed"), checkpoint)
+    return _test_axes_until(stop_at, procedures, request, permutations, options, species_design)
 
 
 def run_test(
@@ -164,82 +183,82 @@ def run_test(
     options: PermutationOptions,
     species_design: Design | None = None,
 ) -> PermutationTest:
-    """Run a test from top to bottom: its hypotheses with their draws, the run, and the table."""
-    chosen, placement = with_defaults(PermutationOptions, options), procedures.fit.placement
-    if chosen.stop_after is not None:
-        check_count("stop_after", chosen.stop_after)
-    saved = None if chosen.checkpoint is None else Checkpoint(chosen.checkpoint)
-    seed = _seed(chosen.seed, saved)
-    execution = Execution(**{name: getattr(chosen, name) for name in RunOptions.__annotations__})
-    counter = ExceedanceCounter(placement, execution, chosen.stop_after, chosen.keep_null, saved)
-
-    procedures, request = (
-        procedures.prepared(),
-        dataclasses.replace(request, runs_on=counter.runs_on),
+    """Set up the hypotheses of a request, run their draws, and return the table of results."""
+    settings = with_defaults(PermutationOptions, options)
+    if settings.stop_after is not None:
+        check_count("stop_after", settings.stop_after)
+    checkpoint = _open_checkpoint(settings.checkpoint)
+    seed = _seed(settings.seed, checkpoint)
+    execution = Execution(**{name: getattr(settings, name) for name in RunOptions.__annotations__})
+    counter = ExceedanceCounter(
+        procedures.fit.placement, execution, settings.stop_after, settings.keep_null, checkpoint
     )
-    fit, by = procedures.fit, request.by
-    plans = plans_for(fit, request.levels, permutations, seed, chosen.design, species_design)
-    has_subjects = any(plan.subjects is not None for plan in plans.values())
-    if saved is not None and saved.header and not saved.header.get("both_strata"):
+
+    procedures = procedures.prepared()
+    fit = procedures.fit
+    request = dataclasses.replace(request, runs_on=counter.runs_on)
+    plans = plans_for(fit, request.levels, permutations, seed, settings.design, species_design)
+    if checkpoint is not None and checkpoint.header and not checkpoint.header.get("both_strata"):
+        # A resumed test must have the rows that it was saved with.
         request = dataclasses.replace(request, both_strata=False)
+
     with fit.scope():
+        # 1. Decide what each row tests, and what is drawn for it.
         with _threads_for_set_up(fit, procedures.abundances()):
             procedures.preview(plans, request)
-            parts = []
-            for part, asked, own in procedures.parts(request, plans):
-                asked = dataclasses.replace(asked, plans=own)
-                parts.append([(plan, part.hypotheses(plan, asked)) for plan in own.values()])
-        everything = [rows for part in parts for _, rows in part]
-        if saved is not None:
-            used = everything[0].scheme
-            saved.claim(
-                method=fit.method,
-                dtype=fit.placement.dtype,
-                data=_digest(procedures.abundances()),
-                by=by,
-                level=request.levels,
-                rows=[len(one.rows) for one in everything],
-                seed=seed if is_count(permutations) else None,
-                permutations=[one.draws.digest() for one in everything],
-                stop_after=chosen.stop_after,
-                keep_null=chosen.keep_null,
-                reweight=used == "weighted" and procedures.has_unweighted_scheme,
-                scheme=None if used in ("weighted", "paper") else request.scheme or "combined",
-                both_strata=(has_subjects and request.both_strata) or None,
+            subtests = _set_up(procedures, request, plans)
+        if checkpoint is not None:
+            seed_used = seed if is_count(permutations) else None
+            checkpoint.claim(
+                **_checkpoint_header(procedures, request, subtests, counter, seed_used)
             )
-        runs = [
-            _run(fit, by, part, counter, number if by == "pairs" else None)
-            for number, part in enumerate(parts, 1)
+
+        # 2. Run the draws, and turn their counts into p-values.
+        results = [
+            _run_levels(fit, request.by, levels, counter, number)
+            for number, levels in enumerate(subtests, start=1)
         ]
-        tests = [_of_levels(fit, by, levels) for levels in runs]
-        test = family(joined(tests)) if by == "pairs" else tests[0]
+        tests = [_combine_levels(fit, request.by, levels) for levels in results]
+        test = tests[0]
+        if request.by == "pairs":
+            test = with_holm_adjustment(concatenate_tests(tests))
+
+        # 3. Warn of whatever makes those p-values mislead.
         with _threads_for_set_up(fit, procedures.abundances()):
-            warn_of_arrangements([level for levels in runs for level in levels], test)
-            for finished in zip(*runs, strict=True):
-                procedures.review(list(finished), request, counter)
+            warn_of_arrangements([result for levels in results for result in levels], test)
+            for results_of_level in zip(*results, strict=True):
+                procedures.review(list(results_of_level), request, counter)
     return test
 
 
-def _run(
-    fit: Fit,
-    by: str | None,
-    levels: list[tuple[Plan, Hypotheses]],
-    counter: ExceedanceCounter,
-    pair: int | None,
+def _set_up(procedures: Procedures[Any], request: Request, plans: dict[str, Plan]) -> list[_Levels]:
+    """Return the hypotheses of each subtest. A test by pairs has a subtest for each pair."""
+    subtests = []
+    for subprocedures, subrequest, subplans in procedures.parts(request, plans):
+        subrequest = dataclasses.replace(subrequest, plans=subplans)
+        levels = [(plan, subprocedures.hypotheses(plan, subrequest)) for plan in subplans.values()]
+        subtests.append(levels)
+    return subtests
+
+
+def _run_levels(
+    fit: Fit, by: str | None, levels: _Levels, counter: ExceedanceCounter, number: int
 ) -> list[LevelResult]:
-    """Run the test of each level: sites, species or both."""
-    finished = []
-    for plan, rows in levels:
-        name = plan.level if pair is None else f"{plan.level} of pair {pair}"
-        draws = dataclasses.replace(rows.draws, level=name)
-        test = tabulate(fit, by, plan, rows, counter.run(rows.kernel, draws, rows.scale))
-        if rows.second_test is not None:
-            test = rows.second_test(test, counter)
-        finished.append(LevelResult(plan, rows, test))
-    return finished
+    """Run the subtest with this `number` at each of its levels: the sites, the species or both."""
+    results = []
+    for plan, hypotheses in levels:
+        # The name labels the progress bar, and this run's part of a checkpoint.
+        name = f"{plan.level} of pair {number}" if by == "pairs" else plan.level
+        draws = dataclasses.replace(hypotheses.draws, level=name)
+        outcome = counter.run(hypotheses.kernel, draws, hypotheses.scale)
+        test = tabulate(fit, by, plan, hypotheses, outcome)
+        if hypotheses.second_test is not None:
+            test = hypotheses.second_test(test, counter)
+        results.append(LevelResult(plan, hypotheses, test))
+    return results
 
 
-def _of_levels(fit: Fit, by: str | None, levels: list[LevelResult]) -> PermutationTest:
+def _combine_levels(fit: Fit, by: str | None, levels: list[LevelResult]) -> PermutationTest:
     """Return the test of one level, or the max test of two, each showing its own side's terms."""
     if len(levels) == 1:
         return levels[0].test
@@ -248,12 +267,53 @@ def _of_levels(fit: Fit, by: str | None, levels: list[LevelResult]) -> Permutati
     return dataclasses.replace(combined, sites=sites.own_rows, species=species.own_rows)
 
 
+def _test_axes_until(
+    stop_at: float,
+    procedures: Procedures[Any],
+    request: Request,
+    permutations: Any,
+    options: PermutationOptions,
+    species_design: Design | None,
+) -> PermutationTest:
+    """Test the axes up to the first with a p-value above `stop_at`, and list the rest untested."""
+
+    def run(draws: Any, n_axes: int | None, **changes: Any) -> PermutationTest:
+        for_axes = dataclasses.replace(request, n_axes=n_axes)
+        return run_test(procedures, for_axes, draws, options | changes, species_design)  # type: ignore[arg-type]
+
+    # A pilot pays only if it is far shorter than the test itself.
+    if not is_count(permutations) or permutations < 5 * _PILOT_PERMUTATIONS:
+        test = run(permutations, request.n_axes)
+        return with_untested_rows(test, _count_axes_to_test(test.p_value, stop_at), test)
+
+    with muted():
+        pilot = run(_PILOT_PERMUTATIONS, request.n_axes, checkpoint=None, stop_after=None)
+    # Going by the lower ends of the intervals keeps every axis that may yet prove significant.
+    test = run(permutations, _count_axes_to_test(pilot.p_interval[:, 0], stop_at))
+    if test.p_value[-1] <= stop_at and len(test.rows) < len(pilot.rows):
+        # The pilot stopped too soon, since the last axis that it chose is significant after all.
+        with muted():
+            test = run(permutations, request.n_axes, checkpoint=None)
+    return with_untested_rows(test, _count_axes_to_test(test.p_value, stop_at), pilot)
+
+
+def _count_axes_to_test(p_values: np.ndarray, alpha: float) -> int:
+    """Count the axes up to and including the first that is not significant."""
+    for number, p_value in enumerate(p_values, start=1):
+        if np.isnan(p_value) or p_value > alpha:
+            return number
+    return len(p_values)
+
+
 def _checked_by(
-    fit: Fit, by: str | None, offered: tuple[str | None, ...], n_axes: int | None
+    fit: Fit, by: str | None, available: tuple[str | None, ...], n_axes: int | None
 ) -> str | None:
+    """Return `by`, or else the fit's default, after checking that the fit has such a test."""
     check_choice("by", by, BY)
-    if (by := by or offered[0]) not in offered:
-        others = a_few(filter(None, offered)) or "the whole model only"
+    if by is None:
+        by = available[0]
+    if by not in available:
+        others = a_few(filter(None, available)) or "the whole model only"
         raise InputError(hint=f'A {fit.method} fit has no test `by="{by}"`; it offers {others}.')
     if n_axes is not None and by != "axis":
         raise InputError(hint='n_axes says how many axes to test, so it goes with `by="axis"`.')
@@ -261,17 +321,67 @@ def _checked_by(
 
 
 def _threads_for_set_up(fit: Fit, tables: list[Any]) -> contextlib.AbstractContextManager[Any]:
-    """Keep a short set-up to one thread: idle BLAS threads spin for 0.1 s, in the batches' way."""
+    """Return a context that keeps the set-up of a small test to one thread.
+
+    After a product, BLAS threads spin for 0.1 s, and would take the cores from the first batches.
+    """
     width = sum(table.shape[1] for table in tables) or len(fit.species)
-    is_short = len(fit.sites) * width <= _MOST_CELLS_FOR_ONE_THREAD
-    return fit.placement.backend.single_threaded() if is_short else contextlib.nullcontext()
+    if len(fit.sites) * width <= _MOST_CELLS_FOR_ONE_THREAD:
+        return fit.placement.backend.single_threaded()
+    return contextlib.nullcontext()
+
+
+def _open_checkpoint(path: str | os.PathLike[str] | None) -> Checkpoint | None:
+    """Return the checkpoint at a path, if one was given."""
+    return None if path is None else Checkpoint(path)
+
+
+def _seed(given: Any, checkpoint: Checkpoint | None) -> int:
+    """Return the seed that was given, or else the checkpoint's, or else a new one."""
+    if given is None and checkpoint is not None:
+        given = checkpoint.header.get("seed")
+    return choose_seed(given)
+
+
+def _checkpoint_header(
+    procedures: Procedures[Any],
+    request: Request,
+    subtests: list[_Levels],
+    counter: ExceedanceCounter,
+    seed: int | None,
+) -> dict[str, Any]:
+    """Return what identifies a test, so that no other test can resume from its checkpoint."""
+    all_hypotheses = [hypotheses for levels in subtests for _, hypotheses in levels]
+    has_subjects = any(plan.subjects is not None for plan, _ in subtests[0])
+    # The header tells "weighted" from "paper" by `reweight`, and names only the other schemes.
+    scheme_run = all_hypotheses[0].scheme
+    named_scheme = None
+    if scheme_run not in ("weighted", "paper"):
+        named_scheme = request.scheme or "combined"
+    return {
+        "method": procedures.fit.method,
+        "dtype": procedures.fit.placement.dtype,
+        "data": _digest(procedures.abundances()),
+        "by": request.by,
+        "level": request.levels,
+        "rows": [len(hypotheses.rows) for hypotheses in all_hypotheses],
+        "seed": seed,
+        "permutations": [hypotheses.draws.digest() for hypotheses in all_hypotheses],
+        "stop_after": counter.stop_after,
+        "keep_null": counter.keep_null,
+        "reweight": scheme_run == "weighted" and procedures.has_unweighted_scheme,
+        "scheme": named_scheme,
+        "both_strata": True if has_subjects and request.both_strata else None,
+    }
 
 
 def _digest(tables: list[Any]) -> str:
+    """Return a fingerprint of some dense or sparse tables."""
     arrays: list[np.ndarray] = []
     for table in tables:
         if backend_of(table).is_sparse(table):
             sparse = backend_of(table).to_scipy(table).tocsr()
+            # The type of the indices is fixed, since it differs between machines and backends.
             arrays += [sparse.data, sparse.indices.astype("<i8"), sparse.indptr.astype("<i8")]
         else:
             arrays.append(to_numpy(table))

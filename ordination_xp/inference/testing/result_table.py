@@ -14,68 +14,79 @@ from ordination_xp.permutations.plans import Plan, is_count
 
 
 def title_of(kind: str, fit: Fit, by: str | None) -> str:
-    """Name a test."""
+    """Return a title such as "Max test by term: ", followed by the fit's own."""
     manner = f" by {by.replace('_', '-')}" if by else ""
     return f"{kind}{manner}: {fit.title}"
 
 
 def tabulate(
-    fit: Fit, by: str | None, plan: Plan, rows: Hypotheses, outcome: Outcome
+    fit: Fit, by: str | None, plan: Plan, hypotheses: Hypotheses, outcome: Outcome
 ) -> PermutationTest:
     """Return the result of one level, with its F-ratios and whatever else its kind shows."""
-    columns = np.arange(len(rows.rows)) if rows.columns is None else rows.columns
-    if columns.ndim == 2:
-        columns = np.choose(outcome.p[0, columns].argmax(axis=0), columns)
-    statistic, estimates = outcome.observed[columns], outcome.p[:, columns]
-    null = (
-        outcome.null if rows.columns is None or outcome.null is None else outcome.null[:, columns]
-    )
-    fwer = None if outcome.p_fwer is None else outcome.p_fwer[:, columns]
-    reasons = _reasons(rows, outcome)
-    untestable = reasons != ""
-    estimates = np.where(untestable, np.nan, estimates)
-    fwer = None if fwer is None else np.where(untestable, np.nan, fwer)
+    columns = _kernel_columns(hypotheses, outcome)
+    statistic = outcome.observed[columns]
+    null = outcome.null
+    if null is not None and hypotheses.columns is not None:
+        null = null[:, columns]
 
-    inertia: Any = statistic if rows.inertia is None else rows.inertia
-    f, extra = None, {"U": statistic} if rows.scheme == "robust" else {}
-    if rows.residual is not None and rows.df is None:
-        f = (inertia / rows.residual).astype(statistic.dtype)
-        if rows.scheme != "robust":
-            # CO-CA reports the paper's ratio. Residualising changes it a little, so the null
-            # statistics are scaled along with it, which leaves the p-values as they are.
-            statistic, null = f, None if null is None else null * (f / statistic)
-    elif rows.residual is not None and rows.residual_df is not None:
+    reasons = _reasons(hypotheses, outcome)
+    untestable = reasons != ""
+    estimates = np.where(untestable, np.nan, outcome.p[:, columns])
+    if hypotheses.is_sequential:
+        estimates = non_decreasing(estimates)
+    fwer = None
+    if outcome.p_fwer is not None:
+        fwer = np.where(untestable, np.nan, outcome.p_fwer[:, columns])
+
+    inertia: Any = statistic if hypotheses.inertia is None else hypotheses.inertia
+    residual = hypotheses.residual
+    f = None
+    extra = {}
+    if hypotheses.scheme == "robust":
+        extra["U"] = statistic
+    if residual is not None and hypotheses.df is None:
+        # CO-CA reports the paper's ratio, which has no degrees of freedom.
+        f = (inertia / residual).astype(statistic.dtype)
+        if hypotheses.scheme != "robust":
+            # Residualising changes that ratio a little, so the null statistics are scaled along
+            # with it, which leaves the p-values as they are.
+            if null is not None:
+                null = null * (f / statistic)
+            statistic = f
+    elif residual is not None and hypotheses.residual_df is not None:
+        # A row without degrees of freedom gets NaN.
         with np.errstate(divide="ignore", invalid="ignore"):
-            f = (inertia / rows.df) / (rows.residual / rows.residual_df)
-        if rows.whole is not None:
-            extra["R2"] = inertia / rows.whole
-        if rows.total is not None:
+            f = (inertia / hypotheses.df) / (residual / hypotheses.residual_df)
+        if hypotheses.whole is not None:
+            extra["R2"] = inertia / hypotheses.whole
+        if hypotheses.total is not None:
             with np.errstate(divide="ignore", invalid="ignore"):
                 adjusted = adjusted_inertia(
-                    statistic,
-                    statistic + rows.residual,
-                    outcome.null_mean,
-                    rows.share_of_freedom,
+                    statistic, statistic + residual, outcome.null_mean, hypotheses.share_of_freedom
                 )
-            extra["adjusted_r2"] = np.where(untestable, np.nan, adjusted / rows.total)
+            extra["adjusted_r2"] = np.where(untestable, np.nan, adjusted / hypotheses.total)
+    extra |= hypotheses.extra
+    if untestable.any():
+        extra["reason"] = reasons
+
     return PermutationTest(
         title=title_of("Permutation test", fit, by),
         level=plan.level,
         by=by,
-        rows=rows.rows,
+        rows=hypotheses.rows,
         statistic=statistic,
         inertia=None if by == "fourth_corner" else inertia,
-        df=rows.df,
-        residual_df=rows.residual_df,
+        df=hypotheses.df,
+        residual_df=hypotheses.residual_df,
         f=f,
         null=null,
         permutations=outcome.permutations,
         exact=outcome.exact,
         seed=plan.seed if is_count(plan.wanted) else None,
-        estimates=non_decreasing(estimates) if rows.is_sequential else estimates,
+        estimates=estimates,
         fwer_estimates=fwer,
-        extra=extra | rows.extra | ({"reason": reasons} if untestable.any() else {}),
-        scheme=rows.scheme,
+        extra=extra,
+        scheme=hypotheses.scheme,
         about=about(fit),
     )
 
@@ -91,10 +102,24 @@ def adjusted_inertia(fitted: Any, before: Any, by_chance: Any, share_of_freedom:
     return (1 - (before - fitted) / (before - by_chance)) * before / share_of_freedom
 
 
-def _reasons(rows: Hypotheses, outcome: Outcome) -> np.ndarray:
-    """Say for each row why it has no p-value, or "". The draws too can show that nothing moved."""
-    reasons = np.full(len(rows.rows), rows.reasons, dtype=object)
-    is_constant = np.allclose(outcome.null_mean, outcome.observed, 1e-9, 0)
+def _kernel_columns(hypotheses: Hypotheses, outcome: Outcome) -> np.ndarray:
+    """Return the position (rows,) of each row's statistic among those of the kernel."""
+    columns = hypotheses.columns
+    if columns is None:
+        return np.arange(len(hypotheses.rows))
+    if columns.ndim == 1:
+        return columns
+    # Each row was tested under two schemes, and the one with the larger p-value counts.
+    larger = outcome.p[0, columns].argmax(axis=0)
+    return np.asarray(np.choose(larger, columns))
+
+
+def _reasons(hypotheses: Hypotheses, outcome: Outcome) -> np.ndarray:
+    """Return for each row why it has no p-value, or "" if it has one."""
+    reasons = np.full(len(hypotheses.rows), hypotheses.reasons, dtype=object)
+    # The draws too can show that nothing moved: their mean is then the observed statistic. With
+    # only a few draws, or with statistics of 0, that could be so for other reasons.
+    is_constant = np.allclose(outcome.null_mean, outcome.observed, rtol=1e-9, atol=0)
     if outcome.permutations > 20 and is_constant and outcome.observed.any():
         reasons[reasons == ""] = NEVER_MOVED
     return reasons

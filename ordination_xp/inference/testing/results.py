@@ -1,4 +1,4 @@
-"""What a permutation test returns."""
+"""What a permutation test returns, and the ways in which several tests are put together."""
 
 import dataclasses
 from typing import Any
@@ -11,7 +11,9 @@ from ordination_xp.fits.base import About
 from ordination_xp.fits.display import Displayed, plots
 from ordination_xp.inference.testing.p_values import false_discovery_rates, holm
 
+#: The most rows of a family that are printed.
 _LONGEST_SUMMARY = 20
+#: The fields whose last axis has an entry for each row.
 _BY_ROW = ("statistic", "inertia", "df", "residual_df", "f", "null", "estimates", "fwer_estimates")
 
 
@@ -21,23 +23,45 @@ class PermutationTest(Displayed):
 
     Attributes
     ----------
+    title : str
+        The kind of test, and the fit.
+    level : {"sites", "species", "max"}
+        What was permuted; "max" is both.
+    by : str or None
+        The option of `permutation_test` that chose the rows.
     rows : pandas.Index
-    statistic, inertia, df, f : arrays
-        The last three are None where they do not apply. In a max test, `df`, `f`, `residual_df`
-        and `null` come, row by row, from the level with the larger p-value.
-    null : (permutations, rows) or None
+        The names of what was tested.
+    statistic : numpy.ndarray
+        The observed statistic, which is usually the fitted inertia.
+    inertia, df, residual_df, f : numpy.ndarray or None
+        The fitted inertia, the degrees of freedom and the F-ratio; None where they do not apply.
+        In a max test, `df`, `f`, `residual_df` and `null` come, row by row, from the level with the
+        larger p-value.
+    null : numpy.ndarray or None
+        The statistics (permutations, rows) of the permutations, if they were kept.
     permutations : int
         How many were run: fewer than asked for if those were all, or if the test stopped early.
     exact : bool
         Whether every arrangement was listed.
     seed : int or None
-        Given or drawn; None if the permutations were supplied.
+        The seed that was given or drawn; None if the permutations were supplied.
     sites, species : PermutationTest or None
         The two levels of a max test.
     scheme : str
         What was run: "weighted", "paper", "weighted and paper" (the larger p-value of both),
         "robust", or "combined" (robust, and after CO-CA's first axis weighted too). The statistic
         and the null of the last two are U, and their `f` only describes the fit.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
+    >>> dune = ox.datasets.dune()
+    >>> fit = ox.cca(dune.community, dune.env, "moisture + manure")
+    >>> test = ox.permutation_test(fit, 999, by="term", seed=1)
+    >>> list(test.rows)
+    ['moisture', 'manure']
+    >>> test.null.shape
+    (999, 2)
     """
 
     title: str
@@ -53,8 +77,9 @@ class PermutationTest(Displayed):
     permutations: int
     exact: bool
     seed: int | None
-    #: Rows: the p-values, and the two ends of their intervals.
+    #: (3, rows): the p-values, and the two ends of their intervals.
     estimates: np.ndarray
+    #: The same adjusted for the family-wise error rate, if the rows are a family.
     fwer_estimates: np.ndarray | None
     #: Further columns of the table.
     extra: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
@@ -72,22 +97,22 @@ class PermutationTest(Displayed):
 
     @property
     def p_value(self) -> np.ndarray:
-        """(rows,): (1 + permutations that reach the statistic) / (1 + permutations)."""
+        """The p-values (rows,): (1 + permutations that reach the statistic) / (1 + all of them)."""
         return self.estimates[0].copy()
 
     @property
     def p_interval(self) -> np.ndarray:
-        """(rows, 2): a 95 % interval for the p-value that all permutations would give."""
+        """A 95 % interval (rows, 2) for the p-value that all permutations would give."""
         return self.estimates[1:].T.copy()
 
     @property
     def p_fwer(self) -> np.ndarray:
-        """(rows,): adjusted to hold the family-wise error rate: by max-T, or for pairs by Holm."""
+        """The p-values (rows,) that hold the family-wise error rate: by max-T, or by Holm."""
         return self._adjusted()["p_fwer"][0].copy()
 
     @property
     def p_fdr(self) -> np.ndarray:
-        """(rows,): adjusted as Benjamini & Hochberg do, which holds the false-discovery rate."""
+        """The p-values (rows,) that hold the false-discovery rate (Benjamini & Hochberg 1995)."""
         return self._adjusted()["p_fdr"][0].copy()
 
     @property
@@ -103,6 +128,7 @@ class PermutationTest(Displayed):
         return float(self.extra["adjusted_r2"][0])
 
     def _adjusted(self) -> dict[str, np.ndarray]:
+        """Return both kinds of adjusted estimates (3, rows), by the name of their column."""
         if self.fwer_estimates is None:
             raise InputError(
                 hint='Adjusted p-values come with `by="species"`, "fourth_corner" and "pairs".'
@@ -110,7 +136,13 @@ class PermutationTest(Displayed):
         return {"p_fwer": self.fwer_estimates, "p_fdr": false_discovery_rates(self.estimates)}
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the table: df, inertia, F and p where they apply, and each p-value's interval."""
+        """Return the table of the test.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each row its df, inertia and F where they apply, and each p-value with its interval.
+        """
         columns = {
             "df": self.df,
             "residual_df": self.residual_df,
@@ -119,33 +151,44 @@ class PermutationTest(Displayed):
         }
         table = {name: values for name, values in columns.items() if values is not None}
         table |= self.extra
-        adjusted = {} if self.fwer_estimates is None else self._adjusted()
-        for name, values in ({"p": self.estimates} | adjusted).items():
-            table |= dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))
-        for text in ("permuted", "reason"):
-            if text in table:
-                table[text] = table.pop(text)
+        estimates = {"p": self.estimates}
+        if self.fwer_estimates is not None:
+            estimates |= self._adjusted()
+        for name, (p_values, low, high) in estimates.items():
+            table |= {name: p_values, f"{name}_low": low, f"{name}_high": high}
+        # Columns of text go last.
+        for name in ("permuted", "reason"):
+            if name in table:
+                table[name] = table.pop(name)
         return pd.DataFrame(table, index=self.rows)
 
     def plot(self, *, ax: Any = None, row: Any = 0) -> Any:
-        """Draw the null distribution; the options are those of `ox.plots.null_distribution`."""
+        """Draw the null distribution of one row, as `ox.plots.null_distribution` does.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+        row : int or str, default 0
+            The row's position or its name.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes with the histogram.
+        """
         return plots().null_distribution(self, ax=ax, row=row)
 
     def heading(self) -> list[str]:
-        """Return a title, then lines of detail."""
-        levels = (
-            [self] if self.sites is None or self.species is None else [self.sites, self.species]
-        )
-        counts = [
-            f"all {t.permutations + 1:,} arrangements of {t.level}"
-            if t.exact
-            else f"{t.permutations:,} {'sign flips' if t.flips_signs else 'permutations'}"
-            f" of {t.level}"
-            for t in levels
-        ]
+        """Return the lines that are printed above the table: a title, and then the details."""
+        if self.sites is None or self.species is None:
+            detail = _describe_draws(self)
+        else:
+            detail = f"{_describe_draws(self.sites)}, {_describe_draws(self.species)}"
         if self.scheme not in (None, "weighted"):
-            counts[-1] += f" (scheme: {self.scheme})"
-        detail = ", ".join(counts) + ("" if self.seed is None else f"; seed {self.seed}")
+            detail += f" (scheme: {self.scheme})"
+        if self.seed is not None:
+            detail += f"; seed {self.seed}"
         lines = [self.title, detail[0].upper() + detail[1:]]
         if self.scheme == "combined":
             lines.append(
@@ -155,9 +198,10 @@ class PermutationTest(Displayed):
         return lines
 
     def summary(self) -> dict[str, pd.DataFrame]:
-        """Return the main tables, by caption."""
+        """Return the table as it is printed, in a dictionary whose key is its caption."""
         table = self.to_frame()
         if self.sites is not None or self.flips_signs:
+            # The p-value of a max test or of U belongs to no one F-ratio.
             table = table.drop(columns=["df", "residual_df", "F"], errors="ignore")
         if self.fwer_estimates is None:
             return {"Tests (p_low to p_high: 95 % Monte Carlo interval)": table}
@@ -169,78 +213,118 @@ class PermutationTest(Displayed):
         return {f"The {shown} strongest of {len(table):,} (to_frame() has all)": table.head(shown)}
 
     def select(self, rows: np.ndarray) -> "PermutationTest":
-        """Return the test of some of the rows, given as a mask or by position."""
-        changes = {
-            name: value[..., rows] for name in _BY_ROW if (value := getattr(self, name)) is not None
-        }
+        """Return the test of some of the rows.
+
+        Parameters
+        ----------
+        rows : numpy.ndarray
+            A mask of the rows to keep, or their positions.
+
+        Returns
+        -------
+        PermutationTest
+            Those rows alone.
+        """
+        changes: dict[str, Any] = {}
+        for name in _BY_ROW:
+            values = getattr(self, name)
+            if values is not None:
+                changes[name] = values[..., rows]
         extra = {name: values[rows] for name, values in self.extra.items()}
-        changes["out_of"] = self.out_of or len(self.rows)
-        chosen = dataclasses.replace(self, rows=self.rows[rows], extra=extra, **changes)
+        out_of = self.out_of or len(self.rows)
+        chosen = dataclasses.replace(
+            self, rows=self.rows[rows], extra=extra, out_of=out_of, **changes
+        )
+        # The provenance is not a field, so `replace` does not copy it.
         object.__setattr__(chosen, "origin", self.origin)
         return chosen
 
 
+def _describe_draws(test: PermutationTest) -> str:
+    """Say how many draws the test of one level had, and of which kind."""
+    if test.exact:
+        return f"all {test.permutations + 1:,} arrangements of {test.level}"
+    kind = "sign flips" if test.flips_signs else "permutations"
+    return f"{test.permutations:,} {kind} of {test.level}"
+
+
+def _levels_of(test: PermutationTest) -> dict[str, PermutationTest]:
+    """Return the two levels of a max test by the names of their fields, or else nothing."""
+    levels = {"sites": test.sites, "species": test.species}
+    return {name: level for name, level in levels.items() if level is not None}
+
+
 def max_test(sites: PermutationTest, species: PermutationTest, title: str) -> PermutationTest:
     """Combine two levels' tests of the same rows: a relation needs both, so take the larger p."""
-    by_sites = ~(sites.p_value < species.p_value)
+    # Written like this, the sites also decide a tie, and a row in which either p-value is NaN.
+    sites_decide = ~(sites.p_value < species.p_value)
 
-    def deciding(name: str) -> Any:
-        first, second = getattr(sites, name), getattr(species, name)
-        return None if first is None or second is None else np.where(by_sites, first, second)
+    def from_deciding_level(name: str) -> np.ndarray | None:
+        of_sites = getattr(sites, name)
+        of_species = getattr(species, name)
+        if of_sites is None or of_species is None:
+            return None
+        return np.where(sites_decide, of_sites, of_species)
 
     null = None
     if sites.null is not None and species.null is not None:
-        null = np.full(
-            (max(len(sites.null), len(species.null)), len(by_sites)), np.nan, sites.null.dtype
-        )
-        null[: len(sites.null), by_sites] = sites.null[:, by_sites]
-        null[: len(species.null), ~by_sites] = species.null[:, ~by_sites]
+        # If one level had fewer draws, its columns end in NaN.
+        most_draws = max(len(sites.null), len(species.null))
+        null = np.full((most_draws, len(sites_decide)), np.nan, sites.null.dtype)
+        null[: len(sites.null), sites_decide] = sites.null[:, sites_decide]
+        null[: len(species.null), ~sites_decide] = species.null[:, ~sites_decide]
+
     extra = {name: values for name, values in sites.extra.items() if name != "adjusted_r2"}
     if "reason" in species.extra:
-        own = sites.extra.get("reason", "")
-        extra["reason"] = np.where(own == "", species.extra["reason"], own)
+        reasons = sites.extra.get("reason", "")
+        extra["reason"] = np.where(reasons == "", species.extra["reason"], reasons)
     for test in (sites, species):
-        extra |= {} if test.f is None else {f"F_{test.level}": test.f}
+        if test.f is not None:
+            extra[f"F_{test.level}"] = test.f
         extra[f"p_{test.level}"] = test.p_value
-    first, second = sites.fwer_estimates, species.fwer_estimates
+
+    fwer_estimates = None
+    if sites.fwer_estimates is not None and species.fwer_estimates is not None:
+        fwer_estimates = np.maximum(sites.fwer_estimates, species.fwer_estimates)
     return dataclasses.replace(
         sites,
         title=title,
         level="max",
-        df=deciding("df"),
-        residual_df=deciding("residual_df"),
-        f=deciding("f"),
+        df=from_deciding_level("df"),
+        residual_df=from_deciding_level("residual_df"),
+        f=from_deciding_level("f"),
         null=null,
         permutations=max(sites.permutations, species.permutations),
         exact=sites.exact and species.exact,
         estimates=np.maximum(sites.estimates, species.estimates),
-        fwer_estimates=None if first is None or second is None else np.maximum(first, second),
+        fwer_estimates=fwer_estimates,
         extra=extra,
         sites=sites,
         species=species,
     )
 
 
-def joined(tests: list[PermutationTest]) -> PermutationTest:
+def concatenate_tests(tests: list[PermutationTest]) -> PermutationTest:
     """Put the rows of several tests in one table."""
-    first, count = tests[0], min(test.permutations for test in tests)
+    first = tests[0]
+    fields: dict[str, Any] = {}
+    for name in _BY_ROW:
+        arrays = [getattr(test, name) for test in tests]
+        if name == "null":
+            # The null statistics make one matrix, so all are cut to the fewest draws.
+            fewest_draws = min(test.permutations for test in tests)
+            arrays = [None if null is None else null[:fewest_draws] for null in arrays]
+        fields[name] = _concatenate_rows(arrays)
+    for name in _levels_of(first):
+        fields[name] = concatenate_tests([getattr(test, name) for test in tests])
 
-    def rows_of(parts: list[Any]) -> Any:
-        return None if any(part is None for part in parts) else np.concat(parts, axis=-1)
-
-    fields: dict[str, Any] = {
-        name: rows_of([getattr(test, name) for test in tests]) for name in _BY_ROW if name != "null"
-    }
-    fields["null"] = rows_of([None if t.null is None else t.null[:count] for t in tests])
-    for level in ("sites", "species") if first.sites is not None else ():
-        fields[level] = joined([getattr(test, level) for test in tests])
-    extra = {name: rows_of([test.extra.get(name) for test in tests]) for name in first.extra}
+    extra = {}
+    for name in first.extra:
+        extra[name] = _concatenate_rows([test.extra.get(name) for test in tests])
     if any("reason" in test.extra for test in tests):
-        blanks = (np.full(len(test.rows), "", object) for test in tests)
-        reasons = (
-            test.extra.get("reason", blank) for test, blank in zip(tests, blanks, strict=True)
-        )
-        extra["reason"] = np.concat(list(reasons))
+        # Only a test in which some row has no p-value has this column.
+        reasons = [test.extra.get("reason", np.full(len(test.rows), "", object)) for test in tests]
+        extra["reason"] = np.concat(reasons)
     return dataclasses.replace(
         first,
         rows=first.rows.append([test.rows for test in tests[1:]]),
@@ -251,40 +335,54 @@ def joined(tests: list[PermutationTest]) -> PermutationTest:
     )
 
 
-def family(test: PermutationTest) -> PermutationTest:
-    """Adjust rows that each had draws of their own for being many."""
+def _concatenate_rows(arrays: list[Any]) -> Any:
+    """Join arrays (..., rows) along their last axis, or return None if any of them is None."""
+    if any(array is None for array in arrays):
+        return None
+    return np.concat(arrays, axis=-1)
+
+
+def with_holm_adjustment(test: PermutationTest) -> PermutationTest:
+    """Return a test with `p_fwer` by Holm's method, since max-T needs rows that share draws."""
     levels: dict[str, Any] = {
-        key: family(one) for key in ("sites", "species") if (one := getattr(test, key))
+        name: with_holm_adjustment(level) for name, level in _levels_of(test).items()
     }
     return dataclasses.replace(test, fwer_estimates=holm(test.estimates), **levels)
 
 
-def _untested(name: str, values: np.ndarray) -> np.ndarray:
-    """Return a column of the table for rows that were not tested."""
-    if name.startswith("p_"):
-        return np.full(len(values), np.nan)
-    return np.zeros_like(values) if name == "n_weighted" else values
-
-
-def ended(test: PermutationTest, count: int, whole: PermutationTest) -> PermutationTest:
-    """Keep a test's first rows, and add the others of a whole table as not tested."""
-    first, rest = test.select(np.arange(count)), whole.select(np.arange(count, len(whole.rows)))
-    rest = dataclasses.replace(
-        rest,
-        estimates=np.nan * rest.estimates,
-        null=None
-        if test.null is None
-        else np.full((len(test.null), len(rest.rows)), np.nan, test.null.dtype),
-        extra={name: _untested(name, values) for name, values in rest.extra.items()},
+def with_untested_rows(
+    test: PermutationTest, n_tested: int, all_rows: PermutationTest
+) -> PermutationTest:
+    """Keep the first rows of a test, and add the later rows of `all_rows` without p-values."""
+    tested = test.select(np.arange(n_tested))
+    untested = all_rows.select(np.arange(n_tested, len(all_rows.rows)))
+    null = None
+    if test.null is not None:
+        null = np.full((len(test.null), len(untested.rows)), np.nan, test.null.dtype)
+    untested = dataclasses.replace(
+        untested,
+        estimates=np.full_like(untested.estimates, np.nan),
+        null=null,
+        extra={name: _untested_column(name, values) for name, values in untested.extra.items()},
         permutations=test.permutations,
         exact=test.exact,
     )
-    both = joined([dataclasses.replace(one, sites=None, species=None) for one in (first, rest)])
-    levels: dict[str, Any] = {
-        key: ended(one, count, getattr(whole, key))
-        for key in ("sites", "species")
-        if (one := getattr(test, key))
-    }
-    return dataclasses.replace(
-        both, extra=both.extra | {"tested": np.arange(len(both.rows)) < count}, **levels
+    # `select` leaves the levels of a max test whole, so they are set aside and treated in turn.
+    both = concatenate_tests(
+        [dataclasses.replace(rows, sites=None, species=None) for rows in (tested, untested)]
     )
+    levels: dict[str, Any] = {
+        name: with_untested_rows(level, n_tested, getattr(all_rows, name))
+        for name, level in _levels_of(test).items()
+    }
+    is_tested = np.arange(len(both.rows)) < n_tested
+    return dataclasses.replace(both, extra=both.extra | {"tested": is_tested}, **levels)
+
+
+def _untested_column(name: str, values: np.ndarray) -> np.ndarray:
+    """Return a column of the table for rows that were not tested."""
+    if name.startswith("p_"):
+        return np.full(len(values), np.nan)
+    if name == "n_weighted":
+        return np.zeros_like(values)
+    return values

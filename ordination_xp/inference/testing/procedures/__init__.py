@@ -17,6 +17,7 @@ from ordination_xp.inference.testing.procedures.distance import (
 )
 from ordination_xp.inference.testing.procedures.ridge import RidgeProcedures
 
+#: The procedures for each class of fit. A class that is not here has those of its nearest base.
 PROCEDURES: dict[type, type[Procedures[Any]]] = {
     Fit: Procedures,
     ConstrainedFit: ConstrainedProcedures,
@@ -28,7 +29,8 @@ PROCEDURES: dict[type, type[Procedures[Any]]] = {
 
 
 def procedures_of(fit: Fit, user: str) -> Procedures[Any]:
-    """Return the offer of a fit's nearest class."""
+    """Return the permutation tests of a fit. `user` names the caller, if it was given no fit."""
     if not isinstance(fit, Fit):
         raise InputTypeError(f"{user} takes a fit, such as ox.cca(...), not {type(fit).__name__}.")
-    return next(PROCEDURES[cls] for cls in type(fit).__mro__ if cls in PROCEDURES)(fit)
+    nearest_class = next(cls for cls in type(fit).__mro__ if cls in PROCEDURES)
+    return PROCEDURES[nearest_class](fit)

@@ -19,11 +19,17 @@ from ordination_xp.permutations.plans import Plan
 from ordination_xp_backends import Array, is_traced, to_numpy
 
 F = TypeVar("F", bound=Fit)
+#: A subtest with draws of its own, such as that of one pair of levels.
 Part = tuple["Procedures[Any]", Request, dict[str, Plan]]
 
 
 class Procedures(Generic[F]):
-    """The permutation tests of one fit. The class for a kind of fit overrides what it adds."""
+    """The permutation tests of one fit. The class for a kind of fit overrides what it adds.
+
+    A test first asks `levels`, `tests` and `scheme` whether its options suit the fit. It then calls
+    `preview`, takes the `hypotheses` of each level of each of its `parts`, runs their draws, and
+    ends with `review`.
+    """
 
     #: Whether the fit also has the scheme "paper", from which a checkpoint must tell "weighted".
     has_unweighted_scheme = False
@@ -34,8 +40,13 @@ class Procedures(Generic[F]):
         self.follows_depth = False
 
     def sides(self) -> dict[str, Array]:
-        """Return the weights of what can be permuted: the "sites", and perhaps the "species"."""
-        return {level: one.covariates[:, 0] for level, one in self.fit.relations().items()}
+        """Return the weights (rows,) of each level: the "sites", and perhaps the "species".
+
+        They only serve to show empty rows, so their square roots will do.
+        """
+        # The first covariate is the constant, times √weight.
+        relations = self.fit.relations()
+        return {level: relation.covariates[:, 0] for level, relation in relations.items()}
 
     def has_test(self) -> bool:
         """Say whether the fit has any permutation test."""
@@ -46,7 +57,10 @@ class Procedures(Generic[F]):
         return (None,)
 
     def scheme(self, named: str | None, reweight: bool | None, saved: dict[str, Any]) -> str | None:
-        """Return the scheme that was asked for, or else a checkpoint's; None is the default."""
+        """Return the scheme that was asked for, or else that in a checkpoint's `saved` header.
+
+        None stands for the default. Unlike a scheme that is named, it leaves all diagnostics on.
+        """
         if reweight is not None or named in ("paper", "combined"):
             option = f'scheme="{named or "paper"}"'
             raise InputError(hint=f"reweight and `{option}` are options of the CO-CA test alone.")
@@ -62,22 +76,22 @@ class Procedures(Generic[F]):
         return []
 
     def prepared(self) -> Self:
-        """Return the offer where the one-off work before a test is done fastest."""
+        """Return a copy whose fit is on the device where the set-up of a test is fastest."""
         moved = copy.copy(self)
         moved.fit = self.fit.placement.prepare(self.fit)
         return moved
 
     def parts(self, request: Request, plans: dict[str, Plan]) -> Iterator[Part]:
-        """Yield the tests that a request consists of, each with draws of its own."""
+        """Yield the subtests that a request consists of, each with draws of its own."""
         yield self, request, plans
 
     def hypotheses(self, plan: Plan, request: Request) -> Hypotheses:
-        """Return the rows of the test at one level."""
+        """Return the rows of the test at the plan's level, with their kernel and their draws."""
         row = Row(self.fit.relations()[plan.level])
-        rows = [row if plan.subjects is None else row.mixed(plan.subjects)]
-        return build_hypotheses(
-            pd.Index(["model"]), rows, plan, KernelChooser("total", request.runs_on)
-        )
+        if plan.subjects is not None:
+            row = row.mixed(plan.subjects)
+        chooser = KernelChooser("total", request.runs_on)
+        return build_hypotheses(pd.Index(["model"]), [row], plan, chooser)
 
     def preview(self, plans: dict[str, Plan], request: Request) -> None:
         """Warn, before a long run, of whatever the data alone show to be wrong with it."""
@@ -96,10 +110,11 @@ class Procedures(Generic[F]):
             hint = f'Test the model or its terms with `scheme="robust"`; or keep {keep}'
         else:
             hint = f"No other scheme is offered here, so read the result with care. Keep {keep}"
-        warn_of_unequal_spread([one for one in rows if one.plan.level == "sites"], counter, hint)
+        rows_of_sites = [row for row in rows if row.plan.level == "sites"]
+        warn_of_unequal_spread(rows_of_sites, counter, hint)
 
     def levels(self, level: str) -> list[str]:
-        """Return what a test permutes, or say why there is no test."""
+        """Return the levels that `level=` asks to permute, after checking that there is a test."""
         check_choice("level", level, ("max", "sites", "species"))
         method = self.fit.method
         if is_traced(self.fit) or self.fit.singular_values.ndim != 1:
@@ -108,10 +123,13 @@ class Procedures(Generic[F]):
             reason = self.fit.method_info.why_untested or "it has no predictors to permute"
             raise InputError(f"A {method} fit has no permutation test: {reason}.")
         sides = self.sides()
+        # Under jit, shapes cannot change, so empty rows stay in the fit with a weight of 0.
         if not all(np.all(to_numpy(weights)) for weights in sides.values()):
             raise InputError("This fit was traced, and holds empty rows. Fit it again outside jit.")
-        if level != "max" and level not in sides:
+        if level == "max":
+            return list(sides)
+        if level not in sides:
             raise InputError(
                 hint=f'`level="species"` needs traits, which a {method} fit does not have.'
             )
-        return list(sides) if level == "max" else [level]
+        return [level]

@@ -1,4 +1,19 @@
-"""What a CO-CA offers: a test of its axes under four schemes, and cross-validation."""
+"""The permutation test of the axes of a CO-CA, under each of its four schemes.
+
+"paper"
+    The test of ter Braak & Schaffers (2004). The weighted rows of the predictor community are
+    permuted, and the statistic is the inertia that an axis fits over the inertia that it leaves.
+"weighted"
+    The same statistic, but the profiles are permuted while each site keeps its weight.
+"robust"
+    Nothing is permuted. Each site is weighted by how precise its profiles are. The statistic U
+    sums, over pairs of sites in different units, the product of their similarities in both
+    communities. A draw flips the signs of random units. See `reference.u_centred` onwards.
+"combined"
+    "robust" for the first axis. A later axis must pass "weighted" too, as `later_axes` explains.
+
+Under every scheme, an axis gets at least the p-value of the axes before it.
+"""
 
 import dataclasses
 import functools
@@ -10,6 +25,7 @@ import pandas as pd
 from ordination_xp.core.arrays import power, unit_rows
 from ordination_xp.core.decomposition import decompose_cross
 from ordination_xp.core.projection import orthonormalise
+from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import shares
 from ordination_xp.errors import InputError, check_axes
 from ordination_xp.fits.coca import CocaFit
@@ -33,7 +49,7 @@ from ordination_xp_backends import Array, namespace
 
 
 class CocaProcedures(Procedures[CocaFit]):
-    """Either form of CO-CA."""
+    """The tests of a predictive or a symmetric CO-CA."""
 
     has_unweighted_scheme = True
 
@@ -44,9 +60,14 @@ class CocaProcedures(Procedures[CocaFit]):
         return ("axis",)
 
     def scheme(self, named: str | None, reweight: bool | None, saved: dict[str, Any]) -> str | None:
-        if reweight is None and named is None and saved:
-            return saved.get("scheme") or ("weighted" if saved.get("reweight") else "paper")
-        implied = named if reweight is None else "weighted" if reweight else "paper"
+        if reweight is None:
+            if named is not None or not saved:
+                return named
+            if saved.get("scheme"):
+                return str(saved["scheme"])
+            # A checkpoint records the two schemes that permute only by its `reweight`.
+            return "weighted" if saved.get("reweight") else "paper"
+        implied = "weighted" if reweight else "paper"
         if named not in (None, implied):
             raise InputError(hint=f'reweight={reweight} means `scheme="{implied}"`: give only one.')
         return implied
@@ -55,47 +76,158 @@ class CocaProcedures(Procedures[CocaFit]):
         return [self.fit.pair.response.values, self.fit.pair.predictor.values]
 
     def hypotheses(self, plan: Plan, request: Request) -> Hypotheses:
-        """Test each axis. Where signs cannot be flipped, both other schemes must agree."""
+        """Return a row for each axis, with the statistic and the draws of the scheme."""
         fit = self.fit
-        if fit.pair.detrend and (request.n_axes or 1) > 1:
-            raise InputError(
-                "Only the first axis of a detrended fit has a test. Cross-validate it."
-            )
-        count = check_axes(
-            request.n_axes, 1 if fit.pair.detrend else count_axes(fit.singular_values, None)
-        )
-        scheme = request.scheme or ("combined" if is_count(plan.wanted) else "paper")
-        flips_signs = scheme in ("combined", "robust")
-        if flips_signs and not is_count(plan.wanted):
-            raise InputError(
-                hint=f'`scheme="{scheme}"` flips signs, so give it a number of draws, not a matrix.'
-            )
-        if not flips_signs and plan.subjects is not None:
-            raise InputError(
-                hint="With `subjects=`, CO-CA flips their signs: use the default, or "
-                '`scheme="robust"`.'
-            )
+        n_axes = _checked_n_axes(fit, request.n_axes)
+        scheme = _checked_scheme(request.scheme, plan)
         reweight = scheme in ("combined", "weighted")
-        moving, inertias, totals = coca_statistics(fit.pair, count, reweight=reweight)
-        table = functools.partial(
+        permuting, inertias, totals = coca_statistics(fit.pair, n_axes, reweight=reweight)
+        # The table's inertias and F-ratios describe the fit, and are the same under every scheme.
+        # The floor keeps F finite for an axis that fits exactly.
+        axes_tested_by = functools.partial(
             Hypotheses,
-            pd.Index(axis_names(count)),
+            pd.Index(axis_names(n_axes)),
             residual=np.maximum(np.subtract(totals, inertias), LEAST_RESIDUAL * np.array(totals)),
             inertia=np.array(inertias),
             is_sequential=True,
         )
-        if not flips_signs:
-            return table(moving, plan.permutations(), scheme)
-        if (units := plan.independent_units) is None:
+        if scheme in ("weighted", "paper"):
+            return axes_tested_by(permuting, plan.permutations(), scheme)
+
+        units = plan.independent_units
+        if units is None:
+            # The design has too few independent units to flip. So both schemes that permute are
+            # run on the same permutations, and the larger p-value counts.
             warn_of_shared_depth(self.abundances(), plan)
-            other = coca_statistics(fit.pair, count, reweight=not reweight)[0]
-            both = SideBySide((moving, other) if reweight else (other, moving))
-            columns = np.arange(2 * count).reshape(2, count)
-            return table(both, plan.permutations(), "weighted and paper", columns=columns)
-        robust = table(_robust(fit, count, plan, units), plan.flips(int(units.max()) + 1), "robust")
-        if scheme == "robust" or count == 1:
+            other = coca_statistics(fit.pair, n_axes, reweight=not reweight)[0]
+            weighted_then_paper = (permuting, other) if reweight else (other, permuting)
+            return axes_tested_by(
+                SideBySide(weighted_then_paper),
+                plan.permutations(),
+                "weighted and paper",
+                columns=np.arange(2 * n_axes).reshape(2, n_axes),
+            )
+
+        kernel = _robust_kernel(fit, n_axes, plan, units)
+        robust = axes_tested_by(kernel, plan.flips(int(units.max()) + 1), "robust")
+        if scheme == "robust" or n_axes == 1:
             return robust
-        return robust.replace(second_test=_second_test(fit, moving, plan, units, request.stop_at))
+        second_test = _second_test(fit, permuting, plan, units, request.stop_at)
+        return robust.replace(second_test=second_test)
+
+
+def _checked_n_axes(fit: CocaFit, n_axes: int | None) -> int:
+    """Return how many axes to test: those asked for, or else all that have a test."""
+    if not fit.pair.detrend:
+        return check_axes(n_axes, count_axes(fit.singular_values, None))
+    if (n_axes or 1) > 1:
+        raise InputError("Only the first axis of a detrended fit has a test. Cross-validate it.")
+    return check_axes(n_axes, 1)
+
+
+def _checked_scheme(scheme: str | None, plan: Plan) -> str:
+    """Return the scheme, or else the default, after checking that the plan can supply its draws."""
+    is_drawn = is_count(plan.wanted)
+    if scheme is None:
+        scheme = "combined" if is_drawn else "paper"
+    flips_signs = scheme in ("combined", "robust")
+    if flips_signs and not is_drawn:
+        raise InputError(
+            hint=f'`scheme="{scheme}"` flips signs, so give it a number of draws, not a matrix.'
+        )
+    if not flips_signs and plan.subjects is not None:
+        raise InputError(
+            hint='With `subjects=`, CO-CA flips their signs: use the default, or `scheme="robust"`.'
+        )
+    return scheme
+
+
+def _robust_kernel(fit: CocaFit, n_axes: int, plan: Plan, units: np.ndarray) -> RobustStatistics:
+    """Return the kernel that computes U for each axis. `units` (sites,) gives each site's unit.
+
+    Axis k is tested by what relates the communities once their first k - 1 common axes are removed.
+    """
+    predictor, response, weights = _precision_weighted_tables(fit)
+    root_weights = power(weights, 0.5)[:, None]
+
+    # What the design holds fixed is no evidence of a relation, so it is taken out of both tables.
+    strata = fit.placement.floats(plan.strata[:, None] == np.arange(plan.strata.max() + 1))
+    strata = unit_rows((root_weights * strata).mT).mT
+    if np.array_equal(units, plan.strata):
+        # U leaves out the pairs within a unit, so units that are strata need no covariates.
+        predictor = predictor.without(strata)
+        response = response.without(strata)
+        covariates = root_weights
+    else:
+        covariates = strata
+    design = plan.layout.design
+    if design.plots is not None and (design.within == "none" or design.constant):
+        # The design also holds each site's position within its plot fixed.
+        positions = fit.placement.floats(
+            plan.layout.places[:, None] == np.unique(plan.layout.places)
+        )
+        covariates = namespace(weights).concat([covariates, root_weights * positions], axis=1)
+    basis = orthonormalise(covariates)
+    predictor = predictor.without(basis)
+    response = response.without(basis)
+
+    relations = [(predictor, response, basis)]
+    if n_axes == 1:
+        return robust_statistics(relations, units)
+    common_axes = decompose_cross(predictor, response, n_axes - 1)[0]
+    most_common_axes = min(*predictor.shape, response.shape[1]) - 1
+    for n_earlier in range(1, n_axes):
+        has_enough_sites = 2 * (covariates.shape[1] + n_earlier) <= len(units)
+        if has_enough_sites and n_earlier < most_common_axes:
+            earlier = common_axes.first(n_earlier)
+            relations.append(
+                _without_axes(predictor, response, covariates, earlier.rows, earlier.columns)
+            )
+        else:
+            # Nothing is left to test with. A table of zeros gives U = 0 in every draw, so p = 1.
+            zeros = namespace(weights).zeros_like(weights)
+            relations.append((predictor.scaled(zeros), response, basis))
+    return robust_statistics(relations, units)
+
+
+def _precision_weighted_tables(fit: CocaFit) -> tuple[Table, Table, Array]:
+    """Return the centred profiles of predictor and response, times √weight, and those weights.
+
+    A site's weight goes as 1 / √(v₁ v₂), where v is the variance of its profile in a community.
+    """
+    predictor = fit.pair.predictor.values
+    response = fit.pair.response.values
+    predictor_variances = variances(predictor)
+    response_variances = variances(response)
+    weights = shares(power(predictor_variances * response_variances, -0.5))
+    return (
+        weighted_profiles(predictor, predictor_variances, weights),
+        weighted_profiles(response, response_variances, weights),
+        weights,
+    )
+
+
+def _without_axes(
+    predictor: Table,
+    response: Table,
+    covariates: Array,
+    predictor_axes: Array,
+    response_axes: Array,
+) -> tuple[Table, Table, Array]:
+    """Return both tables without some common axes, and a basis for the covariates that then apply.
+
+    The axes are species scores (species, axes). Unlike site scores, those are not tilted by a
+    gradient that only one community has. Removing them also takes out their site scores, so the
+    mean of both communities' site scores joins the `covariates` (sites, q).
+    """
+    predictor_scores = unit_rows(predictor.times(predictor_axes).mT)
+    response_scores = unit_rows(response.times(response_axes).mT)
+    site_scores = ((predictor_scores + response_scores) / 2).mT
+    return (
+        predictor.T.without(predictor_axes).T,
+        response.T.without(response_axes).T,
+        orthonormalise(namespace(covariates).concat([covariates, site_scores], axis=1)),
+    )
 
 
 def _second_test(
@@ -103,55 +235,12 @@ def _second_test(
 ) -> SecondTest:
     """Prepare the weighted test of each axis after the first."""
     plan = dataclasses.replace(plan, wanted=count_of_second_test(plan.wanted, len(fit.sites)))
-    later = weighted.axes[1:]
+    later_axes = weighted.axes[1:]
     if plan.subjects is None:
-        moving = tuple(weighted.replace(axes=(axis,), has_first_axis=False) for axis in later)
-        return SecondTest(moving, plan.permutations(), stop_at)
-    # Visits cannot change places, so only the signs of whole subjects are drawn.
-    flipping = tuple(FlippedAxis(axis, fit.placement.indices(units)) for axis in later)
-    return SecondTest(flipping, plan.flips(int(units.max()) + 1), stop_at)
-
-
-def _robust(fit: CocaFit, count: int, plan: Plan, units: np.ndarray) -> RobustStatistics:
-    """Test axis k by what relates the communities once their k - 1 common axes are removed.
-
-    Each axis leaves on the species' side, which unlike site scores is not tilted by a gradient
-    that only one community has. Its site scores join the covariates, since that also took them out.
-    """
-    communities = fit.pair.predictor.values, fit.pair.response.values
-    noise = [variances(community) for community in communities]
-    weights = shares(power(noise[0] * noise[1], -0.5))
-    first, second = (
-        weighted_profiles(*own, weights) for own in zip(communities, noise, strict=True)
-    )
-
-    xp, design, known = namespace(weights), plan.layout.design, power(weights, 0.5)[:, None]
-
-    # What the design holds in place is no relation: the strata, and perhaps the places in a plot.
-    strata = fit.placement.floats(plan.strata[:, None] == np.arange(plan.strata.max() + 1))
-    strata = unit_rows((known * strata).mT).mT
-    if np.array_equal(units, plan.strata):
-        first, second = first.without(strata), second.without(strata)
-    else:
-        known = strata
-    if design.plots is not None and (design.within == "none" or design.constant):
-        places = fit.placement.floats(plan.layout.places[:, None] == np.unique(plan.layout.places))
-        known = xp.concat([known, power(weights, 0.5)[:, None] * places], axis=1)
-    first, second = (table.without(orthonormalise(known)) for table in (first, second))
-    relations = [(first, second, orthonormalise(known))]
-    axes = decompose_cross(first, second, count - 1)[0] if count > 1 else None
-    for axis in range(1, count):
-        # Past the last common axis, or half the sites, there is nothing left to test with.
-        is_left = (
-            2 * (known.shape[1] + axis) <= len(units)
-            and axis < min(*first.shape, second.shape[1]) - 1
+        permuting = tuple(
+            weighted.replace(axes=(axis,), has_first_axis=False) for axis in later_axes
         )
-        if axes is None or not is_left:
-            relations.append((first.scaled(0 * weights), *relations[0][1:]))
-            continue
-        earlier = axes.first(axis)
-        sides = (first, earlier.rows), (second, earlier.columns)
-        scores = xp.add(*(unit_rows(table.times(species).mT) for table, species in sides)) / 2
-        one, other = (table.T.without(species).T for table, species in sides)
-        relations.append((one, other, orthonormalise(xp.concat([known, scores.mT], axis=1))))
-    return robust_statistics(relations, units)
+        return SecondTest(permuting, plan.permutations(), stop_at)
+    # Visits cannot be permuted, so only the signs of whole subjects are drawn.
+    flipping = tuple(FlippedAxis(axis, fit.placement.indices(units)) for axis in later_axes)
+    return SecondTest(flipping, plan.flips(int(units.max()) + 1), stop_at)

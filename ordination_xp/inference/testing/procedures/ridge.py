@@ -11,7 +11,7 @@ from ordination_xp.permutations.plans import Plan
 
 
 class RidgeProcedures(Procedures[RidgeFit]):
-    """A test of the whole model, unless the data chose its penalty."""
+    """A fit with a ridge has a test of the whole model, unless the data chose its penalty."""
 
     def scheme(self, named: str | None, reweight: bool | None, saved: dict[str, Any]) -> str | None:
         if named == "robust":
