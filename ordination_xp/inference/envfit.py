@@ -32,17 +32,42 @@ from ordination_xp.permutations.plans import Plan
 from ordination_xp.tables.alignment import for_rows
 from ordination_xp.tables.inputs import is_default_index, take_in
 from ordination_xp.tables.predictors import Arguments
-from ordination_xp.tables.preparation import Margin, prepare, refuse_covariates
+from ordination_xp.tables.preparation import Margin, PreparedTables, prepare, refuse_covariates
+
+#: The smallest divisor, so that an empty level or a variable without a slope gets 0 and not NaN.
+_TINY = 1e-30
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class EnvFit(PermutationTest):
-    """The result of `envfit`: a test with a row for each variable, and where those lie.
+    """The result of `envfit`: a test of each variable, and its position in the ordination.
+
+    It also has all the attributes of a `PermutationTest`, with a row for each term.
 
     Attributes
     ----------
-    places : for each number its direction, of length √R², and for each level its centroid.
-    variables : the table that was given, whose columns a figure can colour by.
+    fit : Fit
+        The ordination.
+    axes : tuple of int
+        The axes that the variables were fitted to, counted from 1.
+    scaling, kind : str
+        Which site scores were used, as in `fit.scores`.
+    arrows : DataFrame of shape (numeric variables, axes)
+        The direction in which each numeric variable rises fastest, with length √R².
+    centroids : DataFrame of shape (levels, axes)
+        The weighted mean score of the sites at each level of the factors.
+    places : DataFrame
+        The arrows and the centroids in one table, with the term of each and whether it is a level.
+    variables : DataFrame
+        The table that was given, whose columns a figure can colour the sites by.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
+    >>> dune = ox.datasets.dune()
+    >>> result = ox.envfit(ox.ca(dune.community), dune.env[["A1", "management"]], 99, seed=1)
+    >>> result.arrows.shape, result.centroids.shape
+    ((1, 2), (4, 2))
     """
 
     fit: Fit
@@ -54,27 +79,32 @@ class EnvFit(PermutationTest):
 
     @property
     def arrows(self) -> pd.DataFrame:
-        """(numbers, axes): the direction in which each rises fastest, with length √R²."""
+        """The direction in which each numeric variable rises fastest: (variables, axes)."""
         return self._places(is_level=False)
 
     @property
     def centroids(self) -> pd.DataFrame:
-        """(levels, axes): the weighted mean score of the sites at each level of the factors."""
+        """The weighted mean score of the sites at each level of the factors: (levels, axes)."""
         return self._places(is_level=True)
 
     @property
     def can_be_drawn(self) -> bool:
-        """Whether the axes are those of a diagram."""
+        """Whether an ordination diagram can show the axes that the variables were fitted to."""
         if self.fit.n_axes > 1:
             return len(self.axes) == 2
+        # A diagram shows a lone constrained axis beside the first residual one.
         return self.axes == (1, 2) or not getattr(self.fit, "sides", ())
 
     def _places(self, is_level: bool) -> pd.DataFrame:
+        """Return the centroids, or else the arrows, of the terms that this result has rows for."""
         chosen = self.places["term"].isin(self.rows) & (self.places["is_level"] == is_level)
         return self.places[chosen].drop(columns=["term", "is_level"])
 
     def plot(self, **options: Unpack[PlotOptions]) -> Any:  # type: ignore[override]
-        """Draw the ordination with the variables on it. For some only, `select` them first."""
+        """Draw the ordination with the variables on it. To draw only some, `select` them first.
+
+        It takes the options of `fit.plot`, and returns what that returns.
+        """
         return self.fit.plot(**{**options, "envfit": self})  # type: ignore[arg-type]
 
 
@@ -94,27 +124,63 @@ def envfit(
 ) -> EnvFit:
     """Fit each variable, on its own, to the site scores of any ordination, and test it.
 
-    A number's R² is that of its regression on the axes. For a term of several numbers, such as
-    `poly(x, 2)`, it is that of their best combination. A factor's R², and that of the cells of
-    `a:b`, is the share of the scores' variance that lies between its levels, which depends on the
-    scaling. Sites keep their weights.
+    The R² of a numeric variable is that of its regression on the axes. For a term with several
+    numeric columns, such as `poly(x, 2)`, it is that of their best combination. The R² of a factor,
+    or of the cells of an interaction `a:b`, is the share of the scores' variance that lies between
+    its levels, which depends on the scaling. Sites keep the weights that they have in the fit.
 
     Parameters
     ----------
-    fit
-    env, formula, missing
-        As in `cca`.
-    axes : tuple of int
-        Counted from 1. After a lone constrained axis comes the first residual one.
-    scaling, kind : optional
-        As in `fit.scores`; by default the first kind, which is the sites'.
+    fit : Fit
+        Any ordination of the sites.
+    env : DataFrame or array of shape (sites, variables)
+        The variables to fit.
+    permutations : int or array of shape (permutations, sites), default 9999
+        How many permutations to draw, or the permutations themselves.
+    formula : str, optional
+        The terms to fit, as in `cca`. By default every column of `env`.
+    axes : tuple of int, default (1, 2)
+        The axes, counted from 1. After a lone constrained axis comes the first residual one.
+    scaling : str, default "sites"
+        The scaling of the scores, as in `fit.scores`.
+    kind : str, optional
+        The kind of site scores, as in `fit.scores`. By default the first of `fit.kinds`.
+    missing : str, default "raise"
+        What to do with a site that lacks the value of a variable, as in `cca`.
     scheme : {"weighted"}, optional
-        The only one. Naming it silences the warnings of depth and of spread.
-    permutations, seed, design, ...
-        As in `permutation_test`. `p_fwer` is adjusted for all the variables by Holm's method.
+        The only scheme. Naming it silences the warnings about sampling depth and unequal spread.
+    memory, batch_size : int, optional
+        The bytes that all running batches may take, or the size of a batch, as in
+        `permutation_test`.
+    backend, devices, client : optional
+        Where to run, if not where the fit is, as in `permutation_test`.
+    progress : bool, optional
+        Whether to show a progress bar.
+    seed : int, optional
+        The seed of the permutations. By default a new one is drawn, and the result records it.
+    design : Design, optional
+        Restrictions on the permutations of the sites.
+    stop_after : int, optional
+        Stop once this many permutations have reached each statistic.
+    keep_null : bool, optional
+        Whether to keep the statistics of every permutation.
+    checkpoint : path, optional
+        A file to save progress to, and to resume from if it exists.
+
+    Returns
+    -------
+    EnvFit
+        The R² and the p-value of each term, with the arrows and the centroids. Its `p_fwer` is
+        adjusted for all the terms by Holm's method.
+
+    References
+    ----------
+    Holm, S. (1979). A simple sequentially rejective multiple test procedure. Scandinavian Journal
+    of Statistics 6, 65–70.
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> dune = ox.datasets.dune()
     >>> ox.envfit(ox.ca(dune.community), dune.env[["A1"]], 999, seed=1).to_frame()["R2"].round(3)
     A1    0.308
@@ -122,42 +188,25 @@ def envfit(
     """
     check_type(fit, Fit, "envfit", "ox.ca(community)")
     check_choice("scheme", scheme, (None, "weighted"))
-    host, kind = fit.on_host(), kind or fit.kinds[0]
-    axes = tuple(check_count("An axis", axis) for axis in np.atleast_1d(axes).tolist())
-    scores, template = host.scores(kind, scaling), second_axis(host)
-    if template is not None and kind in template.kinds:
-        scores = scores.assign(residual1=template.scores(kind, scaling).iloc[:, 0])
-    axes = axes[: scores.shape[1]] if axes == (1, 2) else axes
-    if not axes or max(axes) > scores.shape[1] or len(set(axes)) < len(axes):
-        raise InputError(f"axes must be different numbers from 1 to {scores.shape[1]}, not {axes}.")
-    scores = scores.iloc[:, np.subtract(axes, 1)]
-    if not scores.index.equals(fit.sites.index):
-        raise InputError(f"kind must be one of the sites' scores, not '{kind}'.")
-    given = take_in(env, "env")
-    if is_default_index(given.rows) or is_default_index(fit.sites.given):
-        given = for_rows(given, fit.sites)
-        env = given.data.set_axis(scores.index) if given.is_frame else given.data
-    elif given.is_frame:
-        env = given.data.drop(fit.dropped_sites, errors="ignore")
-    arguments = Arguments("env", env, formula)
-    prepared = prepare(
-        {"the fit": scores},
-        arguments,
-        abundances=False,
-        missing=missing,
-        backend="numpy",
-        dtype=fit.placement.dtype,
-    )
+    host = fit.on_host()
+    kind = kind or fit.kinds[0]
+    axes, scores = _site_scores(host, axes, kind, scaling)
+    prepared = _prepare_variables(fit, scores, env, formula, missing)
     refuse_covariates(prepared.sites, "envfit")
-    model, kept = prepared.sites.model, prepared.sites.labels.kept
     warn_of_variables_in_fit(host, prepared.sites)
 
+    # The test sees the fit with only the sites that have values, and with these variables in place
+    # of its own, so that a design can name their columns.
+    model = prepared.sites.model
+    kept = prepared.sites.labels.kept
+    tested_fit = fit.replace(sites=fit.sites.where(kept), env_model=model)
     weights = np.asarray(host.site_weights, fit.placement.dtype)[kept]  # type: ignore[attr-defined]
-    shell = fit.replace(sites=fit.sites.where(kept), env_model=model)
-    procedures = _Variables(shell, prepared.sites, prepared.tables[0], shares(weights))
+    procedures = _EnvFitProcedures(tested_fit, prepared.sites, prepared.tables[0], shares(weights))
     test = run_test(procedures, Request(["sites"], scheme=scheme), permutations, options)
+
     fields = {field.name: getattr(test, field.name) for field in dataclasses.fields(test)}
-    fields |= {"title": f"Variables on axes {a_few(axes)}: {fit.title}", "inertia": None}
+    fields["title"] = f"Variables on axes {a_few(axes)}: {fit.title}"
+    fields["inertia"] = None  # the statistic is an R², and no part of the fit's inertia
     fields["fwer_estimates"] = holm(test.estimates)
     return EnvFit(
         **fields,
@@ -165,33 +214,117 @@ def envfit(
         axes=axes,
         scaling=scaling,
         kind=kind,
-        places=procedures.places(scores.columns),
-        variables=pd.DataFrame(model.frame).set_axis(shell.sites.index),
+        places=procedures.arrows_and_centroids(scores.columns),
+        variables=pd.DataFrame(model.frame).set_axis(tested_fit.sites.index),
     )
 
 
-class _Variables(Procedures[Fit]):
-    """The scores as a response, so scaled that what a variable explains of them is its R²."""
+def _site_scores(
+    fit: Fit, axes: tuple[int, ...], kind: str, scaling: str
+) -> tuple[tuple[int, ...], pd.DataFrame]:
+    """Return the checked numbers of the axes, and the site scores (sites, axes) on them."""
+    axes = tuple(check_count("An axis", axis) for axis in np.atleast_1d(axes).tolist())
+    scores = fit.scores(kind, scaling)
+    residual_fit = second_axis(fit)
+    if residual_fit is not None and kind in residual_fit.kinds:
+        scores = scores.assign(residual1=residual_fit.scores(kind, scaling).iloc[:, 0])
+
+    available = scores.shape[1]
+    if axes == (1, 2):
+        axes = axes[:available]  # the default must also serve a fit with a single axis
+    if not axes or max(axes) > available or len(set(axes)) < len(axes):
+        raise InputError(f"axes must be different numbers from 1 to {available}, not {axes}.")
+    scores = scores.iloc[:, np.subtract(axes, 1)]
+    if not scores.index.equals(fit.sites.index):
+        raise InputError(f"kind must be one of the sites' scores, not '{kind}'.")
+    return axes, scores
+
+
+def _prepare_variables(
+    fit: Fit, scores: pd.DataFrame, env: Any, formula: str | None, missing: str
+) -> PreparedTables:
+    """Match the rows of `env` to the scores (sites, axes), and encode its terms as columns."""
+    given = take_in(env, "env")
+    if is_default_index(given.rows) or is_default_index(fit.sites.given):
+        # Without names on both sides, rows can be matched only by their position.
+        given = for_rows(given, fit.sites)
+        env = given.data
+        if given.is_frame:
+            env = env.set_axis(scores.index)
+    elif given.is_frame:
+        # The sites that the fit left out have no scores, which is no mismatch.
+        env = given.data.drop(fit.dropped_sites, errors="ignore")
+    return prepare(
+        {"the fit": scores},
+        Arguments("env", env, formula),
+        abundances=False,
+        missing=missing,
+        backend="numpy",
+        dtype=fit.placement.dtype,
+    )
+
+
+class _EnvFitProcedures(Procedures[Fit]):
+    """The test of each term, as a regression of the site scores on that term alone.
+
+    The scores are so scaled that the sum of squares which a term explains is its R². So the kernels
+    of every other permutation test serve here too. `scores` is (sites, axes), and `weights`
+    (sites,) sum to 1.
+    """
 
     def __init__(self, fit: Fit, sites: Margin, scores: np.ndarray, weights: np.ndarray) -> None:
         super().__init__(fit)
-        self.model, self.scores, self.side = sites.model, scores, side_of(sites, weights)
+        self.model = sites.model
+        self.scores = scores
+        self.side = side_of(sites, weights)
         self.centred = self.side.root_weights * (scores - weights @ scores)
+        # With their offsets added back, the columns of a factor are 0 and 1 again.
         self.variables = sites.variables + sites.model.offsets
 
     def preview(self, plans: dict[str, Plan], request: Request) -> None:
-        if request.scheme is None:
-            variables = self.side.variables
-            terms = [variables[:, columns] for columns in self.model.terms().values()]
-            sites, has_distances = self.fit.sites, self.fit.method_info.is_of_distances
-            known, plan = variables[:, :0], plans["sites"]
-            self.follows_depth = warn_of_noted_depth(sites, known, terms, plan, has_distances)
+        """Warn if sampling depth follows the variables, unless the user has named a scheme."""
+        if request.scheme is not None:
+            return
+        variables = self.side.variables
+        terms = [variables[:, columns] for columns in self.model.terms().values()]
+        no_covariates = variables[:, :0]
+        has_distances = self.fit.method_info.is_of_distances
+        self.follows_depth = warn_of_noted_depth(
+            self.fit.sites, no_covariates, terms, plans["sites"], has_distances
+        )
 
     def hypotheses(self, plan: Plan, request: Request) -> Hypotheses:
-        side, cells = self.side, self.model.cells()
+        """Return a hypothesis for each term, whose statistic is the term's R²."""
+        rows, measures, r_squared = self._rows(plan, request)
+        names = pd.Index([term.name for term in self.model.terms()])
+        hypotheses = build_hypotheses(names, rows, plan, KernelChooser("total"))
+        if "first" in measures:
+            # A kernel computes one measure, so with both measures each term gets its own kernel.
+            kernels = []
+            for measure, row in zip(measures, rows, strict=True):
+                subject_draws = [row.subject_draws] if row.subject_draws else []
+                chooser = KernelChooser(measure)
+                kernels.append(
+                    chooser.choose([row.relation], subject_draws, hypotheses.draws.count)
+                )
+            hypotheses = hypotheses.replace(kernel=SideBySide(tuple(kernels)))
+        extra = {"R2": np.array(r_squared)} | hypotheses.extra
+        # The table shows R² in place of an F ratio and its degrees of freedom.
+        return hypotheses.replace(df=None, residual_df=None, residual=None, extra=extra)
+
+    def _rows(self, plan: Plan, request: Request) -> tuple[list[Row], list[str], list[float]]:
+        """Return for each term its regression, the measure that is its R², and that R².
+
+        The measure is "total" for the whole fitted sum of squares, and "first" for the first
+        eigenvalue of the fitted values.
+        """
+        side = self.side
+        cells = self.model.cells()
+        # A numeric variable of length 1 explains as much of an orthonormal basis of the scores as
+        # the scores explain of it. A factor explains a share of scores whose squares sum to 1.
         standardised = side.root_weights * standardise(self.scores, side.weights)[0]
-        of_numbers = Table.of(extension(side.covariate_basis, standardised))
-        of_factors = Table.of(self.centred / np.sqrt(sum_squares(self.centred)))
+        orthonormal_scores = Table.of(extension(side.covariate_basis, standardised))
+        normalised_scores = Table.of(self.centred / np.sqrt(sum_squares(self.centred)))
         strata = None
         if plan.subjects is not None:
             strata = Strata(side, self.model, plan.subjects, both_strata=request.both_strata)
@@ -200,7 +333,7 @@ class _Variables(Procedures[Fit]):
         terms = self.model.terms().items()
         for block, (term, columns) in zip(self.model.blocks, terms, strict=True):
             is_factor = block.is_factor or term in cells
-            response = of_factors if is_factor else of_numbers
+            response = normalised_scores if is_factor else orthonormal_scores
             relation = term_relation(response, side, (), columns)
             if is_factor or len(columns) == 1:
                 measures.append("total")
@@ -210,46 +343,39 @@ class _Variables(Procedures[Fit]):
                 measures.append("first")
                 cross = response.cross(relation.predictors.mT)
                 r_squared.append(float(largest_eigenvalues(cross[None])[0]))
-            row = Row(relation, tested=side.variables[:, columns])
-            rows.append(row if strata is None else strata.row(response, columns, (), None))
+            if strata is None:
+                rows.append(Row(relation, tested=side.variables[:, columns]))
+            else:
+                rows.append(strata.row(response, columns, (), None))
+        return rows, measures, r_squared
 
-        names = pd.Index([term.name for term in self.model.terms()])
-        table = build_hypotheses(names, rows, plan, KernelChooser("total"))
-        if "first" in measures:
-            kernels = [
-                KernelChooser(measure).choose(
-                    [row.relation],
-                    [row.subject_draws] if row.subject_draws else [],
-                    table.draws.count,
-                )
-                for measure, row in zip(measures, rows, strict=True)
-            ]
-            table = table.replace(kernel=SideBySide(tuple(kernels)))
-        extra = {"R2": np.array(r_squared)} | table.extra
-        return table.replace(df=None, residual_df=None, residual=None, extra=extra)
-
-    def places(self, axes: pd.Index) -> pd.DataFrame:
-        """Return the arrow of each number, and the centroid of each level and each cell."""
-        cells, parts = self.model.cells(), []
+    def arrows_and_centroids(self, axes: pd.Index) -> pd.DataFrame:
+        """Return the arrow of each numeric column, and the centroid of each level and each cell."""
+        cells = self.model.cells()
+        tables = []
         for block, start in self.model.located():
             columns = slice(start, start + len(block.names))
             names = list(cells.get(block.term, block.names))
             if block.term in cells:
-                places = self._centroids(np.column_stack(list(cells[block.term].values())))
+                coordinates = self._centroids(np.column_stack(list(cells[block.term].values())))
             elif block.is_factor:
-                places = self._centroids(self.variables[:, columns] > 0.5)
+                # The indicators are 0 and 1 only up to rounding.
+                coordinates = self._centroids(self.variables[:, columns] > 0.5)
             else:
-                places = self._arrows(self.side.variables[:, columns])
+                coordinates = self._arrows(self.side.variables[:, columns])
             is_level = block.is_factor or block.term in cells
-            part = pd.DataFrame(places.T, names, axes)
-            parts.append(part.assign(term=block.term.name, is_level=is_level))
-        return pd.concat(parts)
+            table = pd.DataFrame(coordinates.T, names, axes)
+            tables.append(table.assign(term=block.term.name, is_level=is_level))
+        return pd.concat(tables)
 
     def _centroids(self, members: np.ndarray) -> np.ndarray:
+        """Return the weighted mean scores (axes, levels), from indicators (sites, levels)."""
         weights = members * self.side.weights[:, None]
-        return np.asarray(self.scores.T @ weights / np.maximum(weights.sum(axis=0), 1e-30))
+        return np.asarray(self.scores.T @ weights / np.maximum(weights.sum(axis=0), _TINY))
 
     def _arrows(self, variables: np.ndarray) -> np.ndarray:
+        """Return the arrows (axes, variables) of standardised variables (sites, variables)."""
         slopes = np.linalg.lstsq(self.centred, self.side.root_weights * variables)[0]
+        # A standardised variable has length 1, so its fitted values have length √R².
         lengths = np.linalg.norm(self.centred @ slopes, axis=0)
-        return np.asarray(slopes * lengths / np.maximum(np.linalg.norm(slopes, axis=0), 1e-30))
+        return np.asarray(slopes * lengths / np.maximum(np.linalg.norm(slopes, axis=0), _TINY))

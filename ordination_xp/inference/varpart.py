@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Unpack
 
 import numpy as np
@@ -25,21 +25,38 @@ from ordination_xp.tables.formula import parse, quote
 from ordination_xp.tables.predictors import Model
 
 #: The permutations that estimate what chance explains, where sites have unequal weights.
-_FOR_CHANCE = 1999
+_PERMUTATIONS_TO_ADJUST = 1999
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Partition(Displayed):
-    """The result of `varpart`.
+    """The result of `varpart`: the fractions of the variation, and their tests.
 
     Attributes
     ----------
-    fractions : series
-        Adjusted R²: of each set alone, of what sets share ("soil & use"), and the "residual". They
-        sum to 1, and one that is about 0 can be negative.
+    title : str
+        The heading of the printed result.
+    sets : tuple of str
+        The names of the sets of terms.
+    fractions : Series
+        The adjusted R² of each set alone, of what sets share (such as "soil & use"), and of the
+        "residual". They sum to 1, and one that is about 0 can be negative.
+    table : DataFrame
+        The plain and the adjusted R² of each fraction, with its p-value if it has one.
     tests : PermutationTest or None
-        Of each set given all others, of each set by itself, and of all together. What sets share
-        cannot be tested.
+        The tests of each set given all others, of each set by itself, and of all together. What
+        sets share cannot be tested.
+    seed : int or None
+        The seed of the permutations.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
+    >>> dune = ox.datasets.dune()
+    >>> fit = ox.rda(dune.community, dune.env)
+    >>> partition = ox.varpart(fit, {"soil": "A1 + moisture", "farming": "management"}, 0)
+    >>> list(partition.fractions.index)
+    ['soil', 'farming', 'soil & farming', 'residual']
     """
 
     title: str
@@ -56,7 +73,7 @@ class Partition(Displayed):
 
     @property
     def unions(self) -> list[tuple[str, ...]]:
-        """The sets of each fraction but the residual."""
+        """The names of the sets that share each fraction, for all fractions but the residual."""
         return _unions(self.sets)
 
     def to_frame(self) -> pd.DataFrame:
@@ -64,16 +81,22 @@ class Partition(Displayed):
         return self.table.copy()
 
     def plot(self, *, ax: Any = None) -> Any:
-        """Draw the fractions as a Venn diagram."""
+        """Draw the fractions as a Venn diagram on matplotlib axes, `ax` or new; return those."""
         return plots().partition(self, ax=ax)
 
     def heading(self) -> list[str]:
         """Return a title, then lines of detail."""
-        return [self.title, *(self.tests.heading()[1:] if self.tests else [])]
+        lines = [self.title]
+        if self.tests:
+            lines += self.tests.heading()[1:]
+        return lines
 
     def summary(self) -> dict[str, pd.DataFrame]:
         """Return the main tables, by caption."""
-        return {"Fractions": self.table} | (self.tests.summary() if self.tests else {})
+        tables = {"Fractions": self.table}
+        if self.tests:
+            tables |= self.tests.summary()
+        return tables
 
 
 @public
@@ -90,22 +113,57 @@ def varpart(
     """Divide what a fit explains among two to four sets of its terms.
 
     R² is adjusted by Ezekiel's formula, or with unequal weights by permutation (Peres-Neto et al.
-    2006). With traits it is a share of what the other side explains. Covariates stay covariates.
+    2006). In a fit with traits, it is a share of the inertia that the other side explains. The
+    covariates of the fit remain covariates.
 
     Parameters
     ----------
-    fit
+    fit : Fit
         An RDA, CCA, dbRDA or dc-CA that has all the terms.
-    sets : mapping
+    sets : mapping of str to str
         From each set's name to its terms, as a formula.
-    permutations : int
-        For the tests; 0 leaves them out.
-    side : {"env", "traits"}
-    seed, design, species_design, scheme, ...
-        As in `permutation_test`.
+    permutations : int, default 9999
+        How many permutations the tests draw. With 0 there are no tests.
+    side : {"env", "traits"}, default "env"
+        Whether the terms are variables of the sites or traits of the species.
+    species_design : Design, optional
+        Restrictions on the permutations of the species, in a fit with traits.
+    scheme : str, optional
+        How the tests draw their null distribution, as in `permutation_test`.
+    memory, batch_size : int, optional
+        The bytes that all running batches may take, or the size of a batch, as in
+        `permutation_test`.
+    backend, devices, client : optional
+        Where to run, if not where the fit is, as in `permutation_test`.
+    progress : bool, optional
+        Whether to show a progress bar.
+    seed : int, optional
+        The seed of the permutations. By default a new one is drawn, and the result records it.
+    design : Design, optional
+        Restrictions on the permutations of the sites.
+    stop_after : int, optional
+        Stop once this many permutations have reached each statistic.
+    keep_null : bool, optional
+        Whether to keep the statistics of every permutation.
+    checkpoint : path, optional
+        A file to save progress to, and to resume from if it exists.
+
+    Returns
+    -------
+    Partition
+        The fraction that each set explains alone, those that sets share, and the tests.
+
+    References
+    ----------
+    Borcard, D., Legendre, P. & Drapeau, P. (1992). Partialling out the spatial component of
+    ecological variation. Ecology 73, 1045–1055.
+
+    Peres-Neto, P. R., Legendre, P., Dray, S. & Borcard, D. (2006). Variation partitioning of
+    species data matrices: estimation and comparison of fractions. Ecology 87, 2614–2625.
 
     Examples
     --------
+    >>> import ordination_xp as ox
     >>> dune = ox.datasets.dune()
     >>> fit = ox.rda(ox.transform(dune.community, "hellinger"), dune.env)
     >>> sets = {"soil": "A1 + moisture", "farming": "management"}
@@ -113,92 +171,152 @@ def varpart(
     {'soil': 0.18, 'farming': 0.13, 'soil & farming': 0.03, 'residual': 0.65}
     """
     check_type(fit, ConstrainedFit, "varpart", "ox.rda(table, env)")
-    procedures, (solution, model) = procedures_of(fit, "varpart"), fit.side(side)
-    levels, columns = procedures.levels("max"), _columns(sets, model)
-    options = (
-        {**options, "seed": choose_seed(options.get("seed"))}
-        if "checkpoint" not in options
-        else options
-    )
+    procedures = procedures_of(fit, "varpart")
+    _, model = fit.side(side)
+    levels = procedures.levels("max")
+    columns = _columns_of_sets(sets, model)
     names = tuple(columns)
-    unions = _unions(names)
+    # One seed serves both the adjustment and the tests. A checkpoint may bring its own.
+    if "checkpoint" not in options:
+        options = {**options, "seed": choose_seed(options.get("seed"))}
+    table = _table_of_fractions(fit, side, columns, options)
 
-    def of(chosen: Any) -> tuple[int, ...]:
-        return tuple(sorted({column for name in chosen for column in columns[name]}))
+    tests = None
+    seed = options.get("seed")
+    if permutations != 0:
+        chosen_scheme = procedures.scheme(scheme, None, {})
+        request = Request(levels, scheme=chosen_scheme, contrasts=_contrasts(side, columns))
+        tests = run_test(procedures, request, permutations, options, species_design)
+        seed = tests.seed
+        # The first tests are of each set given the others, which is its own fraction.
+        table["p"] = pd.Series(tests.p_value[: len(names)], names)
+    return Partition(f"Variation partitioning: {fit.title}", names, table, tests, seed, about(fit))
 
+
+def _table_of_fractions(
+    fit: ConstrainedFit, side: str, columns: dict[str, list[int]], options: PermutationOptions
+) -> pd.DataFrame:
+    """Regress on every union of the sets, and return the plain and adjusted R² of the fractions."""
+    unions = _unions(tuple(columns))
+    models = {str(union): _columns_of_union(columns, union) for union in unions}
+    solution, _ = fit.side(side)
     with fit.scope():
         response = fit.response(side)
-        relations = [term_relation(response, solution.rows, (), of(union)) for union in unions]
-        fitted, df = (
-            np.array([float(value) for value in values])
-            for values in ([r.fitted_squares() for r in relations], [r.df for r in relations])
-        )
-        left, residual_df = map(float, relations[-1].residual())
+        relations = [
+            term_relation(response, solution.rows, (), predictors) for predictors in models.values()
+        ]
+        fitted = np.array([float(relation.fitted_squares()) for relation in relations])
+        df = np.array([float(relation.df) for relation in relations])
+        # The last union has all the sets.
+        residual, residual_df = map(float, relations[-1].residual())
         weights = np.asarray(fit.on_host().side(side)[0].rows.weights)
-    if residual_df < 0.5:
+    if residual_df < 0.5:  # degrees of freedom are whole numbers only up to rounding
         raise InputError("The sets have as many columns as there are rows. Use fewer variables.")
-    before, freedom = fitted[-1] + left, df[-1] + residual_df
-    other = fit.inertia.traits if side == "env" else fit.inertia.env
-    total = float(fit.inertia.total if other is None else other)
-    if np.ptp(weights) < 1e-6 * weights.max():
-        adjusted = (before / freedom - (before - fitted) / (freedom - df)) * (len(weights) - 1)
+
+    # The inertia and the degrees of freedom that the covariates leave.
+    available = fitted[-1] + residual
+    available_df = df[-1] + residual_df
+    total_df = len(weights) - 1
+    has_equal_weights = np.ptp(weights) < 1e-6 * weights.max()
+    if has_equal_weights:
+        # Ezekiel's adjusted R² of each model less that of the covariates, times the total inertia.
+        mean_square_drop = available / available_df - (available - fitted) / (available_df - df)
+        adjusted = mean_square_drop * total_df
     else:
-        contrasts = {str(union): Contrast(side, of(union), ()) for union in unions}
-        how: Any = {
-            k: v for k, v in options.items() if k not in ("design", "checkpoint", "stop_after")
-        }
-        request = Request([LEVELS[side]], scheme="weighted", contrasts=contrasts)
-        with muted():
-            null: Any = run_test(procedures, request, _FOR_CHANCE, how | {"keep_null": True}).null
-        adjusted = adjusted_inertia(fitted, before, null.mean(axis=0), freedom / (len(weights) - 1))
-    table = pd.DataFrame(
+        by_chance = _fitted_by_chance(fit, side, models, options)
+        adjusted = adjusted_inertia(fitted, available, by_chance, available_df / total_df)
+
+    # With traits, one side can explain at most what the other side does.
+    other_side = fit.inertia.traits if side == "env" else fit.inertia.env
+    total = float(fit.inertia.total if other_side is None else other_side)
+    return pd.DataFrame(
         {
             "r2": _fractions(unions, fitted / total),
             "adjusted_r2": _fractions(unions, adjusted / total),
         }
     )
 
-    tests, seed = None, options.get("seed")
-    if permutations != 0:
-        alone = {f"{name} | others": (name, of(set(names) - {name})) for name in names}
-        contrasts = {key: Contrast(side, of([name]), known) for key, (name, known) in alone.items()}
-        contrasts |= {name: Contrast(side, of([name]), ()) for name in names}
-        contrasts[" + ".join(names)] = Contrast(side, of(names), ())
-        request = Request(levels, scheme=procedures.scheme(scheme, None, {}), contrasts=contrasts)
-        tests = run_test(procedures, request, permutations, options, species_design)
-        seed, table["p"] = tests.seed, pd.Series(tests.p_value[: len(names)], names)
-    return Partition(f"Variation partitioning: {fit.title}", names, table, tests, seed, about(fit))
+
+def _fitted_by_chance(
+    fit: ConstrainedFit, side: str, models: dict[str, tuple[int, ...]], options: PermutationOptions
+) -> np.ndarray:
+    """Return the mean inertia (models,) that each model fits when its predictors are permuted."""
+    contrasts = {name: Contrast(side, predictors, ()) for name, predictors in models.items()}
+    request = Request([LEVELS[side]], scheme="weighted", contrasts=contrasts)
+    # The adjustment needs free permutations, and all of them. The checkpoint is the tests' alone.
+    for_tests_only = ("design", "checkpoint", "stop_after")
+    kept: Any = {name: value for name, value in options.items() if name not in for_tests_only}
+    kept["keep_null"] = True
+    with muted():
+        test = run_test(procedures_of(fit, "varpart"), request, _PERMUTATIONS_TO_ADJUST, kept)
+    assert test.null is not None
+    return test.null.mean(axis=0)
+
+
+def _contrasts(side: str, columns: dict[str, list[int]]) -> dict[str, Contrast]:
+    """Return the tests by name: each set given the others, each set by itself, and all sets."""
+    contrasts = {}
+    for name in columns:
+        tested = _columns_of_union(columns, [name])
+        others = _columns_of_union(columns, set(columns) - {name})
+        contrasts[f"{name} | others"] = Contrast(side, tested, others)
+    for name in columns:
+        contrasts[name] = Contrast(side, _columns_of_union(columns, [name]), ())
+    contrasts[" + ".join(columns)] = Contrast(side, _columns_of_union(columns, columns), ())
+    return contrasts
 
 
 def _unions(names: tuple[str, ...]) -> list[tuple[str, ...]]:
-    return [one for size in range(len(names)) for one in itertools.combinations(names, size + 1)]
+    """List every combination of the sets, from the single sets to all of them together."""
+    sizes = range(1, len(names) + 1)
+    return [union for size in sizes for union in itertools.combinations(names, size)]
 
 
-def _columns(sets: Mapping[str, str], model: Model) -> dict[str, list[int]]:
+def _columns_of_union(columns: dict[str, list[int]], names: Iterable[str]) -> tuple[int, ...]:
+    """Return, in order and once each, the columns that belong to any of the named sets."""
+    return tuple(sorted({column for name in names for column in columns[name]}))
+
+
+def _columns_of_sets(sets: Mapping[str, str], model: Model) -> dict[str, list[int]]:
+    """Check the user's sets, and return the positions of each one's columns in the model."""
     if not isinstance(sets, Mapping) or not 2 <= len(sets) <= 4 or "residual" in sets:
         raise InputError('sets must name two to four sets of terms, as in {"soil": "pH + N", ...}.')
-    own = {frozenset(term.factors): columns for term, columns in model.terms().items()}
-    variables, columns = [term.name for term in model.terms()], {}
+    # A term is known by the set of its factors, so that a:b and b:a are the same.
+    term_columns = {frozenset(term.factors): columns for term, columns in model.terms().items()}
+    term_names = [term.name for term in model.terms()]
+    set_columns = {}
     for name, formula in sets.items():
-        text = formula if isinstance(formula, str) else " + ".join(map(quote, formula))
+        if not isinstance(formula, str):
+            formula = " + ".join(map(quote, formula))  # a list of names
         try:
-            terms = parse(text, variables)
+            terms = parse(formula, term_names)
         except InputError as error:
             raise InputError(
                 str(error), "Sets are of the fit's own terms, on one `side=`."
             ) from None
-        lacking = [t.name for t in terms if frozenset(t.factors) not in own or t.is_covariate]
-        if lacking or not terms:
+        unknown = [
+            term.name
+            for term in terms
+            if frozenset(term.factors) not in term_columns or term.is_covariate
+        ]
+        if unknown or not terms:
             raise InputError(
-                f"The set '{name}' has {a_few(lacking) or 'nothing'}; "
-                f"the fit's terms are {a_few(variables)}."
+                f"The set '{name}' has {a_few(unknown) or 'nothing'}; "
+                f"the fit's terms are {a_few(term_names)}. Make each set of those."
             )
-        columns[str(name)] = [column for term in terms for column in own[frozenset(term.factors)]]
-    return columns
+        set_columns[str(name)] = [
+            column for term in terms for column in term_columns[frozenset(term.factors)]
+        ]
+    return set_columns
 
 
 def _fractions(unions: list[tuple[str, ...]], explained: np.ndarray) -> "pd.Series[float]":
-    """Solve for the fractions: a union explains all those that have any of its sets."""
-    covers = [[bool(set(union) & set(part)) for part in unions] for union in unions]
-    fractions = np.linalg.solve(np.array(covers, float), explained)
-    return pd.Series([*fractions, 1 - explained[-1]], [*map(" & ".join, unions), "residual"])
+    """Return the fractions of the Venn diagram, from the R² (unions,) of each union of sets.
+
+    A union explains the sum of all the fractions that any of its sets shares in. That is one linear
+    equation for each union, and there are as many fractions as unions.
+    """
+    includes = [[bool(set(union) & set(fraction)) for fraction in unions] for union in unions]
+    fractions = np.linalg.solve(np.array(includes, float), explained)
+    names = [" & ".join(union) for union in unions]
+    return pd.Series([*fractions, 1 - explained[-1]], [*names, "residual"])
