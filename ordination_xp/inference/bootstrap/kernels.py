@@ -1,4 +1,9 @@
-"""Refits for a batch of bootstrap replicates, each a count for every site and perhaps species."""
+"""The kernels that refit an ordination to a whole batch of bootstrap replicates.
+
+A replicate is a count of how often each site, and perhaps each species, was drawn. Drawing a site
+twice is the same as doubling its weight, so all replicates share one table and differ only in their
+weights. Vectors are rows here: weights are (batch, 1, length), and axes (batch, axes, length).
+"""
 
 from ordination_xp.core.arrays import (
     epsilon,
@@ -20,18 +25,34 @@ from ordination_xp.engine.jobs import Kernel
 from ordination_xp.fits.pls import Pair
 from ordination_xp_backends import Array, backend_of, namespace, static
 
+#: The effort of an iterative method in the single refit, outside any batch, to all the data.
+ITERATIONS_OF_SINGLE_REFIT = 16
+
 
 class Replicates(Kernel):
-    """Gives the singular values of `n_values` axes, and the scores of `n_axes`.
+    """The base of the kernels that refit bootstrap replicates.
 
-    `reference` (n_values, species) has the fit's own standardised species scores, to align with.
+    Attributes
+    ----------
+    reference : array of shape (followed axes, species)
+        The fit's own standardised species scores, to align with. Each of these axes gets a singular
+        value in every replicate.
+    n_axes : int
+        How many of those axes also get scores.
     """
 
     reference: Array
     n_axes: int = static()
 
     def parts(self, counts: Array, iterations: Array) -> dict[str, Array]:
-        """Return arrays (batch, ...) by name. A name that ends in "?" is 0 for what is absent."""
+        """Refit to `counts` (batch, 1, sites and any species), and return the results by name.
+
+        - "values" (batch, followed axes) has the singular values.
+        - "overlaps" (batch, followed axes, followed axes) has the cosines between the replicate's
+          axes, as rows, and the fit's.
+        - Each kind of score, such as "species", is (batch, n_axes, rows), standardised.
+        - A kind followed by "?", such as "species?", is 0 for the rows that a replicate lacks.
+        """
         raise NotImplementedError
 
     @property
@@ -39,29 +60,47 @@ class Replicates(Kernel):
         """The most axes that the tables can have."""
         raise NotImplementedError
 
-    def with_next_axis(self, once: Array) -> "Replicates":
-        """Follow one more axis than the fit has, since its last may be too close to that one."""
-        xp, known = namespace(once), self.reference
-        longer = self.replace(reference=xp.concat([known, known[:1]]), n_axes=len(known) + 1)
-        parts = longer.parts(once, 16)
+    def with_next_axis(self, each_once: Array) -> "Replicates":
+        """Return a kernel that follows one more axis, since the fit's last may be too close to it.
+
+        `each_once` (1, 1, sites and any species) holds ones: it is the replicate that is the data.
+        """
+        xp = namespace(each_once)
+        reference = self.reference
+        # A copy of the first axis stands in for the new one, until a refit to the data finds it.
+        padded = xp.concat([reference, reference[:1]])
+        longer = self.replace(reference=padded, n_axes=len(padded))
+        parts = longer.parts(each_once, ITERATIONS_OF_SINGLE_REFIT)
+        # The first of these kinds that the method has is the one that `reference` holds.
         kinds = "species_lc", "species", "response_species", "response_loadings"
         scores = next(parts[kind] for kind in kinds if kind in parts)
-        return self.replace(reference=xp.concat([known, scores[0, -1:]]))
+        return self.replace(reference=xp.concat([reference, scores[0, -1:]]))
 
     def __call__(self, items: Array, iterations: Array) -> Array:
+        """Return all parts of each replicate, flattened into one row; `items` are the counts."""
         xp = namespace(items)
-        parts = self.parts(xp.astype(items, self.reference.dtype)[:, None, :], iterations).values()
+        counts = xp.astype(items, self.reference.dtype)[:, None, :]
+        parts = self.parts(counts, iterations).values()
         return xp.concat([xp.reshape(part, (items.shape[0], -1)) for part in parts], axis=1)
 
-    def _overlaps(self, vectors: Array, roots: Array) -> Array:
-        return unit_rows(vectors) @ unit_rows(self.reference * roots).mT
+    def _overlaps(self, axes: Array, species_roots: Array) -> Array:
+        """Return the cosines between a replicate's species axes and the fit's, in its weights."""
+        return unit_rows(axes) @ unit_rows(self.reference * species_roots).mT
 
 
 class DiagramReplicates(Replicates):
-    """A CA, a CCA, an RDA or a dc-CA.
+    """The replicates of a CA, a CCA, an RDA or a dc-CA.
 
-    `form` names the site weights of abundances, "totals" or "equal"; or else it is "centred" or
-    "standardised".
+    With orthonormal bases Qₑ of the variables and Qₜ of the traits, each is the singular value
+    decomposition of Qₑᵀ S Qₜ, where S is the weighted table. A side without predictors has no Q.
+
+    Attributes
+    ----------
+    table, rows, columns
+        The fit's weighted table, and its two sides: the sites and the species.
+    form : str
+        For abundances, the site weights: "totals" or "equal". For any other table, what is done to
+        its columns: "centred" or "standardised".
     """
 
     table: Table
@@ -77,122 +116,210 @@ class DiagramReplicates(Replicates):
         return int(min(*self.table.shape, *(basis.shape[1] for basis in bases)))
 
     def _weighted(self, counts: Array) -> tuple[Table, Array, Array]:
-        """Return the tables, and the root weights of their rows and their columns."""
-        n, values = self.table.shape[0], self.table.values
-        sites, species = counts[..., :n], counts[..., n:]
+        """Return each replicate's table S, and the root weights of its sites and of its species."""
+        n_sites = self.table.shape[0]
+        site_counts = counts[..., :n_sites]
         if self.form in ("totals", "equal"):
-            species = species if species.shape[2] else ones(values.shape[1], counts)
-            totals = stacked_product(species, values.T)
-            weights = _shares(sites * (totals if self.form == "totals" else power(totals, 0)))
-            shares = species * stacked_product(weights * power(totals, -1), values)
-            rows, columns = power(weights, 0.5), power(shares, 0.5)
-            scales = rows * power(totals, -1), species * power(columns, -1)
-            return Table(values, *scales, upright(rows), upright(columns)), rows, columns
-        rows = power(_shares(sites * self.rows.weights), 0.5)
-        plain = self.table.scaled(rows * power(self.rows.weights, -0.5))
-        xp, means = namespace(rows), plain.premultiply(rows)
-        right = xp.concat([plain.right + 0 * upright(means), upright(means)], axis=2)
-        table = plain.replace(left=xp.concat([plain.left, upright(rows)], axis=2), right=right)
+            return self._chi_square_table(site_counts, counts[..., n_sites:])
+        return self._centred_table(site_counts)
+
+    def _chi_square_table(
+        self, site_counts: Array, species_counts: Array
+    ) -> tuple[Table, Array, Array]:
+        """Return S = (P − r kᵀ) / √(r kᵀ), √r and √k, with the margins of each replicate."""
+        abundances = self.table.values
+        if species_counts.shape[2] == 0:  # the species were not resampled
+            species_counts = ones(abundances.shape[1], site_counts)
+        totals = stacked_product(species_counts, abundances.T)
+        if self.form == "totals":
+            site_weights = _shares(site_counts * totals)
+        else:
+            site_weights = _shares(site_counts * _indicator(totals))
+        profile_weights = site_weights * power(totals, -1)
+        species_weights = species_counts * stacked_product(profile_weights, abundances)
+        site_roots = power(site_weights, 0.5)
+        species_roots = power(species_weights, 0.5)
+        table = Table(
+            abundances,
+            site_roots * power(totals, -1),
+            species_counts * power(species_roots, -1),
+            upright(site_roots),
+            upright(species_roots),
+        )
+        return table, site_roots, species_roots
+
+    def _centred_table(self, site_counts: Array) -> tuple[Table, Array, Array]:
+        """Centre, and perhaps standardise, the table anew; return it with its root weights."""
+        xp = namespace(site_counts)
+        site_roots = power(_shares(site_counts * self.rows.weights), 0.5)
+        # The replicate's root weights replace the fit's.
+        table = self.table.scaled(site_roots * power(self.rows.weights, -0.5))
+        means = table.premultiply(site_roots)
+        # Centring subtracts one more outer product. Adding zeros repeats the fit's own factor for
+        # each replicate, so that the two can be joined.
+        repeated_right = table.right + xp.zeros_like(upright(means))
+        table = table.replace(
+            left=xp.concat([table.left, upright(site_roots)], axis=2),
+            right=xp.concat([repeated_right, upright(means)], axis=2),
+        )
         if self.form == "standardised":
-            table = table.scaled(columns=power(table.column_squares(), -0.5, epsilon(rows) ** 0.5))
-        return table, rows, 1 + 0 * means
+            # A column that is constant in a replicate, up to rounding, becomes 0.
+            floor = epsilon(site_roots) ** 0.5
+            table = table.scaled(columns=power(table.column_squares(), -0.5, floor))
+        return table, site_roots, xp.ones_like(means)
 
     def parts(self, counts: Array, iterations: Array) -> dict[str, Array]:
-        xp, (table, rows, columns) = namespace(counts), self._weighted(counts)
-        env, known_sites, basis = _bases(self.rows, rows)
-        traits, known_species, other = _bases(self.columns, columns)
-        if basis is None:
-            is_wide, reduced = table.shape[0] <= table.shape[1], _written_out(table)
+        table, site_roots, species_roots = self._weighted(counts)
+        env, env_covariates, env_basis = _bases(self.rows, site_roots)
+        traits, trait_covariates, trait_basis = _bases(self.columns, species_roots)
+
+        # Reduce the table to Qₑᵀ S Qₜ, and decompose that.
+        if env_basis is None:
+            reduced = _dense_tables(table)
         else:
-            is_wide, whole = True, table.premultiply(basis)
-            reduced = whole if other is None else whole @ other.mT
-        gram = reduced @ reduced.mT if is_wide else reduced.mT @ reduced
-        vectors = xp.flip(backend_of(gram).eigh(gram)[1], axis=2).mT
-        vectors = vectors[:, : self.reference.shape[0], :]
-        vectors = vectors if is_wide else unit_rows(vectors @ reduced.mT)
-        species = vectors @ reduced
-        singular, first = power(sum_squares(species, -1), 0.5), slice(0, self.n_axes)
-        species = unit_rows(species if other is None else species @ other)
+            projected = table.premultiply(env_basis)
+            reduced = projected if trait_basis is None else projected @ trait_basis.mT
+        uses_rows = env_basis is not None or table.shape[0] <= table.shape[1]
+        left_vectors = _left_singular_vectors(reduced, self.reference.shape[0], uses_rows)
+        species_axes = left_vectors @ reduced  # each as long as its singular value
+        singular_values = power(sum_squares(species_axes, -1), 0.5)
+        if trait_basis is not None:
+            species_axes = species_axes @ trait_basis
+        species_axes = unit_rows(species_axes)
+
         parts = {
-            "values": singular,
-            "overlaps": self._overlaps(species, columns),
-            "species?": columns,
+            "values": singular_values,
+            "overlaps": self._overlaps(species_axes, species_roots),
+            "species?": species_roots,
         }
-        scores = species[:, first, :] * power(columns, -1)
-        if basis is None:
-            return parts | {"species": scores}
+        # Only the leading axes get scores.
+        left_vectors = left_vectors[:, : self.n_axes, :]
+        species_axes = species_axes[:, : self.n_axes, :]
+        species_scores = species_axes * power(species_roots, -1)
+        if env_basis is None:  # a CA
+            return parts | {"species": species_scores}
+
         site_cells, species_cells = self.cells_of_sides
-        sites = vectors[:, first, :] @ basis
-        parts |= _of_variables("env", sites, env, self.rows, site_cells, rows)
-        if other is None:
-            return parts | {"species": scores}
-        averages = rows_without(vectors[:, first, :] @ whole, known_species)
-        parts["species"] = averages * power(singular[:, first, None] * columns, -1)
-        parts["species_lc"] = scores
-        parts |= _of_variables(
-            "traits", species[:, first, :], traits, self.columns, species_cells, columns
+        site_axes = left_vectors @ env_basis
+        parts |= _arrows_and_centroids("env", site_axes, env, self.rows, site_cells, site_roots)
+        if trait_basis is None:  # a CCA or an RDA
+            return parts | {"species": species_scores}
+
+        # A dc-CA has two kinds of species score: weighted averages, and combinations of the traits.
+        averages = rows_without(left_vectors @ projected, trait_covariates)
+        scales = singular_values[:, : self.n_axes, None] * species_roots
+        parts["species"] = averages * power(scales, -1)
+        parts["species_lc"] = species_scores
+        parts |= _arrows_and_centroids(
+            "traits", species_axes, traits, self.columns, species_cells, species_roots
         )
-        env, traits = rows_without(env, known_sites), rows_without(traits, known_species)
-        return parts | {"fourth_corner": unit_rows(env) @ table.T.premultiply(unit_rows(traits)).mT}
+        # The fourth-corner correlations are Eᵀ S T, for variables E and traits T of length 1.
+        env = unit_rows(rows_without(env, env_covariates))
+        traits = unit_rows(rows_without(traits, trait_covariates))
+        parts["fourth_corner"] = env @ table.T.premultiply(traits).mT
+        return parts
 
     @property
     def smallest_batch(self) -> int:
+        # Without predictors each replicate forms its whole table, so a batch shares no product.
         return 1 if self.rows.basis is None else 32
 
     def numbers_per_item(self) -> int:
-        (n, m), width = (
-            self.table.shape,
-            self.rows.variables.shape[1] + self.columns.variables.shape[1],
-        )
-        whole = 3 * n * m + 3 * min(n, m) ** 2 if self.rows.basis is None else 0
-        return int(whole + 6 * (n + m) * (2 + width + self.reference.shape[0]))
+        n_sites, n_species = self.table.shape
+        n_variables = self.rows.variables.shape[1] + self.columns.variables.shape[1]
+        # There are a few copies of the weights, the variables and the axes, along both sides.
+        numbers = 6 * (n_sites + n_species) * (2 + n_variables + self.reference.shape[0])
+        if self.rows.basis is None:  # the dense table, and its Gram matrix
+            numbers += 3 * n_sites * n_species + 3 * min(n_sites, n_species) ** 2
+        return int(numbers)
 
 
-def _written_out(table: Table) -> Array:
-    values = backend_of(table.values).to_dense(table.values) if table.is_sparse else table.values
+def _left_singular_vectors(matrices: Array, count: int, uses_rows: bool) -> Array:
+    """Return the leading left singular vectors (batch, count, rows) of (batch, rows, columns).
+
+    They are the eigenvectors of M Mᵀ. Unless `uses_rows`, the smaller Mᵀ M is decomposed instead:
+    for each of its eigenvectors v, M v is the left singular vector times the singular value.
+    """
+    xp = namespace(matrices)
+    gram = matrices @ matrices.mT if uses_rows else matrices.mT @ matrices
+    _, ascending = backend_of(gram).eigh(gram)
+    vectors = xp.flip(ascending, axis=2).mT[:, :count, :]
+    if uses_rows:
+        return vectors
+    return unit_rows(vectors @ matrices.mT)
+
+
+def _dense_tables(table: Table) -> Array:
+    """Form a batch of tables as one array (batch, sites, species)."""
+    values = table.values
+    if table.is_sparse:
+        values = backend_of(values).to_dense(values)
     return upright(table.row_scale) * values * table.column_scale - table.left @ table.right.mT
 
 
-def _of_variables(
+def _arrows_and_centroids(
     name: str, axes: Array, variables: Array, side: Side, cells: Array | None, roots: Array
 ) -> dict[str, Array]:
-    """Return the arrows of a side's variables, and the centroids of its levels and cells."""
-    members = power(side.variables.mT, 0)
+    """Return the arrows of a side's variables, and the centroids of its levels and cells.
+
+    `name` is "env" or "traits". `axes` (batch, axes, rows) and `variables` (batch, variables, rows)
+    have length 1, so their products are correlations. `cells` is (rows, cells), and `roots`
+    (batch, 1, rows) has the root weights.
+    """
+    # The centred column of a level is positive at its members. Numeric columns get meaningless
+    # centroids, which `Bootstrap` does not show.
+    members = _indicator(side.variables.mT)
     if cells is not None:
         members = namespace(members).concat([members, cells.mT])
     members = members * roots
-    shares, centroids = sum_squares(members, -1), f"{name.removesuffix('s')}_centroids"
+    level_weights = sum_squares(members, -1)
+    centroids = f"{name.removesuffix('s')}_centroids"
     return {
         name: axes @ variables.mT,
         f"{name}?": sum_squares(variables, -1),
-        centroids: axes @ members.mT * power(shares, -1)[:, None, :],
-        f"{centroids}?": shares,
+        centroids: axes @ members.mT * power(level_weights, -1)[:, None, :],
+        f"{centroids}?": level_weights,
     }
 
 
 def _shares(rows: Array) -> Array:
+    """Scale each row to sum to 1."""
     return rows / namespace(rows).sum(rows, axis=-1, keepdims=True)
 
 
+def _indicator(values: Array) -> Array:
+    """Return 1 where a value is positive and 0 where it is not, in the dtype of the values."""
+    return power(values, 0)
+
+
 def _bases(side: Side, roots: Array) -> tuple[Array, Array, Array | None]:
-    """Return, as rows, the standardised variables and the bases of covariates and predictors."""
-    xp, known = namespace(roots), 1 + len(side.covariate_columns)
+    """Standardise and orthonormalise a side anew, with the root weights (batch, 1, rows).
+
+    Returns three arrays (batch, count, rows): the standardised variables, the basis of the
+    covariates with the constant, and the basis of the predictors, which is None if there are none.
+    """
+    xp = namespace(roots)
+    # A sum of squares below this is rounding error, as for a level that was not drawn.
+    floor = epsilon(roots) ** 0.6
     variables = rows_without(side.variables.mT * roots, roots)
-    variables = (
-        variables * power(sum_squares(variables, -1), -0.5, epsilon(roots) ** 0.6)[..., None]
-    )
+    variables = variables * power(sum_squares(variables, -1), -0.5, floor)[..., None]
     if side.basis is None:
         return variables, roots, None
-    # The fit's own bases are orthonormal, so a replicate's are well conditioned.
-    rows = (xp.concat([side.covariate_basis, side.basis], axis=1) / side.root_weights).mT * roots
-    gram = rows @ rows.mT
-    eye = identity(gram.shape[1], gram) + 0 * gram
-    bases = whiten(gram, eye, epsilon(gram) ** 0.6 + 0 * gram[:, 0, :]) @ rows
-    return variables, bases[:, :known, :], bases[:, known:, :]
+
+    # Start from the fit's own bases. They are orthonormal, so a replicate's are well conditioned.
+    unweighted = xp.concat([side.covariate_basis, side.basis], axis=1) / side.root_weights
+    reweighted = unweighted.mT * roots
+    # With L Lᵀ the Gram matrix of some rows, L⁻¹ times those rows is their Gram-Schmidt basis.
+    gram = reweighted @ reweighted.mT
+    identities = identity(gram.shape[1], gram) + xp.zeros_like(gram)
+    floors = xp.full_like(gram[:, 0, :], floor)
+    bases = whiten(gram, identities, floors) @ reweighted
+    n_covariates = 1 + len(side.covariate_columns)
+    return variables, bases[:, :n_covariates, :], bases[:, n_covariates:, :]
 
 
 class CocaReplicates(Replicates):
-    """Either form of CO-CA, with or without detrending."""
+    """The replicates of a symmetric or a predictive CO-CA, with or without detrending."""
 
     pair: Pair
     is_symmetric: bool = static()
@@ -206,38 +333,46 @@ class CocaReplicates(Replicates):
         return not is_small(self.pair.predictor.values, self.pair.response.values)
 
     def parts(self, counts: Array, iterations: Array) -> dict[str, Array]:
-        weights, count = self.pair.site_weights, self.reference.shape[0]
+        weights = self.pair.site_weights
         roots = power(_shares(counts * weights), 0.5)
-        predictor, response = (
-            one.scaled(roots * power(weights, -0.5)) for one in self.pair.tables(counts)
-        )
+        # The tables come with the replicate's species weights, but with the fit's site weights.
+        predictor, response = self.pair.tables(counts)
+        reweighting = roots * power(weights, -0.5)
+        predictor = predictor.scaled(reweighting)
+        response = response.scaled(reweighting)
+
+        n_followed = self.reference.shape[0]
         effort = iterations if self.is_iterative else None
         if self.is_symmetric or self.pair.detrend:
-            fit = successive_axes((predictor, response), roots, count, self.pair.detrend, effort)
+            tables = predictor, response
+            fit = successive_axes(tables, roots, n_followed, self.pair.detrend, effort)
         else:
-            fit = simpls(predictor, response, power(roots, 0), count, effort)
-        first, second = (
-            fit.response_loadings,
-            fit.weights if self.is_symmetric else fit.predictor_loadings,
-        )
-        first, second = map(unit_rows, (first, second)) if self.is_symmetric else (first, second)
-        names = ("species", "species") if self.is_symmetric else ("loadings", "loadings")
-        parts = {
+            fit = simpls(predictor, response, _indicator(roots), n_followed, effort)
+
+        if self.is_symmetric:
+            kind = "species"
+            response_axes = unit_rows(fit.response_loadings)
+            predictor_axes = unit_rows(fit.weights)
+        else:
+            kind = "loadings"
+            response_axes = fit.response_loadings
+            predictor_axes = fit.predictor_loadings
+        # For species weights k, a table's `right` is √k, and its `column_scale` is 1 / √k or 0.
+        return {
             "values": power(fit.eigenvalues, 0.5),
-            "overlaps": self._overlaps(first, response.right.mT),
+            "overlaps": self._overlaps(response_axes, response.right.mT),
+            f"response_{kind}": response_axes[:, : self.n_axes, :] * response.column_scale,
+            f"response_{kind}?": response.column_scale,
+            f"predictor_{kind}": predictor_axes[:, : self.n_axes, :] * predictor.column_scale,
+            f"predictor_{kind}?": predictor.column_scale,
         }
-        for role, kind, table, scores in zip(
-            ("response", "predictor"), names, (response, predictor), (first, second), strict=True
-        ):
-            parts[f"{role}_{kind}"] = scores[:, : self.n_axes, :] * table.column_scale
-            parts[f"{role}_{kind}?"] = table.column_scale
-        return parts
 
     def numbers_per_item(self) -> int:
-        (n, first), second = self.pair.predictor.values.shape, self.pair.response.values.shape[1]
-        each = (
-            STEPS * (second + 3 * STEPS)
-            if self.is_iterative
-            else 4 * min(n, first, second) * (n + first + second)
-        )
-        return int(each + 12 * self.reference.shape[0] * (n + first + second))
+        n_sites, n_predictors = self.pair.predictor.values.shape
+        n_responses = self.pair.response.values.shape[1]
+        sizes = n_sites, n_predictors, n_responses
+        if self.is_iterative:  # the Lanczos vectors, and their small square matrices
+            workspace = STEPS * (n_responses + 3 * STEPS)
+        else:  # the matrices of a direct decomposition
+            workspace = 4 * min(sizes) * sum(sizes)
+        return int(workspace + 12 * self.reference.shape[0] * sum(sizes))
