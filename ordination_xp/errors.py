@@ -12,19 +12,59 @@ from typing import Any
 from ordination_xp_backends import BackendError
 from ordination_xp_backends.messages import HintedMessage
 
-#: The warnings of the calls that are running, for their results to keep.
+#: The warnings that the running calls have issued so far, which their results will record.
 COLLECTED_WARNINGS: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
-    "heard", default=None
+    "collected_warnings", default=None
 )
-_IS_MUTED = contextvars.ContextVar("is_mute", default=False)
+_IS_MUTED = contextvars.ContextVar("is_muted", default=False)
 
 
 class InputError(HintedMessage, ValueError):
-    """The data or an option cannot be used as given."""
+    """The data or an option cannot be used as given.
+
+    It is also a `ValueError`.
+
+    Attributes
+    ----------
+    cause : str
+        What happened.
+    hint : str
+        What to do about it, with each option between backticks. The message is the cause followed
+        by the hint, and either may be empty.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
+    >>> try:
+    ...     ox.ca(ox.datasets.dune().community, n_axes=50)
+    ... except ox.InputError as error:
+    ...     print(error)
+    n_axes=50 is too many: there can be at most 19 axes.
+    """
 
 
 class InputTypeError(InputError, TypeError):
-    """An argument is of a kind that cannot be used."""
+    """An argument is of a type that cannot be used.
+
+    It is both an `InputError` and a `TypeError`.
+
+    Attributes
+    ----------
+    cause : str
+        What happened.
+    hint : str
+        What to do about it, with each option between backticks. The message is the cause followed
+        by the hint, and either may be empty.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
+    >>> try:
+    ...     ox.ca(ox.datasets.dune().community, n_axes="two")
+    ... except ox.InputTypeError as error:
+    ...     print(error)
+    n_axes must be a whole number, not 'two'.
+    """
 
 
 class MissingFileError(InputError, FileNotFoundError):
@@ -32,7 +72,28 @@ class MissingFileError(InputError, FileNotFoundError):
 
 
 class TooLargeError(InputError):
-    """A request needs more memory than there is, or passes a stated limit."""
+    """A request needs more memory than there is, or exceeds a stated limit.
+
+    It is also an `InputError`.
+
+    Attributes
+    ----------
+    cause : str
+        What happened.
+    hint : str
+        What to do about it, with each option between backticks. The message is the cause followed
+        by the hint, and either may be empty.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
+    >>> fit = ox.ca(ox.datasets.dune().community)
+    >>> try:
+    ...     ox.bootstrap(fit, 10**12)
+    ... except ox.TooLargeError as error:
+    ...     print(error.hint)
+    Ask for fewer.
+    """
 
 
 class OutOfMemoryError(TooLargeError, MemoryError):
@@ -40,7 +101,7 @@ class OutOfMemoryError(TooLargeError, MemoryError):
 
 
 class WriteError(InputError, OSError):
-    """A file could not be written. Whatever stood in its place is as it was."""
+    """A file could not be written. Any earlier file of that name is unchanged."""
 
 
 class WorkersKilledError(BackendError):
@@ -48,21 +109,64 @@ class WorkersKilledError(BackendError):
 
 
 class ConvergenceError(HintedMessage, ValueError):
-    """An iterative method did not reach its accuracy."""
+    """An iterative method did not reach its accuracy.
+
+    It is also a `ValueError`.
+
+    Attributes
+    ----------
+    cause : str
+        What happened.
+    hint : str
+        What to do about it, with each option between backticks. The message is the cause followed
+        by the hint, and either may be empty.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
+    >>> try:
+    ...     fit = ox.ca(ox.datasets.dune().community, n_axes=2)
+    ... except ox.ConvergenceError as error:
+    ...     print("No axes were found:", error)
+    """
 
 
 class OrdinationWarning(HintedMessage, UserWarning):
-    """The result is valid, but part of the input was set aside or needs a second look."""
+    """The result is valid, but part of the input was set aside or needs a second look.
+
+    It is also a `UserWarning`.
+
+    Attributes
+    ----------
+    cause : str
+        What happened.
+    hint : str
+        What to do about it, with each option between backticks. The message is the cause followed
+        by the hint, and either may be empty.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
+    >>> import warnings
+    >>> with_empty_species = ox.datasets.dune().community.assign(absent=0)
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", ox.OrdinationWarning)
+    ...     fit = ox.ca(with_empty_species)
+    """
 
 
 def warn(cause: str = "", hint: str = "") -> None:
     """Issue a warning that points at the user's own call."""
     if _IS_MUTED.get():
         return
-    frame, level = inspect.currentframe(), 1
+    # Climb the call stack to the first frame that is outside the library.
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("ordination_xp"):
-        frame, level = frame.f_back, level + 1
-    warning, collected = OrdinationWarning(cause, hint), COLLECTED_WARNINGS.get()
+        frame = frame.f_back
+        level += 1
+    warning = OrdinationWarning(cause, hint)
+    collected = COLLECTED_WARNINGS.get()
     if collected is not None:
         collected.append(str(warning))
     warnings.warn(warning, stacklevel=level)
@@ -70,7 +174,7 @@ def warn(cause: str = "", hint: str = "") -> None:
 
 @contextlib.contextmanager
 def muted() -> Iterator[None]:
-    """Keep a trial run from giving the warnings that the real one will."""
+    """Suppress the library's warnings, as in a trial run that the real one will repeat."""
     token = _IS_MUTED.set(True)
     try:
         yield
@@ -79,7 +183,10 @@ def muted() -> Iterator[None]:
 
 
 def optional(module: str, user: str, extra: str) -> Any:
-    """Import a library that only some users need, or say how to install it."""
+    """Import an optional dependency, or say how to install it.
+
+    `user` names the feature that needs the module, and `extra` the pip extra that installs it.
+    """
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -92,18 +199,24 @@ def optional(module: str, user: str, extra: str) -> Any:
 def a_few(names: Iterable[Any], most: int = 8) -> str:
     """Quote the first few names, and count the rest."""
     quoted = [str(name) if isinstance(name, Integral) else f"'{name}'" for name in names]
-    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
-    return ", ".join(quoted[:most]) + rest
+    text = ", ".join(quoted[:most])
+    if len(quoted) > most:
+        text += f" and {len(quoted) - most} more"
+    return text
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse an option that is not one of its choices."""
+    # The type is checked first, since `in` would compare an array element by element.
     if not isinstance(value, str | None) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
 def check_type(value: Any, kind: type, user: str, example: str) -> None:
-    """Refuse an argument that is not the kind of result that a function takes."""
+    """Refuse an argument that is not the kind of result that a function takes.
+
+    `user` is the name of that function, and `example` is a call that returns the right kind.
+    """
     if not isinstance(value, kind):
         raise InputTypeError(f"{user} takes what {example} returns, not a {type(value).__name__}.")
 
@@ -140,7 +253,8 @@ def check_memory(needed: float, free: int, task: str, advice: str) -> None:
 
 
 def readable_size(size: float) -> str:
-    """Write a number of bytes in the nearest unit."""
-    units = {"TB": 1e12, "GB": 1e9, "MB": 1e6, "kB": 1e3}
-    unit = next((name for name, scale in units.items() if size >= scale), "kB")
-    return f"{size / units[unit]:.1f} {unit}"
+    """Write a number of bytes in the largest unit that it reaches, or else in kB."""
+    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if size >= scale:
+            return f"{size / scale:.1f} {unit}"
+    return f"{size / 1e3:.1f} kB"

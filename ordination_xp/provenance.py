@@ -15,44 +15,61 @@ import pandas as pd
 
 from ordination_xp.errors import COLLECTED_WARNINGS
 
+#: Whether a public function is running. The public functions that it calls in turn record nothing.
 _IS_INSIDE = contextvars.ContextVar("is_inside", default=False)
-#: The frames of other functions can be told from an edited copy by this many of their columns.
+#: A frame's checksum reads at most this many of its columns, so that a wide table stays cheap.
 _CHECKED_COLUMNS = 16
+#: A list or a mapping with more items than this is recorded by its name, and not written out.
+_MOST_ITEMS = 8
 
 
 @dataclasses.dataclass(frozen=True)
 class Provenance:
-    """Kept as JSON, in a result's `origin` or a frame's `attrs`. A table is called by its role."""
+    """The record of how a result was made.
 
+    It is kept as JSON, in a result's `origin` or in a frame's `attrs["origin"]`. It holds no data:
+    a table appears under the name of the parameter that it was given for, such as "community".
+    """
+
+    #: The call as Python code, with a placeholder for each table; see `with_names`.
     call: str = ""
-    #: Each function that the main table went through, with those of its arguments that are plain.
+    #: The name and the arguments of each function that the main table went through, in order.
     steps: list[tuple[str, dict[str, Any]]] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
+    #: Of a frame. pandas copies `attrs` to an edited frame, which the call no longer describes.
     checksum: int | None = None
 
     @staticmethod
     def of(value: Any) -> "Provenance":
-        """Return what is known. Of a frame that was changed since, only the warnings hold."""
+        """Return the provenance of any value, which is empty if none was recorded.
+
+        A frame that has been edited since it was made keeps only the warnings.
+        """
         is_frame = isinstance(value, pd.DataFrame)
-        # Looked up so that no other object's own attribute is taken for ours.
-        has_own = getattr(type(value), "origin", "") is None
-        text: Any = value.attrs.get("origin") if is_frame else has_own and value.origin
-        try:
-            origin = Provenance(**json.loads(text))
-        except (TypeError, ValueError):
+        if is_frame:
+            text = value.attrs.get("origin")
+        elif getattr(type(value), "origin", "") is None:
+            # Our result classes declare `origin = None`. Another object's `origin` is not ours.
+            text = value.origin
+        else:
             return Provenance()
-        return (
-            Provenance(warnings=origin.warnings)
-            if is_frame and origin.checksum != _checksum(value)
-            else origin
-        )
+        try:
+            provenance = Provenance(**json.loads(text))
+        except (TypeError, ValueError):  # there is no record, or someone else wrote it
+            return Provenance()
+        if is_frame and provenance.checksum != _checksum(value):
+            return Provenance(warnings=provenance.warnings)
+        return provenance
 
 
 def _checksum(frame: pd.DataFrame) -> int:
-    some = frame.iloc[:, :: frame.shape[1] // _CHECKED_COLUMNS + 1]
-    with contextlib.suppress(TypeError):
-        return int(pd.util.hash_pandas_object(some).sum()) + frame.shape[1]
-    return 0
+    """Hash the index, the width and some evenly spaced columns of a frame."""
+    step = frame.shape[1] // _CHECKED_COLUMNS + 1
+    sample = frame.iloc[:, ::step]
+    try:
+        return int(pd.util.hash_pandas_object(sample).sum()) + frame.shape[1]
+    except TypeError:  # some cells, such as lists, cannot be hashed
+        return 0
 
 
 @contextlib.contextmanager
@@ -72,99 +89,150 @@ def call_and_record(
     arguments: tuple[Any, ...],
     keywords: dict[str, Any],
 ) -> Any:
-    """Call a public function, and note on its result how that was made."""
+    """Call a public function, whose parameters are `names`, and give its result a provenance."""
     if _IS_INSIDE.get():
         return function(*arguments, **keywords)
-    token = _IS_INSIDE.set(True)
-    try:
-        with (
-            collecting_warnings()
-            if COLLECTED_WARNINGS.get() is None
-            else contextlib.nullcontext(COLLECTED_WARNINGS.get()) as collected
-        ):
-            assert collected is not None
-            first, result = len(collected), function(*arguments, **keywords)
-    finally:
-        _IS_INSIDE.reset(token)
+    result, warnings = _call_with_warnings(function, arguments, keywords)
     is_frame = isinstance(result, pd.DataFrame)
-    if not is_frame and getattr(result, "origin", 0) is not None:
-        return result
+    awaits_origin = hasattr(result, "origin") and result.origin is None
+    if not is_frame and not awaits_origin:
+        return result  # an array cannot hold a record, and a loaded result has its own
+
     given = dict(zip(names, arguments, strict=False)) | keywords
+    # The seed that was really used goes in, so that the recorded call gives the same result.
     seed = result.attrs.get("seed") if is_frame else getattr(result, "seed", None)
     if "seed" in names and seed is not None:
         given["seed"] = seed
-    before = {name: Provenance.of(value) for name, value in given.items()}
-    texts = [
-        f"{name}=" * (place >= len(arguments)) + _text(name, value, before[name].call)
-        for place, (name, value) in enumerate(given.items())
-    ]
-    steps = [*before.get(names[0], Provenance()).steps]
-    if "predictor" in before:
-        steps.append(("predictor", {"steps": before["predictor"].steps}))
-    earlier = [text for one in before.values() for text in one.warnings]
-    origin = Provenance(
-        f"ox.{function.__name__}({', '.join(texts)})",
-        [*steps, (function.__name__, _plain(given))],
-        list(dict.fromkeys(earlier + collected[first:])),
-        _checksum(result) if is_frame else None,
+
+    inputs = {name: Provenance.of(value) for name, value in given.items()}
+    steps = list(inputs.get(names[0], Provenance()).steps)  # the first argument is the main table
+    if "predictor" in inputs:  # a CO-CA has a second community table, with steps of its own
+        steps.append(("predictor", {"steps": inputs["predictor"].steps}))
+    steps.append((function.__name__, _as_json_value(given)))
+    earlier_warnings = [text for provenance in inputs.values() for text in provenance.warnings]
+    provenance = Provenance(
+        call=_call_as_code(function.__name__, given, len(arguments), inputs),
+        steps=steps,
+        warnings=list(dict.fromkeys(earlier_warnings + warnings)),  # in order, and each once
+        checksum=_checksum(result) if is_frame else None,
     )
     if is_frame:
-        result.attrs["origin"] = json.dumps(vars(origin))
+        result.attrs["origin"] = json.dumps(vars(provenance))
     else:
-        object.__setattr__(result, "origin", json.dumps(vars(origin)))
+        # Results are frozen, and refuse a plain assignment.
+        object.__setattr__(result, "origin", json.dumps(vars(provenance)))
     return result
 
 
-def _plain(value: Any, name: str = "") -> Any:
-    """Return an argument as JSON can hold it, with a name in place of whatever is large."""
-    if isinstance(value, np.generic | os.PathLike):
-        value = value.item() if isinstance(value, np.generic) else os.fspath(value)
-    if type(value).__name__ == "Design":
-        value = _options(value)
-    if isinstance(value, Mapping) and (not name or len(value) <= 8):
-        return {str(key): _plain(item, str(key)) for key, item in value.items()}
+def _call_with_warnings(
+    function: Callable[..., Any], arguments: tuple[Any, ...], keywords: dict[str, Any]
+) -> tuple[Any, list[str]]:
+    """Call the outermost public function, and return its result and the warnings that it issued."""
+    with contextlib.ExitStack() as stack:
+        token = _IS_INSIDE.set(True)
+        stack.callback(_IS_INSIDE.reset, token)
+        # A caller that is already collecting must get these warnings too, so its list is shared.
+        collected = COLLECTED_WARNINGS.get()
+        if collected is None:
+            collected = stack.enter_context(collecting_warnings())
+        start = len(collected)
+        result = function(*arguments, **keywords)
+    return result, collected[start:]
+
+
+def _call_as_code(
+    function_name: str, given: dict[str, Any], n_positional: int, inputs: dict[str, Provenance]
+) -> str:
+    """Write a call as Python code. An argument that one of our calls made appears as that call."""
+    texts = []
+    for position, (name, value) in enumerate(given.items()):
+        text = inputs[name].call or _as_code(name, value)
+        if position >= n_positional:
+            text = f"{name}={text}"
+        texts.append(text)
+    return f"ox.{function_name}({', '.join(texts)})"
+
+
+def _as_json_value(value: Any, name: str = "") -> Any:
+    """Return an argument as JSON can hold it, with its name in place of whatever is large."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    elif isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    if _is_design(value):
+        value = _options_of_design(value)
+    # The mapping without a name is that of all the arguments, which is kept however long it is.
+    if isinstance(value, Mapping) and (not name or len(value) <= _MOST_ITEMS):
+        return {str(key): _as_json_value(item, str(key)) for key, item in value.items()}
     if _is_short(value):
         return value
     # Only a series has a name. The attribute of a frame would be its column called "name".
-    has_name = isinstance(value, pd.Series | pd.Index) and value.name is not None
-    return str(value.name) if has_name else name
+    if isinstance(value, pd.Series | pd.Index) and value.name is not None:
+        return str(value.name)
+    return name
 
 
 def _is_short(value: Any) -> bool:
+    """Say whether a value is a plain Python scalar, or a short list or tuple of such values."""
     if isinstance(value, tuple | list):
-        return len(value) <= 8 and all(map(_is_short, value))
+        return len(value) <= _MOST_ITEMS and all(map(_is_short, value))
     return type(value) in (str, int, float, bool, type(None))
 
 
-def _options(design: Any) -> dict[str, Any]:
-    fields = ((field, getattr(design, field.name)) for field in dataclasses.fields(design))
-    return {f.name: value for f, value in fields if not _is_short(value) or value != f.default}
+def _is_design(value: Any) -> bool:
+    """Recognise a `Design` by its name, since its module is in a layer above this one."""
+    return type(value).__name__ == "Design"
 
 
-def _text(name: str, value: Any, call: str = "") -> str:
-    if call:
-        return call
-    if type(value).__name__ == "Design":
-        return f"ox.Design({', '.join(f'{k}={_text(k, v)}' for k, v in _options(value).items())})"
+def _options_of_design(design: Any) -> dict[str, Any]:
+    """Return the fields of a `Design` that differ from their defaults."""
+    options = {}
+    for field in dataclasses.fields(design):
+        value = getattr(design, field.name)
+        # An array is never a default, and `!=` would compare it element by element.
+        if not _is_short(value) or value != field.default:
+            options[field.name] = value
+    return options
+
+
+def _as_code(name: str, value: Any) -> str:
+    """Write the value of the argument `name` as Python code, or as a placeholder if it is large."""
+    if _is_design(value):
+        options = _options_of_design(value).items()
+        texts = [f"{option}={_as_code(option, setting)}" for option, setting in options]
+        return f"ox.Design({', '.join(texts)})"
     if isinstance(value, np.generic | os.PathLike):
-        value = _plain(value)
-    is_short = _is_short(list(value.items()) if isinstance(value, dict) else value)
+        value = _as_json_value(value)
+    # Text gets double quotes, as in the manual, unless it would need escapes.
     if isinstance(value, str) and not re.search(r'["\\]', value) and value.isprintable():
         return f'"{value}"'
-    if is_short:
+    contents = list(value.items()) if isinstance(value, dict) else value
+    if _is_short(contents):
         return repr(value)
-    # A mark that tells two tables of one role apart, until `with_names` numbers them.
-    shape = getattr(value, "shape", None)
-    traits = id(value), shape, shape and list(getattr(value, "columns", ())[:8])
-    return f"\0{name} {zlib.crc32(ascii(traits).encode())}\0"
+    return _placeholder(name, value)
+
+
+def _placeholder(name: str, table: Any) -> str:
+    """Return a table's parameter name and a fingerprint, between two NUL characters.
+
+    The fingerprint tells apart two tables that were given for the same parameter. It includes the
+    shape and the first columns, because Python reuses the `id` of an object that has been freed.
+    """
+    shape = getattr(table, "shape", None)
+    first_columns = shape and list(getattr(table, "columns", ())[:_MOST_ITEMS])
+    fingerprint = zlib.crc32(ascii((id(table), shape, first_columns)).encode())
+    return f"\0{name} {fingerprint}\0"
 
 
 def with_names(script: str) -> str:
-    """Give each table in some calls one name of its own."""
-    names: dict[str, str] = {}
+    """Replace the placeholders in recorded calls by a name for each table: env, env_2, ..."""
+    names: dict[str, str] = {}  # by fingerprint
 
-    def named(match: re.Match[str]) -> str:
-        count = sum(re.sub(r"_\d+$", "", name) == match[1] for name in names.values())
-        return names.setdefault(match[2], f"{match[1]}_{count + 1}" if count else match[1])
+    def name_of(placeholder: re.Match[str]) -> str:
+        parameter, fingerprint = placeholder.groups()
+        if fingerprint not in names:
+            taken = sum(re.sub(r"_\d+$", "", name) == parameter for name in names.values())
+            names[fingerprint] = f"{parameter}_{taken + 1}" if taken else parameter
+        return names[fingerprint]
 
-    return re.sub(r"\0(\w+) (\d+)\0", named, script)
+    return re.sub(r"\0(\w+) (\d+)\0", name_of, script)
