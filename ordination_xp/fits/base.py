@@ -1,4 +1,4 @@
-"""What every fit has."""
+"""The base class of all fits: eigenvalues, scores, the printed summary and export."""
 
 import contextlib
 import functools
@@ -26,12 +26,15 @@ from ordination_xp_backends import (
     to_numpy,
 )
 
+#: The α of each named scaling. Site scores are multiplied by the singular values to the power α,
+#: and species scores by the power 1 - α, so that their product does not depend on the scaling.
 SCALINGS = {"sites": 1.0, "species": 0.0, "symmetric": 0.5}
+#: A printed summary lists at most this many axes.
 SHOWN_AXES = 8
 
 
 def choose_alpha(scaling: str, alpha: float | None) -> float:
-    """Return the power of the singular values that goes to the sites."""
+    """Return α, the power of the singular values in the site scores; `alpha` beats `scaling`."""
     check_choice("scaling", scaling, SCALINGS)
     if alpha is None:
         return SCALINGS[scaling]
@@ -40,7 +43,9 @@ def choose_alpha(scaling: str, alpha: float | None) -> float:
     return float(alpha)
 
 
-def _in_place(method: Callable[..., Any]) -> Callable[..., Any]:
+def _in_scope(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a method of a fit so that it runs inside `fit.scope()`."""
+
     @functools.wraps(method)
     def call(fit: "Fit", *args: Any, **kwargs: Any) -> Any:
         with fit.scope():
@@ -52,19 +57,36 @@ def _in_place(method: Callable[..., Any]) -> Callable[..., Any]:
 class Fit(Displayed, Record):
     """The result of an ordination: immutable, picklable, and a JAX pytree.
 
+    Its tables are data frames if the method was given frames, and otherwise arrays of its backend.
+
     Attributes
     ----------
     method : str
-        The function that made it, such as "cca".
+        The name of the function that made it, such as "cca".
+    title : str
+        The name of the analysis in words.
     inertia : Inertia
-        `total`, `constrained`, `conditional` and `residual`.
+        The `total` inertia and its `constrained`, `conditional` and `residual` parts.
+    singular_values : array of shape (axes,)
+        The square roots of the eigenvalues.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
+    >>> fit = ox.ca(ox.datasets.dune().community)
+    >>> round(float(fit.eigenvalues[0]), 3)
+    0.532
+    >>> fit.scores("sites", n_axes=2).shape
+    (20, 2)
     """
 
     method: str = static()
     title: str = static()
+    #: Whether tables are returned as data frames.
     labelled: bool = static()
     sites: Labels = static()
     species: Labels = static()
+    #: The terms and columns of the sites' variables.
     env_model: Model = static()
     inertia: Inertia
     singular_values: Array
@@ -73,17 +95,20 @@ class Fit(Displayed, Record):
         super().__init_subclass__()
         # Every public method runs with the fit's device current and products at full precision.
         for name, member in list(vars(cls).items()):
-            if isinstance(member, property) and member.fget and not name.startswith("_"):
-                setattr(cls, name, property(_in_place(member.fget)))
-            elif inspect.isfunction(member) and not name.startswith("_"):
-                setattr(cls, name, _in_place(member))
+            if name.startswith("_"):
+                continue
+            if isinstance(member, property) and member.fget:
+                setattr(cls, name, property(_in_scope(member.fget)))
+            elif inspect.isfunction(member):
+                setattr(cls, name, _in_scope(member))
 
     def __post_init__(self) -> None:
+        # Users get this array itself, and writing to it would change every score of the fit.
         if isinstance(self.singular_values, np.ndarray):
             self.singular_values.setflags(write=False)
 
     def scope(self) -> contextlib.AbstractContextManager[Any]:
-        """Make the fit's place current, for work on one fit."""
+        """Return a context in which the fit's placement is current; refuse a batch of fits."""
         if self.singular_values.ndim > 1:
             raise InputError("This is a batch of fits. Use its methods inside the vmap.")
         return self.placement.scope()
@@ -95,7 +120,7 @@ class Fit(Displayed, Record):
 
     @property
     def method_info(self) -> MethodInfo:
-        """What the fit's method offers, and what its rows and columns are."""
+        """The facts about the fit's method: its tests, and what its rows and columns are."""
         return info_of(self.method)
 
     @property
@@ -115,7 +140,7 @@ class Fit(Displayed, Record):
 
     @property
     def eigenvalues(self) -> Array:
-        """(axes,), descending; those of the constrained axes, where there are constraints."""
+        """The eigenvalues (axes,), descending; with constraints, those of the constrained axes."""
         with self.placement.scope():
             return self.singular_values**2
 
@@ -126,8 +151,9 @@ class Fit(Displayed, Record):
 
     @property
     def explained(self) -> Array:
-        """(axes,): the share of the total inertia on each axis."""
+        """The share (axes,) of the total inertia that is on each axis."""
         with self.placement.scope():
+            # The leading dimensions are those of a batch of fits, as `vmap` returns it.
             return self.eigenvalues / self.inertia.total[..., None]
 
     @property
@@ -158,13 +184,19 @@ class Fit(Displayed, Record):
         Parameters
         ----------
         kind : str
-            One of `fit.kinds`.
-        scaling : {"sites", "species", "symmetric"}
-            Whose distances the scores preserve: α = 1, 0 or ½.
+            One of `fit.kinds`, such as "sites" or "species".
+        scaling : {"sites", "species", "symmetric"}, default "sites"
+            Whose distances the scores preserve. Sites are multiplied by the singular values to the
+            power α = 1, 0 or ½ respectively, and species by the power 1 - α.
         alpha : float, optional
             Any α from 0 to 1, in place of `scaling`.
         n_axes : int, optional
-            Return only the first axes.
+            Return only this many of the first axes.
+
+        Returns
+        -------
+        DataFrame or array
+            The scores, with a row for each site, species or variable.
         """
         check_choice("kind", kind, self.kinds)
         with self.scope():
@@ -172,13 +204,30 @@ class Fit(Displayed, Record):
             return self._by_axis(values[:, : check_axes(n_axes, self.n_axes)], names)
 
     def on_host(self) -> Self:
-        """Return the fit in NumPy arrays, giving frames whatever it was given."""
+        """Copy the fit to NumPy arrays.
+
+        Returns
+        -------
+        Fit
+            The same fit, whose tables are data frames even if the method was given arrays.
+        """
         if is_traced(self):
             raise InputError("A traced fit has no values to show; return it from the trace first.")
         return self.placement.on_host().transfer(self).replace(labelled=True)
 
     def plot(self, **options: Unpack[PlotOptions]) -> Any:
-        """Draw the ordination diagram; the options are those of `ox.plots.ordination`."""
+        """Draw the ordination diagram.
+
+        Parameters
+        ----------
+        **options
+            The keywords of `ox.plots.ordination`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on; a pair of them for CO-CA and co-inertia analysis.
+        """
         return plots().ordination(self, **options)
 
     @property
@@ -189,59 +238,101 @@ class Fit(Displayed, Record):
         return "ordination", "scree"
 
     def to_frames(self, scaling: str = "sites") -> dict[str, Any]:
-        """Return the main tables by name, as `--out` writes them."""
-        axes = {"eigenvalue": self.eigenvalues, "percent": 100 * self.explained}
+        """Return the main tables, as the command's `--out` writes them.
+
+        Parameters
+        ----------
+        scaling : {"sites", "species", "symmetric"}, default "sites"
+            The scaling of the scores, as in `scores`.
+
+        Returns
+        -------
+        dict
+            The tables by name: "eigenvalues", "scores_sites" and so on.
+        """
+        columns = {
+            "eigenvalue": to_numpy(self.eigenvalues),
+            "percent": to_numpy(100 * self.explained),
+        }
         index = pd.Index(axis_names(self.n_axes), name="axis")
-        tables = {"eigenvalues": pd.DataFrame({k: to_numpy(v) for k, v in axes.items()}, index)}
-        # Without variables, a side's linear combinations repeat its plain scores.
-        needs = {"rows": "", "columns": "", "sites_lc": "env", "species_lc": "traits"}
-        kinds = (kind for kind in self.kinds if needs.get(kind, kind) in self.kinds)
-        return tables | {f"scores_{kind}": self.scores(kind, scaling) for kind in kinds}
+        tables = {"eigenvalues": pd.DataFrame(columns, index)}
+
+        # Leave out the kinds that repeat "sites" or "species": their synonyms, and the linear
+        # combinations of a side that has no variables.
+        repeated = {"rows", "columns"}
+        if "env" not in self.kinds:
+            repeated.add("sites_lc")
+        if "traits" not in self.kinds:
+            repeated.add("species_lc")
+        for kind in self.kinds:
+            if kind not in repeated:
+                tables[f"scores_{kind}"] = self.scores(kind, scaling)
+        return tables
 
     def to_skbio(self, scaling: str = "sites") -> Any:
-        """Return scikit-bio's `OrdinationResults`, which QIIME 2's viewers read."""
-        results = optional("skbio.stats.ordination", "to_skbio", "skbio").OrdinationResults
-        fit, axes = self.on_host(), axis_names(self.n_axes)
+        """Convert the fit for scikit-bio, and so for QIIME 2's viewers.
 
-        def scores(*kinds: str) -> Any:
-            offered = (fit.scores(kind, scaling).rename(str) for kind in kinds if kind in fit.kinds)
-            return next(offered, None)
+        Parameters
+        ----------
+        scaling : {"sites", "species", "symmetric"}, default "sites"
+            The scaling of the scores, as in `scores`.
 
-        return results(
+        Returns
+        -------
+        skbio.stats.ordination.OrdinationResults
+            The eigenvalues and scores, with the sites as samples and the species as features.
+        """
+        skbio_ordination = optional("skbio.stats.ordination", "to_skbio", "skbio")
+        fit = self.on_host()
+        axes = axis_names(self.n_axes)
+
+        def first_available(*kinds: str) -> Any:
+            """Return the scores of the first of these kinds that the fit has, or None."""
+            for kind in kinds:
+                if kind in fit.kinds:
+                    return fit.scores(kind, scaling).rename(str)
+            return None
+
+        samples = first_available("sites", "response_sites", "first_rows")
+        features = None
+        if fit.method_info.has_species_scores:
+            features = first_available("species", "response_species")
+        return skbio_ordination.OrdinationResults(
             fit.method,
             fit.title,
             pd.Series(fit.eigenvalues, axes),
-            scores("sites", "response_sites", "first_rows"),
-            features=scores("species", "response_species")
-            if fit.method_info.has_species_scores
-            else None,
-            biplot_scores=scores("env"),
-            sample_constraints=scores("sites_lc") if "env" in fit.kinds else None,
+            samples,
+            features=features,
+            biplot_scores=first_available("env"),
+            sample_constraints=first_available("sites_lc") if "env" in fit.kinds else None,
             proportion_explained=pd.Series(fit.explained, axes),
         )
 
     def relations(self) -> dict[str, Relation]:
-        """Return, by level, what a permutation test of the whole fit shuffles."""
+        """Return the regression that the overall test permutes, by level: "sites" or "species"."""
         return {}
 
     def heading(self) -> list[str]:
-        """Return a title, then lines of detail."""
+        """Return the lines that are printed above the tables: a title, and then details."""
         lines = [
             f"{self.title}: {self._size()} ({self.backend}, {self.placement.dtype})",
             *self._details(),
         ]
-        dropped = {"sites": self.dropped_sites, "species": self.dropped_species}
-        return lines + [f"Dropped {noun}: {a_few(them)}" for noun, them in dropped.items() if them]
+        if self.dropped_sites:
+            lines.append(f"Dropped sites: {a_few(self.dropped_sites)}")
+        if self.dropped_species:
+            lines.append(f"Dropped species: {a_few(self.dropped_species)}")
+        return lines
 
     def summary(self) -> dict[str, pd.DataFrame]:
-        """Return the main tables, by caption."""
-        parts = {name: float(part) for name, part in vars(self.inertia).items() if part is not None}
-        if parts["constrained"] == parts["conditional"] == 0:
-            parts = {"total": parts["total"]}
-        elif parts["conditional"] == 0:
-            del parts["conditional"]
-        inertia = pd.DataFrame({"inertia": parts})
-        inertia["percent"] = 100 * inertia["inertia"] / parts["total"]
+        """Return the tables that printing the fit shows.
+
+        Returns
+        -------
+        dict of DataFrame
+            The parts of the inertia, and the first axes, each under its caption.
+        """
+        inertia = self._inertia_table()
         axes = pd.DataFrame(
             {name: to_numpy(values) for name, values in self._axis_columns().items()},
             index=axis_names(self.n_axes),
@@ -249,26 +340,44 @@ class Fit(Displayed, Record):
         caption = "Axes" if len(axes) <= SHOWN_AXES else f"First {SHOWN_AXES} of {len(axes)} axes"
         return {"Inertia": inertia, caption: axes.head(SHOWN_AXES)}
 
+    def _inertia_table(self) -> pd.DataFrame:
+        """Tabulate the parts of the inertia, without those that the model does not have."""
+        parts = {name: float(part) for name, part in vars(self.inertia).items() if part is not None}
+        if parts["constrained"] == parts["conditional"] == 0:
+            parts = {"total": parts["total"]}
+        elif parts["conditional"] == 0:
+            del parts["conditional"]
+        table = pd.DataFrame({"inertia": parts})
+        table["percent"] = 100 * table["inertia"] / parts["total"]
+        return table
+
     def _scores(self, kind: str, alpha: float) -> tuple[Array, Names]:
+        """Return one kind of score (rows, axes) in the scaling α, and the names of its rows."""
         raise NotImplementedError
 
     def _size(self) -> str:
+        """Describe the size of the data, for the title line."""
         return f"{len(self.sites):,} sites, {len(self.species):,} species"
 
     def _details(self) -> list[str]:
+        """Return the lines of the heading that are particular to the method."""
         return []
 
     def _axis_columns(self) -> dict[str, Array]:
+        """Return the columns, each (axes,), of the summary's table of axes."""
         percent = 100 * to_numpy(self.explained)
         return {"eigenvalue": self.eigenvalues, "percent": percent, "cumulative": percent.cumsum()}
 
     def _is_readable(self) -> bool:
+        """Say whether there are values to print, which a traced fit or a batch of fits lacks."""
         return getattr(self.singular_values, "ndim", 0) == 1 and not is_traced(self)
 
     def _present(self, values: Array, rows: Names = None, columns: Names = None) -> Any:
+        """Return values for the user: as a frame if frames came in, and otherwise as a copy."""
         return present(values, self.labelled, rows, columns)
 
     def _by_axis(self, values: Array, rows: Names) -> Any:
+        """Return values (rows, axes) for the user, with the axes as the names of the columns."""
         return self._present(values, rows, axis_names(values.shape[1]))
 
 
@@ -277,14 +386,19 @@ About: TypeAlias = tuple[str, tuple[str, ...], float, float]
 
 
 def about(fit: Fit) -> About:
-    """Return what a report needs to tell a fit's own results from others."""
+    """Return the description by which a report recognises the results that belong to a fit."""
     terms = tuple(term.name for term in fit.env_model.terms())
     return fit.method, terms, float(fit.inertia.total), float(fit.inertia.constrained)
 
 
 def is_about(result: Any, fit: Fit) -> bool:
-    """Say whether a test, a partition or a cross-validation is of a fit."""
+    """Say whether a test, a partition or a cross-validation was computed from this fit."""
     if result.about is None:
+        # Without a description, the title is the only evidence.
         return bool(result.title.endswith(fit.title))
-    own = about(fit)
-    return result.about[0] == own[0] and bool(np.allclose(result.about[2:], own[2:], 1e-5, 0))
+    method, _, *inertias = about(fit)
+    result_method, _, *result_inertias = result.about
+    if result_method != method:
+        return False
+    # The tolerance allows for rounding, as between two backends.
+    return bool(np.allclose(result_inertias, inertias, rtol=1e-5, atol=0))

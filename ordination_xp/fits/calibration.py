@@ -15,31 +15,68 @@ from ordination_xp_backends import Array, namespace, static
 
 
 class CalibrationFit(Fit):
-    """An estimate of each variable as an abundance-weighted mean of species coefficients."""
+    """A fit that estimates each variable as an abundance-weighted mean of species coefficients."""
 
+    #: The community as the predictor, and the standardised variables as the response.
     pair: Pair
+    #: The means and standard deviations with which the variables were standardised.
     scale: Scale
 
     def coefficients(self, n_axes: int | None = None) -> Any:
-        """Return the values (species × variables) whose weighted mean is a site's estimate."""
+        """Return the species' coefficients, whose abundance-weighted mean is a site's estimate.
+
+        Parameters
+        ----------
+        n_axes : int, optional
+            Use only this many of the first axes. By default all are used.
+
+        Returns
+        -------
+        DataFrame or array of shape (species, variables)
+            The coefficients, in the units of the variables.
+        """
         values = self.in_units(self._coefficients(n_axes))
         return self._present(values, self.species, self.env_model.names)
 
     def fitted(self, n_axes: int | None = None) -> Any:
-        """Return the estimates (sites × variables) for the training sites."""
+        """Return the estimates of the variables at the training sites.
+
+        Parameters
+        ----------
+        n_axes : int, optional
+            Use only this many of the first axes. By default all are used.
+
+        Returns
+        -------
+        DataFrame or array of shape (sites, variables)
+            The estimates, in the units of the variables.
+        """
         values = self._estimates(self.pair.predictor.values, n_axes)
         return self._present(self.in_units(values), self.sites, self.env_model.names)
 
     def predict(self, community: Any, *, n_axes: int | None = None) -> Any:
-        """Infer the variables (sites × variables) at new sites; species are matched by name."""
+        """Infer the variables at new sites from their species.
+
+        Parameters
+        ----------
+        community : DataFrame or array of shape (new sites, species)
+            The abundances. The species of a frame are matched by name.
+        n_axes : int, optional
+            Use only this many of the first axes. By default all are used.
+
+        Returns
+        -------
+        DataFrame or array of shape (new sites, variables)
+            The estimates, in the units of the variables.
+        """
         abundances, given = new_table(community, self.species, self.placement, "community")
         values = self.in_units(self._estimates(abundances, n_axes))
         return self._present(values, given.rows, self.env_model.names)
 
     def to_frames(self, scaling: str = "sites") -> dict[str, Any]:
-        """Return the main tables by name, as `--out` writes them."""
-        own = {"coefficients": self.coefficients(), "fitted": self.fitted()}
-        return super().to_frames(scaling) | own
+        """Return the tables of `Fit.to_frames` by name, and also "coefficients" and "fitted"."""
+        calibration = {"coefficients": self.coefficients(), "fitted": self.fitted()}
+        return super().to_frames(scaling) | calibration
 
     def in_units(self, standardised: Array) -> Array:
         """Take standardised values (..., variables) back to the variables' own units."""
@@ -47,14 +84,16 @@ class CalibrationFit(Fit):
         return standardised * self.scale.spread + self.scale.centre + offsets
 
     def _coefficients(self, n_axes: int | None) -> Array:
+        """Return the coefficients (species, variables) for the standardised variables."""
         raise NotImplementedError
 
     def _estimates(self, abundances: Any, n_axes: int | None) -> Array:
+        """Return standardised estimates (sites, variables) from abundances (sites, species)."""
         return profiles(abundances).times(self._coefficients(n_axes))
 
 
 class WaPlsFit(CalibrationFit, PlsFit):
-    """A WA-PLS."""
+    """A weighted averaging partial least squares regression (WA-PLS)."""
 
     @property
     def kinds(self) -> tuple[str, ...]:
@@ -75,7 +114,9 @@ class WaPlsFit(CalibrationFit, PlsFit):
 class WaFit(CalibrationFit):
     """Weighted averaging. Each variable is an axis, whose eigenvalue is the optima's variance."""
 
+    #: The optima (species, variables) on the standardised variables.
     standardised_optima: Array
+    #: The deshrinking slopes (variables,). Averaging twice shrinks the range of the estimates.
     slopes: Array
     deshrinking: str | None = static()
 
@@ -86,25 +127,26 @@ class WaFit(CalibrationFit):
 
     @property
     def site_weights(self) -> Any:
-        """(sites,), summing to 1."""
+        """The weights (sites,) of the sites, which sum to 1."""
         return self._present(self.pair.site_weights, self.sites)
 
     @property
     def optima(self) -> Any:
-        """(species, variables): each species' abundance-weighted mean of each variable."""
+        """Each species' abundance-weighted mean of each variable, as (species, variables)."""
         values = self.in_units(self.standardised_optima)
         return self._present(values, self.species, self.env_model.names)
 
     @property
     def tolerances(self) -> Any:
-        """(species, variables): the weighted standard deviations around the optima."""
+        """The abundance-weighted standard deviations (species, variables) around the optima."""
         by_species = profiles(self.pair.predictor.values.T)
+        # The variance is the mean of the squares less the square of the mean.
         variance = by_species.times(self.pair.response.values**2) - self.standardised_optima**2
         values = power(variance, 0.5) * self.scale.spread
         return self._present(values, self.species, self.env_model.names)
 
     def summary(self) -> dict[str, pd.DataFrame]:
-        """Return the main tables, by caption."""
+        """Return the printed table, by caption: each variable's eigenvalue, slope and RMSE."""
         errors = self._estimates(self.pair.predictor.values, None) - self.pair.response.values
         rmse = power(sum_squares(errors, 0) / errors.shape[0], 0.5) * self.scale.spread
         columns = namespace(rmse).stack([self.eigenvalues, self.slopes, rmse], axis=1)
@@ -112,12 +154,13 @@ class WaFit(CalibrationFit):
         return {"Variables": frame(columns, self.env_model.names, names)}
 
     def _coefficients(self, n_axes: int | None) -> Array:
-        check_axes(n_axes, 1)
+        check_axes(n_axes, 1)  # each variable is estimated from its one axis
         return self.standardised_optima * self.slopes
 
     def _scores(self, kind: str, alpha: float) -> tuple[Array, Names]:
         species = self.standardised_optima * power(self.singular_values, -alpha)
         if kind == "species":
             return species, self.species
+        # The transition formula of CA: sites are weighted averages of species, over λ^(1 - α).
         averages = profiles(self.pair.predictor.values).times(species)
         return averages * power(self.singular_values, 2 * alpha - 2), self.sites

@@ -21,8 +21,12 @@ from ordination_xp.tables.labels import Names
 from ordination_xp.tables.predictors import BY_TERM, Model
 from ordination_xp_backends import Array, is_traced, namespace, static, to_numpy
 
-#: The level of a test that shuffles each side.
+#: For each side, the level of its permutation test: what the test shuffles.
 LEVELS = {"env": "sites", "traits": "species"}
+#: The kind of score that holds the centroids of each side's factor levels.
+_CENTROID_KINDS = {"env": "env_centroids", "traits": "trait_centroids"}
+#: The heading of a printed fit names at most this many terms of a side.
+_SHOWN_TERMS = 12
 
 
 class ConstrainedFit(DiagramFit):
@@ -49,27 +53,31 @@ class ConstrainedFit(DiagramFit):
 
     Other names serve the library itself. Where a method takes `side`, it is "env" for the sites'
     variables and "traits" for the species'. Tables of variables have a row for every level.
+    LC scores are linear combinations of a side's predictors; WA scores are weighted averages of
+    the other side's scores.
     """
 
     trait_model: Model = static()
+    #: The names of the columns that were left out as constant or collinear.
     aliased: tuple[str, ...] = static()
+    #: Whether the axes that were kept fall short of the model's whole fitted table.
     is_truncated: bool = static()
 
     @property
     def sides(self) -> tuple[str, ...]:
-        """Which sides have predictors: "env", "traits" or both."""
+        """The sides that have predictors: "env", "traits" or both."""
         bases = {"env": self.solution.rows.basis, "traits": self.solution.columns.basis}
         return tuple(side for side, basis in bases.items() if basis is not None)
 
     @property
     def kinds(self) -> tuple[str, ...]:
         """The kinds of score that `scores` offers for this fit."""
-        centroids = tuple(f"{side.removesuffix('s')}_centroids" for side in self.sides)
+        centroids = tuple(_CENTROID_KINDS[side] for side in self.sides)
         return super().kinds + self.sides + centroids
 
     @property
     def r_squared(self) -> Array:
-        """The constrained share of the inertia; with traits, of what the traits explain."""
+        """The constrained inertia as a share of the total, or of what any traits explain alone."""
         return self.inertia.constrained / self._explainable
 
     @property
@@ -78,15 +86,19 @@ class ConstrainedFit(DiagramFit):
 
         With uneven site weights `permutation_test(fit).adjusted_r_squared` is less biased.
         """
-        rows, inertia = self.solution.rows, self.inertia
-        before = self._before_predictors
-        freedom = rows.residual_df + rows.rank
-        gain = before / freedom - (before - inertia.constrained) / rows.residual_df
-        return gain * (freedom + rows.n_covariates) / self._explainable
+        # This is the adjusted R² of the whole model less that of the covariates alone, which
+        # comes to the drop in the residual mean square over the total mean square.
+        rows = self.solution.rows
+        inertia_before = self._before_predictors
+        inertia_after = inertia_before - self.inertia.constrained
+        df_before = rows.residual_df + rows.rank
+        drop = inertia_before / df_before - inertia_after / rows.residual_df
+        total_df = df_before + rows.n_covariates
+        return drop * total_df / self._explainable
 
     @property
     def species_env_correlations(self) -> Array:
-        """(axes,): the weighted correlation of the sites' WA scores with their LC scores."""
+        """The weighted correlation (axes,) of the sites' WA scores with their LC scores."""
         return self.solution.score_correlations()
 
     @property
@@ -95,19 +107,37 @@ class ConstrainedFit(DiagramFit):
         return self.residual().eigenvalues
 
     def residual(self, n_axes: int | None = None) -> DiagramFit:
-        """Return the unconstrained ordination of what the model leaves unexplained."""
+        """Ordinate what the model leaves unexplained.
+
+        Parameters
+        ----------
+        n_axes : int, optional
+            How many residual axes to extract. By default all are.
+
+        Returns
+        -------
+        Fit
+            The unconstrained ordination of the residuals.
+        """
         table = self._residuals()
-        rows, columns = (constrain(s.weights) for s in (self.solution.rows, self.solution.columns))
+        # Both sides keep their weights, and lose their predictors and covariates.
+        rows = constrain(self.solution.rows.weights)
+        columns = constrain(self.solution.columns.weights)
         columns = columns.replace(metric=self.solution.columns.metric)
         wanted = check_axes(n_axes, min(table.shape))
+        # A saturated model leaves no axis, which is not an error.
         axes = trim(decompose(table, n_axes=n_axes).first(wanted), n_axes, allow_none=True)
         return self._residual_fit(Solution(table, rows, columns, axes))
 
     def _residuals(self) -> Table:
+        """Return the weighted table (sites, species) that the model leaves."""
         return self.solution.residuals
 
     def _residual_fit(self, solution: Solution) -> DiagramFit:
-        total, residual = self.inertia.total, self.inertia.residual
+        """Make a fit of the residual axes, for which the whole model counts as covariates."""
+        total = self.inertia.total
+        residual = self.inertia.residual
+        nothing_constrained = 0 * total  # a zero of the total's own type, traced if that is
         return ResidualFit(
             method="residual",
             title=f"Residual axes of {self.title[0].lower()}{self.title[1:]}",
@@ -115,7 +145,12 @@ class ConstrainedFit(DiagramFit):
             sites=self.sites,
             species=self.species,
             env_model=self.env_model,
-            inertia=Inertia(total, 0 * total, total - residual, residual),
+            inertia=Inertia(
+                total=total,
+                constrained=nothing_constrained,
+                conditional=total - residual,
+                residual=residual,
+            ),
             singular_values=solution.axes.values,
             solution=solution,
             preprocessing=None,
@@ -126,19 +161,58 @@ class ConstrainedFit(DiagramFit):
     def canonical_weights(
         self, side: str = "env", scaling: str = "sites", *, alpha: float | None = None
     ) -> Any:
-        """Return the coefficients (predictors × axes) of the standardised predictors."""
+        """Return the coefficients of the standardised predictors in the LC scores.
+
+        Parameters
+        ----------
+        side : {"env", "traits"}, default "env"
+            The variables of the sites, or those of the species.
+        scaling : {"sites", "species", "symmetric"}, default "sites"
+            The scaling of the scores, as in `scores`.
+        alpha : float, optional
+            Any α from 0 to 1, in place of `scaling`.
+
+        Returns
+        -------
+        DataFrame or array of shape (predictors, axes)
+            The canonical weights.
+        """
         solution, model = self.side(side)
         alpha = choose_alpha(scaling, alpha)
         weights = solution.canonical_weights(alpha if side == "env" else 1 - alpha)
         return self._by_axis(weights, model.named(solution.rows.predictor_columns))
 
     def t_ratios(self, side: str = "env") -> Any:
-        """Return each canonical weight over its standard error. They describe; they do not test."""
+        """Return each canonical weight over its standard error.
+
+        The ratios describe a fit but do not test it, since the axes were chosen to fit well.
+
+        Parameters
+        ----------
+        side : {"env", "traits"}, default "env"
+            The variables of the sites, or those of the species.
+
+        Returns
+        -------
+        DataFrame or array of shape (predictors, axes)
+            The t-ratios.
+        """
         solution, model = self.side(side)
         return self._by_axis(solution.t_ratios(), model.named(model.columns()))
 
     def vif(self, side: str = "env") -> Any:
-        """Return the variance inflation factors of covariates and predictors; inf if aliased."""
+        """Return the variance inflation factors.
+
+        Parameters
+        ----------
+        side : {"env", "traits"}, default "env"
+            The variables of the sites, or those of the species.
+
+        Returns
+        -------
+        Series or array
+            The factor of each covariate and then of each predictor; infinite if it is aliased.
+        """
         solution, model = self.side(side)
         names = model.named(model.columns(covariates=True) + model.columns())
         return self._present(solution.inflation_factors(), names)
@@ -146,8 +220,18 @@ class ConstrainedFit(DiagramFit):
     def correlations(self, side: str = "env", kind: str = "intra_set") -> Any:
         """Return the weighted correlations of the variables with the axes.
 
-        `kind` is "intra_set" (with the LC scores of their own side), "inter_set" (with its WA
-        scores) or "fourth_corner" (through the table, with the LC scores of the other side).
+        Parameters
+        ----------
+        side : {"env", "traits"}, default "env"
+            The variables of the sites, or those of the species.
+        kind : {"intra_set", "inter_set", "fourth_corner"}, default "intra_set"
+            Correlate them with the LC scores of their own side, with its WA scores, or through
+            the table with the LC scores of the other side.
+
+        Returns
+        -------
+        DataFrame or array of shape (variables, axes)
+            The correlations.
         """
         check_choice("kind", kind, ("intra_set", "inter_set", "fourth_corner"))
         solution, model = self.side(side)
@@ -157,47 +241,98 @@ class ConstrainedFit(DiagramFit):
             values = solution.inter_set_correlations()
         else:
             values = solution.cross_correlations()
-        return self._by_axis(_shown(values, model), model.named(model.shown()))
+        return self._by_axis(_predictor_rows(values, model), model.named(model.shown()))
 
     def inertia_by_term(self, side: str = "env", *, by: str = "term") -> pd.DataFrame:
-        """Return each term's df and inertia; `by` is "term", "type2" or "margin", as in a test."""
+        """Return the inertia that each term explains.
+
+        Parameters
+        ----------
+        side : {"env", "traits"}, default "env"
+            The variables of the sites, or those of the species.
+        by : {"term", "type2", "margin"}, default "term"
+            Fit each term after the earlier ones, after all that do not contain it, or after all
+            others, as `ox.permutation_test` does.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term, with the columns "df" and "inertia".
+        """
         check_choice("by", by, BY_TERM)
         if is_traced(self):
             raise InputError("inertia_by_term returns a frame, so it cannot be traced.")
-        terms = self.term_relations(side, by)
-        rows = [(round(float(r.df)), float(r.fitted_squares())) for r in terms.values()]
-        return pd.DataFrame(rows, index=list(terms), columns=["df", "inertia"])
+        relations = self.term_relations(side, by)
+        rows = [
+            (round(float(relation.df)), float(relation.fitted_squares()))
+            for relation in relations.values()
+        ]
+        return pd.DataFrame(rows, index=list(relations), columns=["df", "inertia"])
 
     def term_relations(self, side: str, by: str) -> dict[str, Relation]:
-        """Relate each term to the table, given the terms that `by` puts before it."""
+        """Return, by name, the regression on each term after the terms that `by` puts first."""
         solution, model = self.side(side)
-        response, terms = self.response(side), model.terms()
+        response = self.response(side)
+        columns_of = model.terms()
         return {
-            term.name: term_relation(response, solution.rows, known, terms[term])
-            for term, known in model.preceding(by).items()
+            term.name: term_relation(response, solution.rows, earlier_columns, columns_of[term])
+            for term, earlier_columns in model.preceding(by).items()
         }
 
     def variables(self, side: str = "env") -> Any:
-        """Return the predictors as the model has them: transformed, and factors as 0 and 1."""
+        """Return the predictors as the model has them: transformed, and factors as 0 and 1.
+
+        Parameters
+        ----------
+        side : {"env", "traits"}, default "env"
+            The variables of the sites, or those of the species.
+
+        Returns
+        -------
+        DataFrame or array of shape (sites or species, variables)
+            The predictors, not standardised, with a column for every level of a factor.
+        """
         solution, model = self.side(side)
         rows = self.sites if side == "env" else self.species
-        return self._present(
-            self._in_units(solution.rows.variables, side), rows, model.named(model.shown())
-        )
+        values = self._in_units(solution.rows.variables, side)
+        return self._present(values, rows, model.named(model.shown()))
 
     def species_niche_centroids(self) -> Any:
-        """Return each species' weighted means (species × variables) of the environment."""
+        """Return each species' abundance-weighted means of the environmental variables.
+
+        Returns
+        -------
+        DataFrame or array of shape (species, variables)
+            The means, in the units of the variables.
+        """
         return self._means("env", self.species)
 
     def predict(self, env: Any, *, covariates: Any = None, n_axes: int | None = None) -> Any:
-        """Predict the data (sites × species) at new sites, from their environment.
+        """Predict the data at new sites from their environment.
 
-        Abundances come as shares that sum to 1 at each site; multiply by a total for counts.
+        Parameters
+        ----------
+        env : DataFrame or array of shape (new sites, variables)
+            The environment of the new sites.
+        covariates : DataFrame or array, optional
+            The covariates of the new rows, if the fit took those as a table of their own.
+        n_axes : int, optional
+            Use only this many of the first axes. By default all are used.
+
+        Returns
+        -------
+        DataFrame or array of shape (new sites, species)
+            The predictions. Abundances come as shares that sum to 1 at each site; multiply them
+            by a total for counts.
         """
+        # The fitted table is the product of the sites' and the species' LC scores, provided that
+        # only one of the two carries the singular values.
         sites, names = self._new_combinations("env", env, covariates, 1)
         count = check_axes(n_axes, self.n_axes)
-        values = sites[:, :count] @ self.solution.T.linear_combinations(0)[:, :count].mT
-        values = values if self.preprocessing is None else self.preprocessing.undo(values)
+        species = self.solution.T.linear_combinations(0)
+        values = sites[:, :count] @ species[:, :count].mT
+        if self.preprocessing is not None:
+            values = self.preprocessing.undo(values)
         return self._present(values, names, self.species)
 
     def predict_scores(
@@ -215,34 +350,52 @@ class ConstrainedFit(DiagramFit):
         Parameters
         ----------
         kind : {"sites", "species", "sites_lc", "species_lc"}
-        table
+            WA scores from abundances, or LC scores from predictors.
+        table : DataFrame or array
             Abundances, with new sites as rows or new species as columns; for the LC kinds, the
             environment of new sites or the traits of new species.
-        variables : optional
+        scaling : {"sites", "species", "symmetric"}, default "sites"
+            The scaling of the scores, as in `scores`.
+        alpha : float, optional
+            Any α from 0 to 1, in place of `scaling`.
+        variables : DataFrame or array, optional
             The new rows' environment or traits, which WA scores need if that side has covariates.
-        covariates : optional
-            The new rows' covariates, if the fit took those as a table of their own.
+        covariates : DataFrame or array, optional
+            The covariates of the new rows, if the fit took those as a table of their own.
+
+        Returns
+        -------
+        DataFrame or array of shape (new sites or species, axes)
+            The scores.
         """
         check_choice("kind", kind, ("sites", "species", "sites_lc", "species_lc"))
-        alpha, of_sites = choose_alpha(scaling, alpha), kind.startswith("sites")
-        side = "env" if of_sites else "traits"
-        if kind.endswith("_lc"):
-            power_of_side = alpha if of_sites else 1 - alpha
-            return self._by_axis(*self._new_combinations(side, table, covariates, power_of_side))
-        model = self.env_model if of_sites else self.trait_model
-        known = None
+        alpha = choose_alpha(scaling, alpha)
+        if kind == "sites_lc":
+            return self._by_axis(*self._new_combinations("env", table, covariates, alpha))
+        if kind == "species_lc":
+            return self._by_axis(*self._new_combinations("traits", table, covariates, 1 - alpha))
+
+        model = self.env_model if kind == "sites" else self.trait_model
+        encoded = None
         if variables is not None and model.blocks:
-            known = model.encode_beside(table, variables, covariates, self.placement, kind)
-        return (self._new_row_scores if of_sites else self._new_column_scores)(table, known, alpha)
+            encoded = model.encode_beside(table, variables, covariates, self.placement, kind)
+        if kind == "sites":
+            return self._new_row_scores(table, encoded, alpha)
+        return self._new_column_scores(table, encoded, alpha)
 
     @property
     def figures(self) -> tuple[str, ...]:
         """The functions of `ox.plots` that draw this fit."""
-        return (*super().figures, *["correlation_circle"] * bool(self.sides))
+        if self.sides:
+            return (*super().figures, "correlation_circle")
+        return super().figures
 
     def to_frames(self, scaling: str = "sites") -> dict[str, Any]:
-        """Return the main tables by name, as `--out` writes them."""
-        weights = {f"canonical_weights_{s}": self.canonical_weights(s, scaling) for s in self.sides}
+        """Return the tables of `Fit.to_frames` by name, and also each side's canonical weights."""
+        weights = {
+            f"canonical_weights_{side}": self.canonical_weights(side, scaling)
+            for side in self.sides
+        }
         return super().to_frames(scaling) | weights
 
     def side(self, side: str) -> tuple[Solution, Model]:
@@ -250,14 +403,12 @@ class ConstrainedFit(DiagramFit):
         if not self.sides:
             raise InputError("The fit has covariates but no predictors.")
         check_choice("side", side, self.sides)
-        return (
-            (self.solution, self.env_model)
-            if side == "env"
-            else (self.solution.T, self.trait_model)
-        )
+        if side == "env":
+            return self.solution, self.env_model
+        return self.solution.T, self.trait_model
 
     def relations(self) -> dict[str, Relation]:
-        """Return, by level, what a permutation test of the whole fit shuffles."""
+        """Return the regression that the overall test permutes, by level: "sites" or "species"."""
         solutions = {LEVELS[side]: self.side(side)[0] for side in self.sides}
         return {
             level: Relation(solution.response, solution.rows.basis, solution.rows.covariate_basis)
@@ -265,45 +416,58 @@ class ConstrainedFit(DiagramFit):
         }
 
     def response(self, side: str) -> Any:
-        """Return what a side's predictors have to explain."""
+        """Return the weighted table that a side's predictors have to explain."""
         return self.side(side)[0].response
 
     def on_rows(self, kept: np.ndarray) -> "ConstrainedFit":
-        """Return enough of a fit of some sites alone, given as a mask, to test its terms."""
-        solution, placement, species = self.solution, self.placement, self.species
-        rows, columns, chosen = (
-            solution.rows,
-            solution.columns,
-            placement.indices(np.flatnonzero(kept)),
-        )
-        take = placement.backend.take_rows
-        table, weights = solution.table.take(chosen), shares(take(rows.weights, chosen))
+        """Restrict the fit to the sites of a boolean mask (sites,), so as to test its terms there.
+
+        The table, the weights and the constraints become those of these sites alone. The axes and
+        the inertia are not computed again, so the result serves for tests only.
+        """
+        placement = self.placement
+        columns = self.solution.columns
+        species = self.species
+        chosen = placement.indices(np.flatnonzero(kept))
+        table = self.solution.table.take(chosen)
+        old_weights = placement.backend.take_rows(self.solution.rows.weights, chosen)
+        weights = shares(old_weights)
+
         if self.is_correspondence:
-            has_any = to_numpy(margins(table.values)[1]) > 0
-            present, species = placement.indices(np.flatnonzero(has_any)), species.where(has_any)
-            ratios = profiles(table.T.take(present).T.values).scaled(weights)
-            own = ratios.premultiply(power(weights, 0))
-            table = ratios.scaled(power(weights, -0.5), power(own, -0.5))
-            columns = columns.among(own, present)
+            # Species that these sites lack are dropped, and the others get new weights.
+            is_present = to_numpy(margins(table.values)[1]) > 0
+            present = placement.indices(np.flatnonzero(is_present))
+            species = species.where(is_present)
+            proportions = profiles(table.T.take(present).T.values).scaled(weights)
+            has_weight = power(weights, 0)  # 1 for each site of positive weight
+            species_weights = proportions.premultiply(has_weight)
+            table = proportions.scaled(power(weights, -0.5), power(species_weights, -0.5))
+            columns = columns.among(species_weights, present)
         else:
-            table = table.scaled(power(weights / take(rows.weights, chosen), 0.5))
-        rows = rows.among(weights, chosen)
+            # Each row carries the root of its weight; exchange the old weight for the new.
+            table = table.scaled(power(weights / old_weights, 0.5))
+
+        rows = self.solution.rows.among(weights, chosen)
+        # The first covariate is the constant, so this centres the columns over these sites.
         table = table.without(rows.covariate_basis[:, :1])
         if (
             self.method_info.restandardises_subsets
             and self.preprocessing
             and self.preprocessing.new_columns == "standardised"
         ):
+            # A column that is constant at these sites becomes 0, not magnified rounding error.
             table = table.scaled(columns=power(table.column_squares(), -0.5, negligible(weights)))
-        solution = solution.replace(table=table, rows=rows, columns=columns)
+        solution = self.solution.replace(table=table, rows=rows, columns=columns)
         return self.replace(sites=self.sites.where(kept), species=species, solution=solution)
 
     @property
     def _before_predictors(self) -> Array:
+        """The inertia that the covariates leave for the sites' predictors to explain."""
         return self.solution.response.total_squares()
 
     @property
     def _explainable(self) -> Array:
+        """The denominator of R²: the total inertia, or with traits the part that they explain."""
         return self.inertia.total if self.inertia.traits is None else self.inertia.traits
 
     def _has_all_axes(self) -> bool:
@@ -312,21 +476,32 @@ class ConstrainedFit(DiagramFit):
     def _scores(self, kind: str, alpha: float) -> tuple[Array, Names]:
         if kind in super().kinds:
             return super()._scores(kind, alpha)
-        solution, model = self.side("env" if kind.startswith("env") else "traits")
-        alpha = alpha if kind.startswith("env") else 1 - alpha
+        if kind.startswith("env"):
+            solution, model = self.side("env")
+        else:
+            solution, model = self.side("traits")
+            alpha = 1 - alpha  # traits are scaled as the species are
         if kind.endswith("centroids"):
-            levels = model.shown(levels_only=True)
-            centroids = solution.centroids(levels, alpha)
-            cells, members = model.cell_members()
-            if cells:
-                of_cells = solution.group_means(self.placement.floats(members), alpha)
-                centroids = namespace(centroids).concat([centroids, of_cells])
-            return centroids, model.named(levels) + cells
-        return _shown(solution.arrows(alpha), model), model.named(model.shown())
+            return self._centroids(solution, model, alpha)
+        return _predictor_rows(solution.arrows(alpha), model), model.named(model.shown())
+
+    def _centroids(self, solution: Solution, model: Model, alpha: float) -> tuple[Array, Names]:
+        """Return the mean LC scores of the factors' levels, then of their interactions' cells."""
+        levels = model.shown(levels_only=True)
+        centroids = solution.centroids(levels, alpha)
+        cell_names, members = model.cell_members()
+        if cell_names:
+            of_cells = solution.group_means(self.placement.floats(members), alpha)
+            centroids = namespace(centroids).concat([centroids, of_cells])
+        return centroids, model.named(levels) + cell_names
 
     def _new_combinations(
         self, side: str, table: Any, covariates: Any, alpha: float
     ) -> tuple[Array, Names]:
+        """Return the LC scores (new rows, axes) for a table of predictors, and the rows' names.
+
+        `alpha` is the power of the singular values in the scores of this side.
+        """
         solution, model = self.side(side)
         variables, given = model.encode_new(table, covariates, self.placement)
         return solution.new_linear_combinations(variables, alpha), given.rows
@@ -336,13 +511,14 @@ class ConstrainedFit(DiagramFit):
             raise InputError(f"This is defined for cca and dc_ca, not for {self.method}.")
 
     def _means(self, side: str, rows: Names) -> Any:
+        """Return the abundance-weighted means of one side's variables, for the other's rows."""
         self._require_abundances()
         solution, model = self.side(side)
         means = self._in_units(solution.T.means_of(solution.rows.variables), side)
         return self._present(means, rows, model.named(model.shown()))
 
     def _in_units(self, standardised: Array, side: str) -> Array:
-        """Take columns of standardised variables back to their units, and drop the covariates'."""
+        """Return the predictors among standardised values (rows, variables), in their units."""
         solution, model = self.side(side)
         scale = solution.rows.scale
         values = standardised * scale.spread + scale.centre + self.placement.floats(model.offsets)
@@ -351,18 +527,33 @@ class ConstrainedFit(DiagramFit):
     def _details(self) -> list[str]:
         lines = []
         for noun, model in (("Environment", self.env_model), ("Traits", self.trait_model)):
-            terms = [block.term for block in model.blocks]
-            names = [f"Condition({t.name})" if t.is_covariate else t.name for t in terms]
-            more = f" + {len(names) - 12} more" if len(names) > 12 else ""
-            lines += [f"{noun}: {' + '.join(names[:12])}{more}"] if names else []
-        return lines + ([f"Aliased: {a_few(self.aliased)}"] if self.aliased else [])
+            if model.blocks:
+                lines.append(f"{noun}: {_short_formula(model)}")
+        if self.aliased:
+            lines.append(f"Aliased: {a_few(self.aliased)}")
+        return lines
 
 
-def _shown(by_variable: Array, model: Model) -> Array:
+def _short_formula(model: Model) -> str:
+    """Write the first terms of a model as a formula, and count the rest."""
+    terms = [block.term for block in model.blocks]
+    names = [f"Condition({term.name})" if term.is_covariate else term.name for term in terms]
+    formula = " + ".join(names[:_SHOWN_TERMS])
+    if len(names) > _SHOWN_TERMS:
+        formula += f" + {len(names) - _SHOWN_TERMS} more"
+    return formula
+
+
+def _predictor_rows(by_variable: Array, model: Model) -> Array:
+    """Keep the predictors' rows of a table (variables, axes), and drop the covariates'."""
     return take_columns(by_variable.mT, model.shown()).mT
 
 
 def second_axis(fit: Any) -> DiagramFit | None:
-    """Return the first residual axis, if it has to stand beside a lone constrained one."""
-    is_alone = isinstance(fit, ConstrainedFit) and fit.n_axes == 1 and fit.sides
-    return fit.residual(1) if is_alone and fit.inertia.residual > 1e-6 * fit.inertia.total else None
+    """Return the first residual axis if a figure needs it beside a single constrained axis."""
+    if not isinstance(fit, ConstrainedFit) or fit.n_axes != 1 or not fit.sides:
+        return None
+    # A smaller residual than this may be no more than rounding error.
+    if fit.inertia.residual > 1e-6 * fit.inertia.total:
+        return fit.residual(1)
+    return None

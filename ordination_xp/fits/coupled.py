@@ -1,4 +1,4 @@
-"""Fits whose scores are a fixed set of named tables."""
+"""The fits that store their scores ready-made: co-inertia, RLQ, OMI, DPCoA and DCA."""
 
 from typing import Any
 
@@ -22,17 +22,19 @@ class Scores(Record):
 
     kind: str = static()
     names: Labels = static()
+    #: The scores (rows, axes).
     values: Array
+    #: -1 for scores that scale as sites do, 1 as species do, and 0 for those that never change.
     direction: int = static(default=0)
-    #: How much each row counts. Of species, that also decides whom a figure of many shows.
+    #: The weights (rows,). Those of species also decide which a crowded figure shows.
     weights: Array | None = None
 
 
 class ScoredFit(Fit):
-    """A fit that lists its scores."""
+    """A fit that stores a table for each kind of score."""
 
     tables: tuple[Scores, ...]
-    #: What a test shuffles: the sites, and for RLQ also the species.
+    #: The regressions that a test permutes: that of the sites, and for RLQ that of the species.
     tested: tuple[Relation, ...]
 
     @property
@@ -42,7 +44,7 @@ class ScoredFit(Fit):
 
     @property
     def site_weights(self) -> Any:
-        """(sites,), summing to 1."""
+        """The weights (sites,) of the sites, which sum to 1."""
         if self.tested:
             # The first covariate of a relation is the constant, times the root of each weight.
             return self._present(self.tested[0].covariates[:, 0] ** 2, self.sites)
@@ -56,14 +58,13 @@ class ScoredFit(Fit):
         return self._present(weights, self.sites)
 
     def relations(self) -> dict[str, Relation]:
-        """Return, by level, what a permutation test of the whole fit shuffles."""
+        """Return the regression that the overall test permutes, by level: "sites" or "species"."""
         return dict(zip(("sites", "species"), self.tested, strict=False))
 
     def _scores(self, kind: str, alpha: float) -> tuple[Array, Names]:
         table = self.tables[self.kinds.index(kind)]
-        return table.values * power(
-            self.singular_values, table.direction * (1 - alpha)
-        ), table.names
+        rescaling = power(self.singular_values, table.direction * (1 - alpha))
+        return table.values * rescaling, table.names
 
 
 class SitesAndSpeciesFit(ScoredFit):
@@ -71,12 +72,12 @@ class SitesAndSpeciesFit(ScoredFit):
 
     @property
     def site_scores(self) -> Any:
-        """(sites, axes)."""
+        """The scores (sites, axes) of the sites, in the default scaling."""
         return self.scores("sites")
 
     @property
     def species_scores(self) -> Any:
-        """(species, axes)."""
+        """The scores (species, axes) of the species, in the default scaling."""
         return self.scores("species")
 
 
@@ -87,12 +88,12 @@ class CoinertiaFit(ScoredFit):
 
     @property
     def first_row_scores(self) -> Any:
-        """(rows, axes): the rows of the first table, projected on its co-inertia axes."""
+        """The rows of the first table projected on its co-inertia axes, as (rows, axes)."""
         return self.scores("first_rows")
 
     @property
     def second_row_scores(self) -> Any:
-        """(rows, axes): the same for the second table."""
+        """The rows of the second table projected on its co-inertia axes, as (rows, axes)."""
         return self.scores("second_rows")
 
     def _size(self) -> str:
@@ -116,18 +117,21 @@ class OmiFit(SitesAndSpeciesFit):
 
     @property
     def niche(self) -> Any:
-        """(species, 4): inertia, and its parts OMI, tolerance and residual tolerance."""
+        """Each species' inertia, OMI, tolerance and residual tolerance, as (species, 4).
+
+        The last three add up to the first.
+        """
         columns = ["inertia", "omi", "tolerance", "residual_tolerance"]
         return self._present(self.niche_parameters, self.species, columns)
 
     @property
     def row_scores(self) -> Any:
-        """(species, axes): the species' mean positions."""
+        """The species' mean positions (species, axes)."""
         return self.scores("species")
 
     @property
     def column_scores(self) -> Any:
-        """(variables, axes), with the eigenvalues as weighted sums of squares."""
+        """The scores (variables, axes) whose weighted sums of squares are the eigenvalues."""
         return self.scores("env", "species")
 
 
@@ -138,19 +142,20 @@ class DpcoaFit(SitesAndSpeciesFit):
 
     @property
     def diversity(self) -> Any:
-        """(sites,): Rao's quadratic entropy within each site."""
+        """Rao's quadratic entropy (sites,) within each site."""
         return self._present(self.site_diversities, self.sites)
 
 
 class DcaFit(SitesAndSpeciesFit):
     """A DCA. Its eigenvalues are those of the detrended iteration: vegan's "decorana values"."""
 
+    #: The gradient lengths (axes,), in standard deviations of species turnover.
     axis_lengths: Array
 
     def summary(self) -> dict[str, pd.DataFrame]:
-        """Return the main tables, by caption."""
+        """Return the printed tables, by caption: the inertia, and the axes with their lengths."""
         tables = super().summary()
-        tables["Axes"] = tables["Axes"][["eigenvalue"]].assign(
-            length=frame(self.axis_lengths).to_numpy()
-        )
+        # Detrended eigenvalues do not partition the inertia, so their percentages are left out.
+        lengths = frame(self.axis_lengths).to_numpy()
+        tables["Axes"] = tables["Axes"][["eigenvalue"]].assign(length=lengths)
         return tables

@@ -12,7 +12,7 @@ from ordination_xp.decorators import public_method
 
 
 class PlotOptions(TypedDict, total=False):
-    """The keywords of `ox.plots.ordination`."""
+    """The keywords of `ox.plots.ordination`. `Annotated` gives a default other than None."""
 
     ax: Any
     scaling: Annotated[str, "sites"]
@@ -44,31 +44,33 @@ def number(value: float) -> str:
 
 
 def plots() -> Any:
-    """Return `ordination_xp.plots`: the one import that points up the layers, made when asked."""
+    """Import `ordination_xp.plots` on demand: it imports the fits, and matplotlib is slow."""
     return importlib.import_module("ordination_xp.plots")
 
 
 class Displayed:
-    """A result with a heading and a few tables."""
+    """A result that prints as a heading and a few tables."""
 
-    #: How it was made, for a report; see `origins`.
+    #: The provenance of the result: the calls that made it, which a report describes.
     origin = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        # Every public method names a misspelt keyword, and explains a lack of memory.
         for name, member in list(vars(cls).items()):
             if inspect.isfunction(member) and not name.startswith("_"):
                 setattr(cls, name, public_method(member))
 
     def heading(self) -> list[str]:
-        """Return a title, then lines of detail."""
+        """Return the lines that are printed above the tables: a title, and then details."""
         raise NotImplementedError
 
     def summary(self) -> dict[str, pd.DataFrame]:
-        """Return the main tables, by caption."""
+        """Return the tables that are printed, each under its caption."""
         raise NotImplementedError
 
     def _is_readable(self) -> bool:
+        """Say whether there are values to print, which a traced or batched result lacks."""
         return True
 
     def __repr__(self) -> str:

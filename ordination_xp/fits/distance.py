@@ -23,6 +23,7 @@ from ordination_xp_backends import Array, like, namespace, static, to_numpy
 
 #: Up to this many sites, printing a fit decomposes its distances to report on them.
 _MOST_TO_REPORT = 1500
+#: At most this many sites are examined to see whether distances are Euclidean.
 _SAMPLED_SITES = 200
 
 
@@ -34,14 +35,15 @@ class DbrdaFit(ConstrainedFit):
 
     Attributes
     ----------
-    negative_eigenvalues : those of the constrained axes that are imaginary.
+    negative_eigenvalues : array
+        The eigenvalues of the constrained axes that are imaginary.
     """
 
     gram: Gram
     negative_eigenvalues: Array
-    #: Of the species with the LC scores, if the fit was given the community.
+    #: The species' correlations (species, axes) with the LC scores, if a community was given.
     species_arrows: Array | None
-    #: (species, sites), kept where a lone axis will be drawn beside a residual one.
+    #: The abundances (species, sites), kept if a single axis will be drawn beside a residual one.
     species_table: Any = None
     #: The name of the metric, if the distances came from `distances` as a frame.
     metric: str | None = static(default=None)
@@ -49,22 +51,24 @@ class DbrdaFit(ConstrainedFit):
     @property
     def kinds(self) -> tuple[str, ...]:
         """The kinds of score that `scores` offers for this fit."""
-        species = ["species"] * (self.species_arrows is not None)
-        return ("sites", *species, "sites_lc", "env", "env_centroids")
+        if self.species_arrows is None:
+            return ("sites", "sites_lc", "env", "env_centroids")
+        return ("sites", "species", "sites_lc", "env", "env_centroids")
 
     @property
     def residual_eigenvalues(self) -> Array:
         """The eigenvalues of all residual axes, the negative ones last."""
-        values = self._spectrum(self._bases)[0]
-        return namespace(values).take(
-            values, self.placement.indices(np.flatnonzero(to_numpy(values)))
-        )
+        values, _ = self._spectrum(self._bases)
+        nonzero = self.placement.indices(np.flatnonzero(to_numpy(values)))
+        return namespace(values).take(values, nonzero)
 
     @property
     def imaginary_inertia(self) -> Array:
         """The sum of the negative eigenvalues of the distances themselves."""
-        values = self._spectrum(self._bases[:, :1])[0]
-        return -namespace(values).sum(power(-values, 1))
+        # Removing only the constant is Gower's centring, as in a principal coordinate analysis.
+        values, _ = self._spectrum(self._bases[:, :1])
+        negative_parts = power(-values, 1)  # 0 for each positive eigenvalue
+        return -namespace(values).sum(negative_parts)
 
     def has_linear_centres(self) -> bool:
         """Say whether a group's centre is its mean abundance, whatever its patchiness.
@@ -74,7 +78,9 @@ class DbrdaFit(ConstrainedFit):
         """
         if self.metric is not None:
             return self.metric in ("euclidean", "chi_square")
-        sample = np.arange(0, len(self.sites), len(self.sites) // _SAMPLED_SITES + 1)
+        # Distances are Euclidean if their centred Gram matrix has no negative eigenvalue.
+        step = len(self.sites) // _SAMPLED_SITES + 1
+        sample = np.arange(0, len(self.sites), step)
         gram = Gram(to_numpy(self.gram.take(self.placement.indices(sample)).squares))
         constant = np.full((len(sample), 1), len(sample) ** -0.5)
         values = np.linalg.eigvalsh(gram.residual(constant))
@@ -82,20 +88,49 @@ class DbrdaFit(ConstrainedFit):
         return bool(values[0] > -1e-3 * values[-1])
 
     def species_correlations(self, community: Any) -> Any:
-        """Return the correlations (species × axes) of abundances with the sites' LC scores."""
+        """Correlate the abundances of species with the sites' LC scores.
+
+        Parameters
+        ----------
+        community : DataFrame or array of shape (sites, species)
+            The abundances at the fit's sites.
+
+        Returns
+        -------
+        DataFrame or array of shape (species, axes)
+            The correlations.
+        """
         values, given = new_table(
             community, self.sites, self.placement, "community", abundances=False, transposed=True
         )
         return self._by_axis(correlations_with(values, self.solution), given.rows)
 
     def residual(self, n_axes: int | None = None) -> DiagramFit:
-        """Return the principal coordinates, on the real axes, of what the model leaves."""
+        """Ordinate what the model leaves unexplained.
+
+        Parameters
+        ----------
+        n_axes : int, optional
+            How many residual axes to extract. By default all the real ones are.
+
+        Returns
+        -------
+        Fit
+            The principal coordinates of the residuals, on the axes with positive eigenvalues.
+        """
         values, vectors = self._spectrum(self._bases)
         count = count_axes(power(values, 1), n_axes, allow_none=True)
-        spreads, rows = power(values[:count], 0.5), constrain(self.solution.rows.weights)
-        axes = Axes(vectors[:, :count], spreads, namespace(values).eye(count, **like(values)))
-        solution = Solution(Table.of(axes.rows * spreads), rows, constrain(power(spreads, 0)), axes)
-        # Distances know no table, so these axes cannot place new sites as a `ResidualFit` does.
+        singular_values = power(values[:count], 0.5)
+
+        # The coordinates stand in for a table: each of its columns is an axis, of weight 1.
+        identity = namespace(values).eye(count, **like(values))
+        axes = Axes(vectors[:, :count], singular_values, identity)
+        coordinates = Table.of(axes.rows * singular_values)
+        rows = constrain(self.solution.rows.weights)
+        columns = constrain(power(singular_values, 0))
+        solution = Solution(coordinates, rows, columns, axes)
+
+        # Distances have no table, so these axes cannot score new sites as a `ResidualFit` does.
         fields: dict[str, Any] = vars(self._residual_fit(solution)) | {
             "method": "pcoa",
             "species": Labels.of(axis_names(count), count),
@@ -104,32 +139,36 @@ class DbrdaFit(ConstrainedFit):
         return DiagramFit(**fields)
 
     def response(self, side: str) -> Any:
-        """Return what a side's predictors have to explain."""
+        """Return the Gram matrix of the distances, which the predictors have to explain."""
         return self.gram
 
     def on_rows(self, kept: np.ndarray) -> ConstrainedFit:
-        """Return enough of a fit of some sites alone, given as a mask, to test its terms."""
+        """Restrict the fit to the sites of a boolean mask (sites,), so as to test its terms."""
         chosen = self.placement.indices(np.flatnonzero(kept))
         return super().on_rows(kept).replace(gram=self.gram.take(chosen))
 
     def _no_table(self, *_: Any, **__: Any) -> NoReturn:
+        """Raise the error of every method that needs a table of species."""
         raise InputError("A dbRDA knows only distances, and has no table to fit or to predict.")
 
     _approximation = _new_row_scores = _new_column_scores = _no_table
 
     def predict(self, env: Any, *, covariates: Any = None, n_axes: int | None = None) -> Any:
-        """Refuse: new sites have LC scores, from `predict_scores`, but no abundances."""
+        """Raise an `InputError`: new sites have LC scores (`predict_scores`) but no abundances."""
         self._no_table()
 
     def _facing(self, kind: str) -> tuple[Solution, Labels]:
-        return super()._facing(kind) if kind in ("sites", "rows") else self._no_table()
+        if kind not in ("sites", "rows"):
+            self._no_table()
+        return super()._facing(kind)
 
     def cos2(self, kind: str = "sites") -> Any:
-        """Refuse: where distances are not Euclidean, a site's shares have no meaning."""
+        """Raise an `InputError`: with non-Euclidean distances, a site's shares have no meaning."""
         self._no_table()
 
     @property
     def _bases(self) -> Array:
+        """An orthonormal basis (sites, columns) of the constant, covariates and predictors."""
         rows = self.solution.rows
         return namespace(rows.weights).concat([rows.covariate_basis, rows.basis], axis=1)
 
@@ -138,7 +177,9 @@ class DbrdaFit(ConstrainedFit):
         return self.inertia.total - self.inertia.conditional
 
     def _spectrum(self, basis: Array) -> tuple[Array, Array]:
+        """Return the eigenvalues and eigenvectors of the Gram matrix, once a basis is removed."""
         task = f"Decomposing the distances between {len(self.sites):,} sites"
+        # Leave room for six square matrices: the residual, its eigenvectors and working copies.
         require_memory(6 * len(self.sites) ** 2, basis, task, "Use fewer sites.")
         return spectrum(self.gram.residual(basis), self.inertia.total)
 
@@ -151,21 +192,28 @@ class DbrdaFit(ConstrainedFit):
         return f"{len(self.sites):,} sites"
 
     def _details(self) -> list[str]:
-        shares = {"the constrained axes": to_numpy(self.negative_eigenvalues).sum()}
+        negative_inertia: dict[str, float] = {}
         if len(self.sites) <= _MOST_TO_REPORT:
-            shares = {"the distances": float(self.imaginary_inertia)} | shares
+            negative_inertia["the distances"] = float(self.imaginary_inertia)
+        negative_inertia["the constrained axes"] = to_numpy(self.negative_eigenvalues).sum()
         total = float(self.inertia.total)
-        found = [f"{-part / total:.1%} in {name}" for name, part in shares.items() if part]
-        note = f"Negative eigenvalues, which stay in the inertia: {', '.join(found)}"
-        return super()._details() + [note] * bool(found)
+        shares = [
+            f"{-inertia / total:.1%} in {name}"
+            for name, inertia in negative_inertia.items()
+            if inertia
+        ]
+        lines = super()._details()
+        if shares:
+            lines.append(f"Negative eigenvalues, which stay in the inertia: {', '.join(shares)}")
+        return lines
 
 
 def correlations_with(columns: Any, solution: Solution) -> Array:
-    """Correlate the rows of a dense or sparse table with the LC scores of a solution."""
+    """Return the correlations (species, axes) of a table (species, sites) with the LC scores."""
     weights = solution.rows.weights
-    standardised = Preprocessing(weights, weights, new_columns="standardised").apply_to_columns(
-        Table.of(columns), weights
-    )
+    preprocessing = Preprocessing(weights, weights, new_columns="standardised")
+    standardised = preprocessing.apply_to_columns(Table.of(columns), weights)
+    # Both have weighted mean 0 and variance 1, so their weighted products are correlations.
     return standardised.times(solution.rows.weighted(solution.axes.rows))
 
 
@@ -173,17 +221,19 @@ class DispersionFit(ConstrainedFit):
     """The distances of sites to the centres of their groups, and an analysis of their variance."""
 
     to_centre: Array
+    #: The kind of centre: "median" or "centroid".
     center: str = static()
+    #: Whether the distances were corrected for their bias in small groups.
     is_adjusted: bool = static()
 
     @property
     def distances(self) -> Any:
-        """(sites,): each site's distance to the centre of its group."""
+        """The distance (sites,) of each site to the centre of its group."""
         return self._present(self.to_centre, self.sites)
 
     @property
     def groups(self) -> "pd.Series[Any]":
-        """(sites,): each site's group."""
+        """The group (sites,) of each site."""
         assert self.env_model.frame is not None
         return self.env_model.frame.iloc[:, 0].set_axis(self.sites.index)
 
@@ -193,16 +243,28 @@ class DispersionFit(ConstrainedFit):
         return ("dispersion",)
 
     def plot(self, **options: Unpack[PlotOptions]) -> Any:
-        """Draw the distances by group, as `ox.plots.dispersion` does; only `ax` applies."""
+        """Draw the distances by group, as `ox.plots.dispersion` does.
+
+        Parameters
+        ----------
+        **options
+            Only `ax`, the matplotlib axes to draw on, applies.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         return plots().dispersion(self, ax=options.get("ax"))
 
     def to_frames(self, scaling: str = "sites") -> dict[str, Any]:
-        """Return the main tables by name, as `--out` writes them."""
-        sites = self.groups.to_frame().assign(distance=to_numpy(self.to_centre))
-        return {"distances": sites, "groups": next(iter(self.summary().values()))}
+        """Return the tables "distances", by site, and "groups"; `scaling` has no effect."""
+        by_site = self.groups.to_frame().assign(distance=to_numpy(self.to_centre))
+        (by_group,) = self.summary().values()
+        return {"distances": by_site, "groups": by_group}
 
     def summary(self) -> dict[str, pd.DataFrame]:
-        """Return the main tables, by caption."""
+        """Return the printed table, by caption: each group's size, mean distance and its SD."""
         by_group = frame(self.to_centre, self.sites).groupby(self.groups, observed=True)
         return {f"Distance to the {self.center}": by_group.agg(["count", "mean", "std"])}
 
@@ -210,4 +272,6 @@ class DispersionFit(ConstrainedFit):
         return f"{len(self.sites):,} sites"
 
     def _details(self) -> list[str]:
-        return ["Adjusted for the sizes of the groups"] * self.is_adjusted
+        if self.is_adjusted:
+            return ["Adjusted for the sizes of the groups"]
+        return []

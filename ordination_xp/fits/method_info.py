@@ -1,4 +1,4 @@
-"""What each method offers, so that tests, figures and reports need not know methods by name.
+"""The facts about each method, so that tests, figures and reports need not know methods by name.
 
 A method declares these facts in its own module, with `declare_method`. A fit finds them by the name
 in its field `method`, so they also hold for fits that an earlier release stored.
@@ -46,7 +46,9 @@ class MethodInfo:
     #: Whether columns are drawn as arrows, as befits a linear response. None leaves that to the
     #: analysis that the fit was built on.
     has_arrows_for_columns: bool | None = False
+    #: Whether its columns have scores that are worth drawing or exporting.
     has_species_scores: bool = True
+    #: Whether `ox.plots.correlation_circle` can draw it even without predictors.
     has_correlation_circle: bool = False
 
     # Inference.
@@ -57,9 +59,11 @@ class MethodInfo:
     has_robust_test: bool = False
     #: What to do when the site totals follow the predictors, for a method that weighs by them.
     depth_hint: str | None = None
+    #: Whether `bootstrap` can resample it.
     has_bootstrap: bool = False
     #: Whether `forward_selection` can choose among its terms, if it has any.
     has_selection: bool = True
+    #: Whether `cross_validate` can judge its predictions.
     has_cross_validation: bool = False
     #: Whether its species are a sample too, so that they are resampled and can be left out.
     has_sampled_species: bool = False

@@ -29,21 +29,42 @@ class ResidualFit(DiagramFit):
         variables: Any = None,
         covariates: Any = None,
     ) -> Any:
-        """Return the scores of new "sites" or "species", once the model has been taken from them.
+        """Return the scores of what the model leaves unexplained of new sites or new species.
 
-        `variables` are the environment of the new sites, or in a fit with traits those of the new
-        species. The arguments are those of the constrained fit's own `predict_scores`.
+        Parameters
+        ----------
+        kind : {"sites", "species", "rows", "columns"}
+            What is new.
+        table : DataFrame or array
+            Data in the same form as the fit's, with new sites as rows or new species as columns.
+        scaling : {"sites", "species", "symmetric"}, default "sites"
+            The scaling of the scores, as in `scores`.
+        alpha : float, optional
+            Any α from 0 to 1, in place of `scaling`.
+        variables : DataFrame or array, optional
+            The new rows' environment or traits, which are needed if the model has any for them.
+        covariates : DataFrame or array, optional
+            The covariates of the new rows, if the fit took those as a table of their own.
+
+        Returns
+        -------
+        DataFrame or array of shape (new sites or species, axes)
+            The scores on the residual axes.
         """
         check_choice("kind", kind, ("sites", "rows", "species", "columns"))
         alpha = choose_alpha(scaling, alpha)
         if kind in ("sites", "rows"):
-            noun, model, place = "sites", self.model_fit.env_model, self._new_row_scores
+            noun = "sites"
+            model = self.model_fit.env_model
+            scores_of = self._new_row_scores
         else:
-            noun, model, place = "species", self.model_fit.trait_model, self._new_column_scores
-        known = None
+            noun = "species"
+            model = self.model_fit.trait_model
+            scores_of = self._new_column_scores
+        encoded = None
         if variables is not None and model.blocks:
-            known = model.encode_beside(table, variables, covariates, self.placement, noun)
-        return place(table, known, alpha)
+            encoded = model.encode_beside(table, variables, covariates, self.placement, noun)
+        return scores_of(table, encoded, alpha)
 
     def _new_row_scores(self, table: Any, variables: Array | None, alpha: float) -> Any:
         if self.model_fit.env_model.blocks and variables is None:
@@ -62,23 +83,30 @@ class ResidualFit(DiagramFit):
                 "theirs: use predict_scores(..., variables=traits)."
             )
         columns, names = self.model_fit._new_columns(table)
-        whole, residual = self.model_fit.solution.T, self.solution.T
-        return self._by_axis(
-            _residual_scores(whole, residual, columns, variables, 1 - alpha), names
-        )
+        whole = self.model_fit.solution.T
+        scores = _residual_scores(whole, self.solution.T, columns, variables, 1 - alpha)
+        return self._by_axis(scores, names)
 
 
 def _residual_scores(
     whole: Solution, residual: Solution, rows: Table, variables: Array | None, alpha: float
 ) -> Array:
-    """Project new rows on the residual axes, and subtract what the model predicts of that."""
+    """Project new rows on the residual axes, and subtract what the model predicts of that.
+
+    `whole` is the solution of the constrained fit, and `residual` that of its residuals. `rows` is
+    (new rows, columns), `variables` is (new rows, variables), and the result is (new rows, axes).
+    """
     axes = residual.axes.columns
     scores = rows.times(whole.columns.weighted(axes))
     if variables is not None:
-        xp, side = namespace(axes), whole.rows
+        xp = namespace(axes)
+        side = whole.rows
         # What the model took from the old rows is a linear function of their variables.
         fitted = whole.table.times(axes) - residual.table.times(axes)
-        bases = [side.covariate_basis] if side.basis is None else [side.covariate_basis, side.basis]
+        bases = [side.covariate_basis]
+        if side.basis is not None:
+            bases.append(side.basis)
+        # The bases are orthonormal, so the regression on them is a product.
         coefficients = xp.concat(bases, axis=1).mT @ fitted
         scores = scores - xp.concat(side.new_bases(variables), axis=1) @ coefficients
     return scores * power(residual.axes.values, alpha - 1)
