@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import itertools
 import os
 import shlex
 import sys
@@ -12,13 +13,21 @@ from typing import Annotated, Any
 import typer
 
 import ordination_xp as ox
-from ordination_xp.cli.files import Files
-from ordination_xp.cli.options import Computing, Figure, Output, Running, Writing, parameters_of
-from ordination_xp.cli.preparation import Preparing
+from ordination_xp.cli.files import FileOptions
+from ordination_xp.cli.options import (
+    ComputeOptions,
+    ExecutionOptions,
+    FigureOptions,
+    OutputOptions,
+    TableOutputOptions,
+    parameters_of,
+)
+from ordination_xp.cli.preparation import PreparationOptions
 from ordination_xp.cli.run import Run
 from ordination_xp.reports.results import Record
 from ordination_xp_backends.messages import HintedMessage
 
+#: The panel of `--help` for the commands that read no files.
 STARTING = "Getting started"
 Command = Callable[..., ox.Fit]
 
@@ -30,7 +39,10 @@ app = typer.Typer(
 )
 
 
-#: The options whose flag is not their name.
+#: The field of `Run` that holds each group of options, by the class of the group.
+_RUN_FIELDS: dict[Any, str] = {field.type: field.name for field in dataclasses.fields(Run)}
+
+#: The flag for each of the library's options whose name does not give it, as hints spell them.
 _FLAGS = {
     "labels=False": "--no-labels",
     "scale=False": "--no-scale",
@@ -56,33 +68,44 @@ def _root(
     context: typer.Context,
     version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
 ) -> None:
-    if version or context.invoked_subcommand is None:
-        typer.echo(f"ordination-xp {ox.__version__}" if version else context.get_help())
+    if version:
+        typer.echo(f"ordination-xp {ox.__version__}")
+        raise typer.Exit
+    if context.invoked_subcommand is None:
+        typer.echo(context.get_help())
         raise typer.Exit
 
 
 def command(panel: str, *groups: type, **methods: str) -> Callable[[Command], Command]:
-    """Declare a function that makes a fit as a command, with groups of options for what follows.
+    """Declare a function that takes a `Run` and returns a fit as a command.
 
-    With `methods`, which are names with their summaries, it is one command for each of them.
+    `--help` lists the command under `panel`. `groups` are the options of the inference that may
+    follow the fit. The command has the function's name, and its docstring as help; or, given
+    `methods`, which map names to their help, there is one command for each of them.
     """
     if panel != STARTING:
-        groups = (*groups, Output, Figure, Files, Preparing, Computing, *[Running] * bool(groups))
+        has_inference = bool(groups)
+        groups += (OutputOptions, FigureOptions, FileOptions, PreparationOptions, ComputeOptions)
+        if has_inference:
+            groups += (ExecutionOptions,)
 
     def declare(function: Command) -> Command:
-        for name, summary in (methods or {function.__name__: str(function.__doc__)}).items():
-            details = {"help": summary, "rich_help_panel": panel}
-            app.command(name.replace("_", "-"), **details)(_flattened(function, name, groups))  # type: ignore[arg-type]
+        summaries = methods or {function.__name__: str(function.__doc__)}
+        for name, summary in summaries.items():
+            register = app.command(name.replace("_", "-"), help=summary, rich_help_panel=panel)
+            register(_flattened(function, name, groups))
         return function
 
     return declare
 
 
 def table_command(panel: str) -> Callable[[Callable[..., Any]], None]:
-    """Declare a function that makes a table as a command."""
+    """Declare a function that takes a `Run` and returns a table as a command."""
 
     def declare(function: Callable[..., Any]) -> None:
-        flat = _flattened(function, function.__name__, (Writing, Files, Preparing))
+        flat = _flattened(
+            function, function.__name__, (TableOutputOptions, FileOptions, PreparationOptions)
+        )
         app.command(function.__name__, help=function.__doc__, rich_help_panel=panel)(flat)
 
     return declare
@@ -91,53 +114,86 @@ def table_command(panel: str) -> Callable[[Callable[..., Any]], None]:
 def _flattened(
     function: Callable[..., Any], name: str, groups: tuple[type, ...]
 ) -> Callable[..., None]:
-    """Return a function with one parameter for each option; a dataclass stands for its fields."""
-    own = list(inspect.signature(function).parameters.values())[1:]
-    kinds: dict[str, Any] = {
-        p.name: p.annotation for p in own if dataclasses.is_dataclass(p.annotation)
-    }
-    kinds |= {group.__name__.lower(): group for group in groups}
-    fields = {key: parameters_of(kind) for key, kind in kinds.items()}
+    """Wrap a command's function for Typer, which needs one parameter for each flag.
+
+    The wrapper takes the fields of each dataclass as separate parameters, and puts them together
+    again: the shared `groups` go into the `Run`, and the function's own dataclasses to itself.
+    """
+    _run, *parameters = inspect.signature(function).parameters.values()
+    plain = []
+    argument_classes: dict[str, Any] = {}
+    for parameter in parameters:
+        if dataclasses.is_dataclass(parameter.annotation):
+            argument_classes[parameter.name] = parameter.annotation
+        else:
+            plain.append(parameter)
+    fields = {cls: parameters_of(cls) for cls in (*argument_classes.values(), *groups)}
 
     def call(context: typer.Context, **options: Any) -> None:
-        context.obj.options = {
-            k.replace("_", "-"): ", ".join(map(str, v)) if isinstance(v, list | tuple) else v
-            for k, v in options.items()
-            if v is not None and v is not False
-        }
-        options |= {k: kinds[k](**{p.name: options.pop(p.name) for p in fields[k]}) for k in kinds}
-        shared = {key: options.pop(key) for key in (group.__name__.lower() for group in groups)}
-        run = Run(name, context.obj, **shared)
-        (run.write if Writing in groups else run.analyse)(lambda: function(run, **options))
+        def assemble(cls: type) -> Any:
+            return cls(**{field.name: options[field.name] for field in fields[cls]})
 
-    flat = [p for p in own if p.name not in kinds] + [p for f in fields.values() for p in f]
-    flat = [*inspect.signature(call).parameters.values()][:1] + [
-        p.replace(kind=p.KEYWORD_ONLY) for p in flat
-    ]
+        record = context.obj
+        record.options = _options_for_report(options)
+        arguments = {parameter.name: options[parameter.name] for parameter in plain}
+        arguments |= {key: assemble(cls) for key, cls in argument_classes.items()}
+        run = Run(name, record, **{_RUN_FIELDS[group]: assemble(group) for group in groups})
+        if TableOutputOptions in groups:
+            run.write(lambda: function(run, **arguments))
+        else:
+            run.analyse(lambda: function(run, **arguments))
+
+    # Typer reads both the signature and the annotations. Keyword-only parameters may come in any
+    # order, with or without defaults.
+    flat = [inspect.signature(call).parameters["context"]]
+    for parameter in itertools.chain(plain, *fields.values()):
+        flat.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
     call.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
-    call.__annotations__ = {option.name: option.annotation for option in flat}
+    call.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
     return call
+
+
+def _options_for_report(options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that are set, named as their flags are, with each list as one text."""
+    reported = {}
+    for name, value in options.items():
+        if value is None or value is False:
+            continue
+        if isinstance(value, list | tuple):
+            value = ", ".join(map(str, value))
+        reported[name.replace("_", "-")] = value
+    return reported
 
 
 def _flag(option: str) -> str:
     """Spell one of the library's options, such as 'by="term"', as a flag."""
+    if option in _FLAGS:
+        return _FLAGS[option]
+    # A call such as 'f(x)' is read as 'f=x'.
     name, _, value = option.removesuffix(")").replace("(", "=", 1).partition("=")
-    flag, value = _FLAGS.get(name, "--" + name.replace("_", "-")), value.strip('"')
-    return _FLAGS.get(option, flag if value in ("", "True") else f"{flag} {value}")
+    flag = _FLAGS.get(name, "--" + name.replace("_", "-"))
+    value = value.strip('"')
+    if value in ("", "True"):
+        return flag
+    return f"{flag} {value}"
 
 
 def _one_line(message: object) -> str:
+    """Return an error or a warning as one printable line, with its options spelled as flags."""
     text = message.spelled(_flag) if isinstance(message, HintedMessage) else str(message)
+    # Messages quote labels from files, whose control characters must not reach the terminal.
     return "".join(letter if letter.isprintable() else "?" for letter in " ".join(text.split()))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. A user's error is one line, with no traceback."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
     record = Record(shlex.join(["ordination-xp", *arguments]))
 
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        if (line := _one_line(message)) not in record.warnings:
+        line = _one_line(message)
+        if line not in record.warnings:
             record.warnings.append(line)
             print(f"warning: {line}", file=sys.stderr)
 
@@ -147,22 +203,26 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", ox.OrdinationWarning)
             warnings.showwarning = show_warning
-            return int(
-                app(arguments, prog_name="ordination-xp", standalone_mode=False, obj=record) or 0
-            )
+            status = app(arguments, prog_name="ordination-xp", standalone_mode=False, obj=record)
+            return int(status or 0)
     except BrokenPipeError:
+        # The reader, such as `head`, has gone. Python's last flush of the output must not fail too.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (KeyboardInterrupt, typer.Abort):
-        return 130
+        return 130  # the shell's status for Ctrl-C
     except (ox.InputError, ox.BackendError, ox.ConvergenceError, OSError) as error:
-        message, status = _one_line(error), 1
+        return _fail(_one_line(error), status=1)
     except MemoryError:
-        message, status = "Out of memory. Try --n-axes, or --dtype float32.", 1
+        return _fail("Out of memory. Try --n-axes, or --dtype float32.", status=1)
     except Exception as error:
         # Typer's usage errors have no public class in all its versions.
         if not hasattr(error, "format_message"):
             raise
-        message, status = f"{_one_line(error.format_message())} See --help.", 2
+        return _fail(f"{_one_line(error.format_message())} See --help.", status=2)
+
+
+def _fail(message: str, status: int) -> int:
+    """Print an error, and return the exit status that goes with it."""
     print(f"error: {message}", file=sys.stderr)
     return status

@@ -10,7 +10,13 @@ import typer
 import ordination_xp as ox
 from ordination_xp.cli.app import STARTING, app, command
 from ordination_xp.cli.folder import as_csv
-from ordination_xp.cli.options import Computing, Figure, Output, Running, Testing
+from ordination_xp.cli.options import (
+    ComputeOptions,
+    ExecutionOptions,
+    FigureOptions,
+    OutputOptions,
+    TestOptions,
+)
 from ordination_xp.cli.run import Run
 from ordination_xp.errors import InputError
 from ordination_xp.files.atomic import failure_named, replacing
@@ -18,7 +24,7 @@ from ordination_xp.reports.figures import drawn, save_figure, without_a_screen
 from ordination_xp.reports.results import Results
 
 
-@command(STARTING, Output, Figure, Computing, Running)
+@command(STARTING, OutputOptions, FigureOptions, ComputeOptions, ExecutionOptions)
 def demo(
     run: Run,
     permutations: Annotated[
@@ -26,26 +32,27 @@ def demo(
     ] = 99_999,
 ) -> ox.Fit:
     """Run a dc-CA of alpine plants, test it, and save its quadriplot."""
-    aravo, folder = ox.datasets.aravo(), run.output.out
+    aravo = ox.datasets.aravo()
+    folder = run.output.out
 
-    def afterword(results: Results) -> None:
-        path = _new_file("aravo-quadriplot") if folder is None else folder / "ordination.png"
-        if folder is None:
+    def epilogue(results: Results) -> None:
+        if folder is not None:
+            path = folder / "ordination.png"  # --out has written it
+        else:
+            path = _new_file("aravo-quadriplot")
             without_a_screen()
             with drawn(results.figures()["ordination"]) as axes:
                 save_figure(axes, path)
         typer.echo(
             f"\nThe fit and 2 × {permutations:,} permutations took {results.seconds:.2f} s.\n"
             f"Data: {aravo.citation}\nThe quadriplot is in {path}",
-            err=run.output.json,
+            err=run.output.json,  # with --json, standard output holds nothing else
         )
 
-    run.name, run.testing, run.env, run.afterword = (
-        "dc_ca",
-        Testing(permutations),
-        aravo.env,
-        afterword,
-    )
+    run.name = "dc_ca"
+    run.test = TestOptions(permutations=permutations)
+    run.env = aravo.env
+    run.epilogue = epilogue
     return run.fit(aravo.community, aravo.env, aravo.traits)
 
 
@@ -57,7 +64,7 @@ def _new_file(stem: str) -> Path:
             path.touch(exist_ok=False)
         except FileExistsError:
             continue
-        except OSError:
+        except OSError:  # the current folder cannot be written
             break
         return path
     return Path(tempfile.mkdtemp()) / f"{stem}.png"
@@ -72,12 +79,13 @@ def data(
 ) -> None:
     """Write a sample data set as CSV files, to try the other commands on."""
     tables = dict(vars(getattr(ox.datasets, name)()))
-    files = {folder / "SOURCE.txt": f"{(citation := tables.pop('citation'))}\n".encode()}
+    citation = tables.pop("citation")
+    files = {folder / "SOURCE.txt": f"{citation}\n".encode()}
     files |= {folder / f"{role}.csv": as_csv(table) for role, table in tables.items()}
-    if taken := [
-        path for path, text in files.items() if path.exists() and path.read_bytes() != text
-    ]:
-        raise InputError(f"'{taken[0]}' exists, so nothing was written. Choose another folder.")
+    for path, text in files.items():
+        # An identical file is no obstacle, so that the command can be run twice.
+        if path.exists() and path.read_bytes() != text:
+            raise InputError(f"'{path}' exists, so nothing was written. Choose another folder.")
     with failure_named(folder):
         folder.mkdir(parents=True, exist_ok=True)
     for path, text in files.items():

@@ -1,9 +1,9 @@
-"""The options that say how files are written, and reading tables by them."""
+"""The options that describe the layout of the input files, and reading tables with them."""
 
 import dataclasses
 import re
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import pandas as pd
 
@@ -13,8 +13,10 @@ from ordination_xp.errors import InputError, a_few
 
 
 @dataclasses.dataclass(frozen=True)
-class Files:
-    """Reading."""
+class FileOptions:
+    """The options that say how to read the input files, and a list of those that were read."""
+
+    help_panel: ClassVar[str] = "Reading"
 
     transpose: bool | None = option(
         "Whether the abundances have species as rows. Default: detected.",
@@ -54,37 +56,33 @@ class Files:
 
     def _read(self, path: str, **options: Any) -> pd.DataFrame:
         """Read FILE, or FILE::SHEET::OPTION=VALUE, whose options are for that file alone."""
-        file, *suffixes = [path] if Path(path).exists() else path.split("::")
+        if Path(path).exists():  # a file may have "::" in its name
+            file = path
+            suffixes: list[str] = []
+        else:
+            file, *suffixes = path.split("::")
         options |= {
-            name: getattr(self, name) for name in ("encoding", "separator", "decimal", "header")
-        }
-        options |= {
+            "encoding": self.encoding,
+            "separator": self.separator,
+            "decimal": self.decimal,
+            "header": self.header,
             "labels": self.label_column or self.labels,
             "missing_values": self.missing_value or (),
         }
-        for suffix in suffixes:
-            name, _, value = suffix.partition("=")
-            if name in ("encoding", "separator", "decimal", "labels") and value:
-                options[name] = value
-            elif name == "header" and value.isdecimal():
-                options[name] = int(value)
-            elif suffix in ("transpose", "no-transpose"):
-                options["transpose"] = suffix == "transpose"
-            else:
-                options["sheet"] = suffix
+        options |= _suffix_options(suffixes)
+        if options["header"] == 0:
+            options["header"] = False  # as `read_table` spells "no header"
         self.inputs.append(Path(file).resolve())
-        options["header"] = False if options["header"] == 0 else options["header"]
-        table = ox.read_table(file, **options)
-        # Our own files put an apostrophe before whatever a spreadsheet would run.
-        guarded = [
-            name for name in (*table.index, *table.columns) if re.match(r"'[=+\-@]", str(name))
-        ]
-        names = {name: name[1:] for name in guarded if name not in table.attrs.get("taxonomy", ())}
-        return table.rename(index=names, columns=names) if names else table
+        return _without_apostrophes(ox.read_table(file, **options))
 
     def abundances(self, path: str, may_be_sparse: bool = True) -> pd.DataFrame:
         """Read a table of sites × species."""
-        long = None if self.long is None else [name.strip() for name in self.long.split(",")]
+        long = None
+        if self.long is not None:
+            long = [name.strip() for name in self.long.split(",")]
+        sparse: Any = self.sparse
+        if sparse is None:
+            sparse = "auto" if may_be_sparse else False
         return self._read(
             path,
             transpose=self.transpose,
@@ -92,18 +90,49 @@ class Files:
             cover=self.cover,
             taxonomy=self.taxonomy,
             sheet=self.sheet,
-            sparse=("auto" if may_be_sparse else False) if self.sparse is None else self.sparse,
+            sparse=sparse,
             long=long,
             sum_repeats=self.sum_repeats,
         )
 
     def variables(self, *paths: str) -> list[pd.DataFrame]:
-        """Read tables of variables, each as it stands."""
+        """Read tables of variables, never transposed, and make the columns of --factor factors."""
         tables = [self._read(path, transpose=False, long=False) for path in paths]
         factors = self.factor or []
-        if unknown := [name for name in factors if not any(name in table for table in tables)]:
+        unknown = [name for name in factors if not any(name in table for table in tables)]
+        if unknown:
             raise InputError(f"--factor names {a_few(unknown)}, but there is no such column.")
         return [
             table.astype({name: "category" for name in factors if name in table})
             for table in tables
         ]
+
+
+def _suffix_options(suffixes: list[str]) -> dict[str, Any]:
+    """Turn the suffixes of a path into keywords of `read_table`; any other one names a sheet."""
+    options: dict[str, Any] = {}
+    for suffix in suffixes:
+        name, _, value = suffix.partition("=")
+        if name in ("encoding", "separator", "decimal", "labels") and value:
+            options[name] = value
+        elif name == "header" and value.isdecimal():
+            options[name] = int(value)
+        elif suffix in ("transpose", "no-transpose"):
+            options["transpose"] = suffix == "transpose"
+        else:
+            options["sheet"] = suffix
+    return options
+
+
+def _without_apostrophes(table: pd.DataFrame) -> pd.DataFrame:
+    """Remove the apostrophe that our own CSV files put before a label that looks like a formula."""
+    # A label that the taxonomy lists must stay as it is, or it would lose its lineage.
+    taxonomy = table.attrs.get("taxonomy", ())
+    renamed = {
+        name: name[1:]
+        for name in (*table.index, *table.columns)
+        if re.match(r"'[=+\-@]", str(name)) and name not in taxonomy
+    }
+    if not renamed:
+        return table
+    return table.rename(index=renamed, columns=renamed)

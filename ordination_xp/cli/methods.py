@@ -1,4 +1,8 @@
-"""The commands of the methods: each reads its tables, and returns a fit."""
+"""The commands of the methods: each reads its tables, and returns a fit.
+
+The docstring of a command is its text in `--help`. A private function serves several commands,
+whose names and texts its decorators give; `run.name` says which of them is running.
+"""
 
 import dataclasses
 from typing import Annotated, Any, Literal, get_args
@@ -8,28 +12,32 @@ import pandas as pd
 import ordination_xp as ox
 from ordination_xp.cli.app import command
 from ordination_xp.cli.options import (
+    BootstrapOptions,
     Community,
     DropMissing,
     Env,
     EnvFormula,
-    Following,
+    FollowUpOptions,
     Formula,
-    Resampling,
     Table,
-    Testing,
+    TestOptions,
     TraitFormula,
     Traits,
-    Validating,
+    ValidationOptions,
     file_option,
     model_option,
 )
-from ordination_xp.cli.preparation import Preparing, Transform
+from ordination_xp.cli.preparation import PreparationOptions, Transform
 from ordination_xp.cli.run import Run
 from ordination_xp.errors import InputError, check_choice, warn
 from ordination_xp.files.cells import as_text
 
-MAIN, RELATED = "Main methods", "Prediction and calibration"
-ONE, PAIRS, TRAITS = "One table", "Groups and pairs of tables", "Traits"
+# The panels under which `--help` lists the commands.
+MAIN = "Main methods"
+PREDICTION = "Prediction and calibration"
+ONE_TABLE = "One table"
+PAIRS = "Groups and pairs of tables"
+TRAITS = "Traits"
 SiteTable = Annotated[
     str | None, file_option("Sites × variables, for the options that name a column.")
 ]
@@ -55,9 +63,11 @@ class SiteModel:
 
     def fit(self, run: Run, path: str, **keywords: Any) -> ox.Fit:
         """Read the tables, and run the command's method on them."""
-        (sites,) = run.read_env(self.env)
-        tables = run.abundances(path), run.matched(sites if self.formula is None else run.env)
-        return run.fit(*tables, self.formula, drop_missing=self.drop_missing, **keywords)
+        (env,) = run.read_env(self.env)
+        community = run.abundances(path)
+        # A formula may name any column, even that of the subjects.
+        env = run.without_left_out(env if self.formula is None else run.env)
+        return run.fit(community, env, self.formula, drop_missing=self.drop_missing, **keywords)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,33 +82,39 @@ class TraitModel:
 
     def fit(self, run: Run, path: str, **keywords: Any) -> ox.Fit:
         """Read the tables, and run the command's method on them."""
-        sites, species = run.read_env(self.env, self.traits)
-        sites = sites if self.env_formula is None else run.env
-        run.env = species if run.name == "snc_rda" else run.env
-        keywords |= {key: value for key, value in vars(self).items() if "_" in key}
+        env, traits = run.read_env(self.env, self.traits)
+        if self.env_formula is not None:
+            env = run.env  # a formula may name any column, even that of the subjects
+        if run.name == "snc_rda":
+            run.env = traits  # its rows are the species, so options name columns of the traits
         takes_logs = bool(keywords.get("log_ratio"))
-        community = run.abundances(path, not takes_logs, used_later=takes_logs)
-        if run.preparing != Preparing():
-            species = (
-                species[species.index.isin(community.columns)]
-                if len(species) > community.shape[1]
-                else species
-            )
-        return run.fit(community, run.matched(sites), species, **keywords)
+        community = run.abundances(path, may_be_sparse=not takes_logs, takes_pseudocount=takes_logs)
+        if run.preparation != PreparationOptions() and len(traits) > community.shape[1]:
+            # Species that were filtered out on purpose need no warning.
+            traits = traits[traits.index.isin(community.columns)]
+        return run.fit(
+            community,
+            run.without_left_out(env),
+            traits,
+            **keywords,
+            env_formula=self.env_formula,
+            trait_formula=self.trait_formula,
+            drop_missing=self.drop_missing,
+        )
 
 
 @command(
-    ONE,
-    Testing,
-    Following,
+    ONE_TABLE,
+    TestOptions,
+    FollowUpOptions,
     dca="Detrended correspondence analysis, with gradient lengths.",
     nonsymmetric_ca="Non-symmetric CA: rare species get no extra weight.",
 )
 @command(
     MAIN,
-    Testing,
-    Following,
-    Resampling,
+    TestOptions,
+    FollowUpOptions,
+    BootstrapOptions,
     ca="Correspondence analysis: the main gradients in one community.",
 )
 def _unconstrained(run: Run, community: Community, env: SiteTable = None) -> ox.Fit:
@@ -107,38 +123,38 @@ def _unconstrained(run: Run, community: Community, env: SiteTable = None) -> ox.
 
 
 @command(
-    RELATED,
-    Validating,
+    PREDICTION,
+    ValidationOptions,
     cca_pls="CCA by partial least squares, for many or correlated variables.",
     wa="Weighted averaging: infer variables from a community.",
     wa_pls="Weighted averaging partial least squares.",
 )
 def _constrained(run: Run, community: Community, model: SiteModel) -> ox.Fit:
-    if run.name == "wa" and run.computing.n_axes:
+    if run.name == "wa" and run.compute.n_axes:
         raise InputError("wa has no axes to choose; wa-pls has.")
     return model.fit(run, community)
 
 
 def _penalty(text: str | None) -> Any:
-    """Read --ridge. What is no number is passed on, for the method to explain."""
-
-    def one(part: str) -> float | str:
+    """Read --ridge as one penalty, or as a tuple with one for each side."""
+    penalties: list[float | str] = []
+    for word in (text or "0").split(","):
         try:
-            return float(part)
+            penalties.append(float(word))
         except ValueError:
-            return part.strip()
+            penalties.append(word.strip())  # "cv", or a mistake that the method will explain
+    if len(penalties) == 1:
+        return penalties[0]
+    return tuple(penalties)
 
-    first, *others = map(one, (text or "0").split(","))
-    return (first, *others) if others else first
 
-
-@command(MAIN, Testing, Following, Validating, Resampling)
+@command(MAIN, TestOptions, FollowUpOptions, ValidationOptions, BootstrapOptions)
 def cca(run: Run, community: Community, model: SiteModel, ridge: Ridge = None) -> ox.Fit:
     """Canonical correspondence analysis: a community against its environment."""
     return model.fit(run, community, ridge=_penalty(ridge))
 
 
-@command(MAIN, Testing, Following, Validating, Resampling)
+@command(MAIN, TestOptions, FollowUpOptions, ValidationOptions, BootstrapOptions)
 def dc_ca(
     run: Run,
     community: Community,
@@ -152,7 +168,7 @@ def dc_ca(
     return model.fit(run, community, equal_site_weights=equal_site_weights, ridge=_penalty(ridge))
 
 
-@command(MAIN, Testing, Validating, Resampling)
+@command(MAIN, TestOptions, ValidationOptions, BootstrapOptions)
 def coca(
     run: Run,
     community: Community,
@@ -177,18 +193,24 @@ def coca(
 ) -> ox.Fit:
     """Co-correspondence analysis: one community against another."""
     run.read_env(env)
-    of_predictor = run.preparing
+    predictor_preparation = run.preparation
     if predictor_transform is not None:
         check_choice("--predictor-transform", predictor_transform, ("none", *get_args(Transform)))
-        own: Any = None if predictor_transform == "none" else predictor_transform
-        of_predictor = dataclasses.replace(of_predictor, transform=own)
-    tables = run.abundances(community), run.abundances(predictor, preparing=of_predictor)
+        transform: Any = None if predictor_transform == "none" else predictor_transform
+        predictor_preparation = dataclasses.replace(run.preparation, transform=transform)
+    # Read both first: a site that is filtered out of either table leaves the other too.
+    response_table = run.abundances(community)
+    predictor_table = run.abundances(predictor, preparation=predictor_preparation)
     return run.fit(
-        *map(run.matched, tables), method=method, site_weights=site_weights, detrend=detrend
+        run.without_left_out(response_table),
+        run.without_left_out(predictor_table),
+        method=method,
+        site_weights=site_weights,
+        detrend=detrend,
     )
 
 
-@command(ONE, Testing, Following)
+@command(ONE_TABLE, TestOptions, FollowUpOptions)
 def pca(
     run: Run,
     table: Table,
@@ -208,7 +230,7 @@ def pca(
 
 
 @command(
-    ONE,
+    ONE_TABLE,
     mca="Multiple correspondence analysis of factors.",
     hill_smith="Hill–Smith analysis of numbers and factors.",
 )
@@ -216,7 +238,7 @@ def _of_variables(run: Run, table: Table, drop_missing: DropMissing = False) -> 
     return run.fit(*run.read_env(table), drop_missing=drop_missing)
 
 
-@command(ONE)
+@command(ONE_TABLE)
 def mixed(
     run: Run,
     table: Table,
@@ -228,36 +250,45 @@ def mixed(
 ) -> ox.Fit:
     """Numbers, factors and ordered factors."""
     (rows,) = run.read_env(table)
-    for name, _, listed in (text.partition("=") for text in ordered or []):
+    for definition in ordered or []:
+        name, _, listed = definition.partition("=")
         levels = pd.Index([level.strip() for level in listed.split(",")])
-        values = rows[name].map(as_text, na_action="ignore") if name in rows else None
-        if values is None or levels.has_duplicates or not values.dropna().isin(levels).all():
-            raise InputError(
-                f"--ordered {name} must be a column, with each of its levels listed once."
-            )
-        rows[name] = pd.Categorical(values, levels, ordered=True)
+        rows[name] = _ordered_factor(rows, name, levels)
     return run.fit(rows, drop_missing=drop_missing)
 
 
-@command(ONE, fuzzy_ca="CA of fuzzy-coded variables.", fuzzy_pca="PCA of fuzzy-coded variables.")
+def _ordered_factor(table: pd.DataFrame, name: str, levels: pd.Index) -> pd.Categorical:
+    """Return a column as a factor with these levels, from the lowest to the highest."""
+    if name in table and not levels.has_duplicates:
+        # The levels were typed as text, but the column may have been read as numbers.
+        values = table[name].map(as_text, na_action="ignore")
+        if values.dropna().isin(levels).all():
+            return pd.Categorical(values, levels, ordered=True)
+    raise InputError(f"--ordered {name} must be a column, with each of its levels listed once.")
+
+
+@command(
+    ONE_TABLE, fuzzy_ca="CA of fuzzy-coded variables.", fuzzy_pca="PCA of fuzzy-coded variables."
+)
 def _fuzzy(
     run: Run,
     table: Table,
     blocks: Annotated[str, model_option("The columns of each variable, such as 7,6,6.")],
 ) -> ox.Fit:
-    if not all(size.strip().isdecimal() for size in blocks.split(",")):
+    sizes = blocks.split(",")
+    if not all(size.strip().isdecimal() for size in sizes):
         raise InputError(f"--blocks must be whole numbers with commas between, not '{blocks}'.")
-    return run.fit(run.abundances(table, False), [int(size) for size in blocks.split(",")])
+    return run.fit(run.abundances(table, may_be_sparse=False), [int(size) for size in sizes])
 
 
-@command(ONE)
+@command(ONE_TABLE)
 def decentred_ca(run: Run, community: Community, env: Env, weights: Column) -> ox.Fit:
     """CA against given site weights, such as the sampling effort."""
     run.read_env(env)
     return run.fit(run.abundances(community), run.column(weights))
 
 
-@command(PAIRS, Testing, Following, Resampling)
+@command(PAIRS, TestOptions, FollowUpOptions, BootstrapOptions)
 def rda(run: Run, table: Table, model: SiteModel, scale: Scale = False) -> ox.Fit:
     """Redundancy analysis: a PCA constrained by the environment."""
     return model.fit(run, table, scale=scale)
@@ -265,13 +296,14 @@ def rda(run: Run, table: Table, model: SiteModel, scale: Scale = False) -> ox.Fi
 
 def _base(run: Run, path: str, kind: str) -> Any:
     """Return the analysis of one table that another starts from."""
-    placement: Any = {"backend": run.computing.backend, "dtype": run.computing.dtype}
+    placement: Any = {"backend": run.compute.backend, "dtype": run.compute.dtype}
     if kind == "hill-smith":
         return ox.hill_smith(*run.files.variables(path), **placement)
+    # Only the table and its weights are used, so one axis is enough.
     if kind == "ca":
         return ox.ca(run.abundances(path), n_axes=1, **placement)
     table = run.abundances(path)
-    if kind == "pca" and run.preparing.transform is not None:
+    if kind == "pca" and run.preparation.transform is not None:
         warn(
             "The table has been transformed, and standardising its columns undoes much of that.",
             "Keep the transform with `base=centred-pca`.",
@@ -282,33 +314,35 @@ def _base(run: Run, path: str, kind: str) -> Any:
 @command(PAIRS, within="Ordinate what varies within groups of rows.")
 @command(
     PAIRS,
-    Testing,
+    TestOptions,
     between="The differences between groups of rows.",
     discriminant="Discriminant analysis of groups of rows.",
 )
 def _grouped(run: Run, table: Table, env: Env, groups: Column, base: Base = "pca") -> ox.Fit:
     run.read_env(env)
     method = getattr(ox, run.name)
-    return method(_base(run, table, base), run.column(groups), n_axes=run.computing.n_axes)
+    return method(_base(run, table, base), run.column(groups), n_axes=run.compute.n_axes)
 
 
-@command(PAIRS, Testing)
+@command(PAIRS, TestOptions)
 def coinertia(run: Run, table: Table, env: Env, base: Base = "pca") -> ox.Fit:
     """Co-inertia of TABLE with a Hill–Smith analysis of --env."""
-    (sites,), first = run.read_env(env), _base(run, table, base)
+    (sites,) = run.read_env(env)
+    first = _base(run, table, base)
+    # Co-inertia needs the same sites, with the same weights, in both analyses.
     kept = sites[~sites.index.isin(first.dropped_sites)]
     second = ox.hill_smith(
         kept, row_weights=first.site_weights, backend=first.backend, dtype=first.placement.dtype
     )
-    return ox.coinertia(first, second, n_axes=run.computing.n_axes)
+    return ox.coinertia(first, second, n_axes=run.compute.n_axes)
 
 
-@command(PAIRS, Testing)
+@command(PAIRS, TestOptions)
 def omi(run: Run, community: Community, env: Env, drop_missing: DropMissing = False) -> ox.Fit:
     """Outlying mean index analysis of species' niches."""
-    return run.fit(
-        run.abundances(community), *map(run.matched, run.read_env(env)), drop_missing=drop_missing
-    )
+    abundances = run.abundances(community)
+    (sites,) = run.read_env(env)
+    return run.fit(abundances, run.without_left_out(sites), drop_missing=drop_missing)
 
 
 @command(PAIRS)
@@ -326,12 +360,12 @@ def dpcoa(
     cwm_rda="RDA of community-weighted means on the environment.",
     snc_rda="RDA of species niche centroids on the traits.",
 )
-@command(TRAITS, Testing, rlq="RLQ analysis: the covariance of traits and environment.")
+@command(TRAITS, TestOptions, rlq="RLQ analysis: the covariance of traits and environment.")
 def _with_traits(run: Run, community: Community, model: TraitModel) -> ox.Fit:
     return model.fit(run, community)
 
 
-@command(TRAITS, Testing)
+@command(TRAITS, TestOptions)
 def dc_pca(
     run: Run,
     community: Community,
@@ -339,5 +373,5 @@ def dc_pca(
     log_ratio: Annotated[bool, model_option("Weighted log-ratio analysis.", "--log-ratio")] = False,
 ) -> ox.Fit:
     """Double constrained PCA, or log-ratio analysis."""
-    added = run.files.pseudocount if log_ratio else None
-    return model.fit(run, community, log_ratio=log_ratio, pseudocount=added or 0.0)
+    pseudocount = run.files.pseudocount if log_ratio else None
+    return model.fit(run, community, log_ratio=log_ratio, pseudocount=pseudocount or 0.0)

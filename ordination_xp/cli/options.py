@@ -1,16 +1,20 @@
-"""The arguments and the groups of options that commands share."""
+"""The arguments and the groups of options that commands share.
+
+A group is a dataclass, each of whose fields is one flag. `--help` lists those flags under the
+group's `help_panel`, and a command finds their values in a field of its `Run`.
+"""
 
 import dataclasses
 import enum
 import inspect
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import typer
 
 
 def option(description: str, *names: str, default: Any = None, **settings: Any) -> Any:
-    """Declare a field of a group. Its options are listed under the group's docstring."""
+    """Declare a field of a group as an option; `names` and `settings` go to `typer.Option`."""
     return dataclasses.field(
         default=default, metadata={"names": names, "help": description, **settings}
     )
@@ -22,12 +26,12 @@ def switch(description: str, *names: str) -> Any:
 
 
 def model_option(description: str, *names: str, **settings: Any) -> Any:
-    """Describe an option of a command's own."""
+    """Declare an option that belongs to one command, rather than to a shared group."""
     return typer.Option(*names, help=description, rich_help_panel="Tables and model", **settings)
 
 
 def file_option(description: str) -> Any:
-    """Describe an option that names a table."""
+    """Declare an option of one command that names the file of a table."""
     return model_option(description, metavar="FILE")
 
 
@@ -63,6 +67,7 @@ DropMissing = Annotated[
     model_option("Leave out rows with a missing predictor value.", "--drop-missing"),
 ]
 
+#: How a permutation may move sites or plots.
 Movement = Literal["free", "series", "none"]
 # An option that can be repeated needs an enumeration.
 By = enum.StrEnum("By", "type2 term margin axis pairs species fourth_corner")
@@ -70,8 +75,10 @@ Layer = enum.StrEnum("Layer", "sites species env traits")
 
 
 @dataclasses.dataclass(frozen=True)
-class Computing:
-    """Computing."""
+class ComputeOptions:
+    """The options that say how many axes to compute, on which backend and in what precision."""
+
+    help_panel: ClassVar[str] = "Computing"
 
     n_axes: int | None = option("How many axes to extract.", min=1)
     backend: Literal["numpy", "cupy", "jax", "torch", "auto"] = option(
@@ -83,16 +90,20 @@ class Computing:
 
 
 @dataclasses.dataclass(frozen=True)
-class Running:
-    """Computing."""
+class ExecutionOptions:
+    """The options of whatever draws at random: its seed, and the cluster that runs it."""
+
+    help_panel: ClassVar[str] = "Computing"
 
     seed: int | None = option("Default: drawn, and reported.", min=0)
     scheduler: str | None = option("The address of a Dask scheduler.")
 
 
 @dataclasses.dataclass(frozen=True)
-class Testing:
-    """Test."""
+class TestOptions:
+    """The options of the permutation tests, and of their design."""
+
+    help_panel: ClassVar[str] = "Test"
 
     permutations: int = option("0 for no test.", default=9999, min=0)
     by: list[By] | None = option(
@@ -118,8 +129,10 @@ class Testing:
 
 
 @dataclasses.dataclass(frozen=True)
-class Following:
-    """Following up."""
+class FollowUpOptions:
+    """The options that ask for `envfit` or `varpart` after the fit."""
+
+    help_panel: ClassVar[str] = "Following up"
 
     envfit: str | None = option(
         "Fit these variables of --env to the first two axes; '.' is all.", metavar="FORMULA"
@@ -131,8 +144,10 @@ class Following:
 
 
 @dataclasses.dataclass(frozen=True)
-class Validating:
-    """Cross-validation."""
+class ValidationOptions:
+    """The options of cross-validation, any one of which asks for it."""
+
+    help_panel: ClassVar[str] = "Cross-validation"
 
     cross_validate: bool = switch(
         "Leave out each site in turn; for a dc-CA, folds of sites and species.",
@@ -147,8 +162,10 @@ class Validating:
 
 
 @dataclasses.dataclass(frozen=True)
-class Resampling:
-    """Following up."""
+class BootstrapOptions:
+    """The option that asks for a bootstrap."""
+
+    help_panel: ClassVar[str] = "Following up"
 
     bootstrap: int | None = option(
         "Give intervals, and draw regions, from so many replicates.", metavar="N", min=2
@@ -156,8 +173,10 @@ class Resampling:
 
 
 @dataclasses.dataclass(frozen=True)
-class Output:
-    """Output."""
+class OutputOptions:
+    """The options that say how the results of an analysis are printed and written."""
+
+    help_panel: ClassVar[str] = "Output"
 
     out: Path | None = option(
         "Write scores, tests, figures and an HTML report here.", metavar="FOLDER"
@@ -170,8 +189,10 @@ class Output:
 
 
 @dataclasses.dataclass(frozen=True)
-class Figure:
-    """Figure."""
+class FigureOptions:
+    """The options of the ordination diagram."""
+
+    help_panel: ClassVar[str] = "Figure"
 
     show: list[Layer] | None = option("A layer to draw; may be repeated. Default: all.")
     colour_by: str | None = option(
@@ -187,8 +208,10 @@ class Figure:
 
 
 @dataclasses.dataclass(frozen=True)
-class Writing:
-    """Output."""
+class TableOutputOptions:
+    """The options of a command that writes a single table."""
+
+    help_panel: ClassVar[str] = "Output"
 
     out: Path | None = option(
         "Write the table here as CSV. Default: standard output.", metavar="FILE"
@@ -197,10 +220,13 @@ class Writing:
 
 
 def parameters_of(group: Any) -> list[inspect.Parameter]:
-    """Return a group's options as Typer takes them."""
+    """Return the fields of a dataclass as the annotated parameters from which Typer makes flags."""
     parameters = dict(inspect.signature(group).parameters)
-    for field in (field for field in dataclasses.fields(group) if field.metadata):
-        settings = dict(field.metadata, rich_help_panel=group.__doc__.removesuffix("."))
-        hint = Annotated[field.type, typer.Option(*settings.pop("names"), **settings)]  # type: ignore[name-defined]
-        parameters[field.name] = parameters[field.name].replace(annotation=hint)
+    for field in dataclasses.fields(group):
+        if not field.metadata:
+            continue  # it was not declared by `option`, so its annotation says all
+        settings = dict(field.metadata, rich_help_panel=group.help_panel)
+        flags = settings.pop("names")
+        annotation = Annotated[field.type, typer.Option(*flags, **settings)]  # type: ignore[name-defined]
+        parameters[field.name] = parameters[field.name].replace(annotation=annotation)
     return list(parameters.values())

@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import pandas as pd
 
@@ -22,8 +22,8 @@ Transform = Literal[
     "rclr",
     "downweight",
 ]
-#: What reads the value of each step that a file can have for itself.
-_KINDS = {
+#: The steps that can be set for one file, as FILE::STEP=VALUE, and the type of each value.
+_STEP_TYPES = {
     "min_depth": float,
     "rarefy": int,
     "aggregate": str,
@@ -36,8 +36,10 @@ _KINDS = {
 
 
 @dataclasses.dataclass(frozen=True)
-class Preparing:
-    """Preparing the abundances, in this order."""
+class PreparationOptions:
+    """The options that filter and transform abundances, in the order in which they apply."""
+
+    help_panel: ClassVar[str] = "Preparing the abundances, in this order"
 
     min_depth: float | None = option("Keep the sites with at least this total.", min=0)
     rarefy: int | None = option("Draw this many from each site.", metavar="DEPTH", min=1)
@@ -49,12 +51,13 @@ class Preparing:
     min_share: float | None = option("Keep those with this mean share of a site.", min=0, max=1)
     transform: Transform | None = option("As ox.transform does; total takes shares.")
 
-    def for_file(self, path: str) -> tuple[str, "Preparing"]:
-        """Take the steps for one file alone off its path, as in FILE::transform=log1p.
+    def for_file(self, path: str) -> tuple[str, "PreparationOptions"]:
+        """Return a path without its steps, as in FILE::transform=log1p, and the options with them.
 
-        The value "none" switches off a step that the options ask for.
+        The value "none" switches off a step that the options ask for. Other suffixes stay on the
+        path, for the reader of the file.
         """
-        if Path(path).exists():
+        if Path(path).exists():  # a file may have "::" in its name
             return path, self
         file, *suffixes = path.split("::")
         others: list[str] = []
@@ -62,30 +65,28 @@ class Preparing:
         for suffix in suffixes:
             name, _, text = suffix.partition("=")
             name = name.replace("-", "_")
-            if name not in _KINDS or not text:
+            if name not in _STEP_TYPES or not text:
                 others.append(suffix)
                 continue
             try:
-                changes[name] = None if text == "none" else _KINDS[name](text)
+                changes[name] = None if text == "none" else _STEP_TYPES[name](text)
             except ValueError:
                 raise InputError(f"'{suffix}', after the file '{file}', needs a number.") from None
         return "::".join([file, *others]), dataclasses.replace(self, **changes)
 
     def apply(self, table: pd.DataFrame, pseudocount: float | None) -> pd.DataFrame:
-        """Take the steps that were asked for."""
+        """Filter, rarefy, aggregate and transform a table of sites × species, as was asked."""
         if self.min_depth is not None:
             table = ox.filter_sites(table, min_total=self.min_depth)
         if self.rarefy is not None:
             table = ox.rarefy(table, self.rarefy, seed=self.rarefy_seed)
         if self.aggregate is not None:
             table = ox.aggregate(table, self.aggregate)
-        names = "min_sites", "min_prevalence", "min_total", "min_share"
-        if limits := {
-            name: getattr(self, name) for name in names if getattr(self, name) is not None
-        }:
+        names = ("min_sites", "min_prevalence", "min_total", "min_share")
+        limits = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        if limits:
             table = ox.filter_species(table, **limits)
         if self.transform is not None:
-            table = ox.transform(
-                table, self.transform, **{"pseudocount": pseudocount} if pseudocount else {}
-            )
+            keywords = {"pseudocount": pseudocount} if pseudocount else {}
+            table = ox.transform(table, self.transform, **keywords)
         return table

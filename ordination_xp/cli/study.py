@@ -8,12 +8,15 @@ import typer
 
 import ordination_xp as ox
 from ordination_xp.cli.app import command, table_command
-from ordination_xp.cli.methods import ONE, Column, SiteModel, SiteTable
-from ordination_xp.cli.options import By, Community, Env, Following, Testing, model_option
+from ordination_xp.cli.methods import ONE_TABLE, Column, SiteModel, SiteTable
+from ordination_xp.cli.options import By, Community, Env, FollowUpOptions, TestOptions, model_option
+from ordination_xp.cli.preparation import PreparationOptions
 from ordination_xp.cli.run import Run
 from ordination_xp.errors import InputError
 
-DISTANCES, TABLES = "Distances", "Preparing tables"
+# The panels under which `--help` lists the commands.
+DISTANCES = "Distances"
+TABLES = "Preparing tables"
 Metric = Literal[
     "bray", "jaccard", "euclidean", "canberra", "horn", "hellinger", "chi_square", "aitchison"
 ]
@@ -28,8 +31,8 @@ Repeats = Annotated[
 
 
 @dataclasses.dataclass(frozen=True)
-class Between:
-    """The distances between sites: those of a file, or made from a community."""
+class DistanceInput:
+    """The arguments that give distances between sites: as a file, or from abundances."""
 
     distances: Annotated[
         str,
@@ -43,66 +46,79 @@ class Between:
     def read(self, run: Run) -> tuple[pd.DataFrame, pd.DataFrame | None]:
         """Return the distances, and the community if there is one."""
         if self.metric is not None:
-            return self._made(run, self.metric)
+            return self._from_abundances(run, self.metric)
         if self.repeats is not None:
             raise InputError("--repeats rarefies abundances, so it needs --metric and --rarefy.")
         (table,) = run.files.variables(self.distances)
-        if table.shape[0] != table.shape[1] or run.preparing != type(run.preparing)():
+        # A table that is not square, or is to be filtered or transformed, must hold abundances.
+        if table.shape[0] != table.shape[1] or run.preparation != PreparationOptions():
             raise InputError(
                 hint="For a table of abundances, name its distance: `metric=bray`, say."
             )
         return table, None
 
-    def _made(self, run: Run, metric: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-        options: dict[str, Any] = {"backend": run.computing.backend, "dtype": run.computing.dtype}
+    def _from_abundances(self, run: Run, metric: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Compute distances from the file's abundances, and return both for the same sites."""
+        options: dict[str, Any] = {"backend": run.compute.backend, "dtype": run.compute.dtype}
         if metric == "aitchison":
             options["pseudocount"] = run.files.pseudocount
-        path, preparing = run.preparing.for_file(self.distances)
+        path, preparation = run.preparation.for_file(self.distances)
         if self.repeats is not None:
-            if preparing.rarefy is None or preparing.transform is not None:
+            if preparation.rarefy is None or preparation.transform is not None:
                 raise InputError(
                     "--repeats needs --rarefy, and takes no --transform: each draw goes straight "
                     "into the distances."
                 )
-            options |= {"rarefy": preparing.rarefy, "repeats": self.repeats}
-            options["seed"] = preparing.rarefy_seed
-            preparing = dataclasses.replace(preparing, rarefy=None)
-        community = run.abundances(path, used_later=metric == "aitchison", preparing=preparing)
+            # `ox.distances` rarefies anew for each repeat, so the table must reach it whole.
+            options |= {"rarefy": preparation.rarefy, "repeats": self.repeats}
+            options["seed"] = preparation.rarefy_seed
+            preparation = dataclasses.replace(preparation, rarefy=None)
+        community = run.abundances(
+            path, takes_pseudocount=metric == "aitchison", preparation=preparation
+        )
+        # Options at their defaults are not passed on.
         given = {name: value for name, value in options.items() if value not in (None, "numpy")}
         between = ox.distances(community, metric, **given)
-        if len(between) < len(community):
+        if len(between) < len(community):  # as when sites are too shallow to rarefy
             run.left_out |= set(community.index) - set(between.index)
             community = community.loc[between.index]
         return between, community
 
 
-@command(ONE, Testing, Following)
-def pcoa(run: Run, between: Between, env: SiteTable = None) -> ox.Fit:
+@command(ONE_TABLE, TestOptions, FollowUpOptions)
+def pcoa(run: Run, given: DistanceInput, env: SiteTable = None) -> ox.Fit:
     """Principal coordinate analysis of distances."""
     run.read_env(env)
-    return run.fit(between.read(run)[0])
+    site_distances, _ = given.read(run)
+    return run.fit(site_distances)
 
 
 @command(
     DISTANCES,
-    Testing,
-    Following,
+    TestOptions,
+    FollowUpOptions,
     permanova="Test each term against the distances between sites.",
     dbrda="Distance-based RDA: those distances, constrained by the environment.",
 )
-def _constrained(run: Run, given: Between, model: SiteModel) -> ox.Fit:
-    (sites,), (distances, community) = run.read_env(model.env), given.read(run)
-    if run.name == "permanova" and run.testing.permutations and not run.testing.by:
-        run.testing = dataclasses.replace(run.testing, by=[By["type2"]])
-    run.name, species = "dbrda", {} if community is None else {"community": community}
-    env = run.matched(sites if model.formula is None else run.env)
-    return run.fit(distances, env, model.formula, drop_missing=model.drop_missing, **species)
+def _constrained(run: Run, given: DistanceInput, model: SiteModel) -> ox.Fit:
+    (sites,) = run.read_env(model.env)
+    site_distances, community = given.read(run)
+    # A PERMANOVA is a dbRDA whose terms are tested by default.
+    if run.name == "permanova" and run.test.permutations and not run.test.by:
+        run.test = dataclasses.replace(run.test, by=[By["type2"]])
+    run.name = "dbrda"
+    # A formula may name any column, even that of the subjects.
+    env = run.without_left_out(sites if model.formula is None else run.env)
+    keywords: dict[str, Any] = {"drop_missing": model.drop_missing}
+    if community is not None:
+        keywords["community"] = community  # for the species' arrows
+    return run.fit(site_distances, env, model.formula, **keywords)
 
 
-@command(DISTANCES, Testing)
+@command(DISTANCES, TestOptions)
 def dispersion(
     run: Run,
-    given: Between,
+    given: DistanceInput,
     env: Env,
     groups: Column,
     center: Annotated[Literal["median", "centroid"], model_option("Of each group.")] = "median",
@@ -114,11 +130,18 @@ def dispersion(
     ] = False,
 ) -> ox.Fit:
     """Test whether groups differ in how widely their sites are scattered."""
-    if run.computing.n_axes:
+    if run.compute.n_axes:
         raise InputError("dispersion has no axes to choose.")
     run.read_env(env)
-    tables = given.read(run)[0], run.matched(run.column(groups))
-    return run.fit(*tables, center=center, bias_adjust=bias_adjust, drop_missing=drop_missing)
+    site_distances, _ = given.read(run)
+    site_groups = run.without_left_out(run.column(groups))
+    return run.fit(
+        site_distances,
+        site_groups,
+        center=center,
+        bias_adjust=bias_adjust,
+        drop_missing=drop_missing,
+    )
 
 
 @table_command(TABLES)
@@ -135,4 +158,5 @@ def distances(
     repeats: Repeats = None,
 ) -> pd.DataFrame:
     """Write the distance between each pair of sites."""
-    return Between(community, metric, repeats).read(run)[0]
+    site_distances, _ = DistanceInput(community, metric, repeats).read(run)
+    return site_distances
