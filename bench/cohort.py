@@ -19,6 +19,7 @@ import numpy as np
 import ordination_xp as ox
 from bench.measuring import in_new_process, report, timed
 from bench.workloads import cohort, microbiome
+from ordination_xp_backends import backend_of
 
 MODEL = "clinic + diet + x0 + x1"
 SUBJECTS = ox.Design(subjects="subject")
@@ -118,6 +119,13 @@ def prepare(folder, samples):
         np.save(folder / "distances.npy", np.asarray(ox.distances(data["community"])))
 
 
+def load_compiled_loops():
+    """Load the loops for sums within groups, as a long job or a series of shorter ones would."""
+    numpy = backend_of(np.empty(0))
+    for n_groups in (2, 64):
+        numpy.sums_within_groups(np.eye(64), np.tile(np.arange(64) % n_groups, (99, 1)), n_groups)
+
+
 def worker(name, peer, folder):
     job, data = JOBS[name], pickle.loads(Path(folder, "tables.pickle").read_bytes())
     if job.needs_distances:
@@ -126,6 +134,8 @@ def worker(name, peer, folder):
     call = job.peers.get(peer, job.call)
     if job.peers:
         # Neither side is charged for loading or compiling its code.
+        if not peer:
+            load_compiled_loops()
         size = min(len(data["env"]), 1000)
         call({"distances": data["distances"][:size, :size].copy(), "env": data["env"][:size]})
     seconds = timed(lambda: call(data))[0]

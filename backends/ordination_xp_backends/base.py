@@ -184,17 +184,19 @@ class Backend:
         blocks = self.map(sums_of_block, xp.reshape(rows, (-1, height)))
         return xp.reshape(blocks, (-1, n))[:n, :]
 
-    def sums_within_groups(self, matrix: Array, members: Array, sizes: tuple[int, ...]) -> Array:
+    def squared(self, matrix: Array) -> Array:
+        """Return the square of each cell of a large matrix."""
+        return matrix**2
+
+    def sums_within_groups(self, matrix: Array, groups: Array, n_groups: int) -> Array:
         """Return the sums (batch, groups) of a symmetric matrix (n, n) over each group's own block.
 
-        Each row of `members` (batch, n) lists the rows group after group, and the groups have the
-        given sizes.
+        Each row of `groups` (batch, n) is a labelling, which gives each row of the matrix a number.
         """
         xp = self.xp
-        batch, n = members.shape
-        groups = np.repeat(np.eye(len(sizes)), sizes, axis=0)
-        groups = xp.astype(self.asarray(groups.astype(bool), self.device_of(matrix)), matrix.dtype)
-        indicators = self.stack_orders(groups, self.invert(members))  # (n, batch, groups)
+        batch, n = groups.shape
+        numbers = xp.arange(n_groups, dtype=groups.dtype, device=self.device_of(groups))
+        indicators = xp.astype(groups.mT[:, :, None] == numbers, matrix.dtype)
         flat = xp.reshape(indicators, (n, -1))
         return xp.reshape(xp.sum(flat * (matrix @ flat), axis=0), (batch, -1))
 

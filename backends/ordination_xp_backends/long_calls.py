@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-import importlib
+import importlib.util
 import sys
 import threading
 import time
@@ -18,6 +18,8 @@ T = TypeVar("T")
 _LOOPS = "ordination_xp_backends.numba_loops"
 #: A call shows its progress once it has run for this long.
 _PATIENCE_SECONDS = 1.0
+#: The share of the loops' loading that the jobs of this process would have repaid.
+_worth_so_far = 0.0
 
 
 class SpeedHint(UserWarning):
@@ -32,6 +34,18 @@ def compiled_loops(*, is_worth_loading: bool) -> ModuleType | None:
     if _LOOPS in sys.modules:
         return sys.modules[_LOOPS]
     return _load_loops() if is_worth_loading else None
+
+
+def loops_for_series(worth: float) -> ModuleType | None:
+    """Do as `compiled_loops` does, for a job that would repay this share of their loading.
+
+    A series of shorter jobs, such as one test for each of many factors, adds up to a long one.
+    """
+    global _worth_so_far
+    _worth_so_far += worth
+    # Only a job that is long by itself gets the hint to install Numba.
+    is_long_series = _worth_so_far >= 1 and importlib.util.find_spec("numba") is not None
+    return compiled_loops(is_worth_loading=worth >= 1 or is_long_series)
 
 
 @functools.cache
@@ -79,7 +93,7 @@ def _bar(title: str, total: int | None) -> Iterator[Callable[[int], None]]:
             bar.close()
 
 
-def on_all_cores(function: Callable[[T], None], parts: Sequence[T], title: str) -> None:
+def on_all_cores(function: Callable[[T], object], parts: Sequence[T], title: str) -> None:
     """Call a function on each part, with a thread for each core. An interrupt drops the rest."""
     with ThreadPoolExecutor(usable_cores()) as pool, _bar(title, len(parts)) as advance:
         try:

@@ -10,40 +10,89 @@ import numpy as np
 
 #: So many rows of the other table are made dense at a time. They fill a few vector registers.
 STRIP = 64
+#: So many tables of 256 sums fit in the fastest cache.
+_TABLES = 16
 
 # The inputs are finite. Knowing that, and free to reorder a sum, the compiler can vectorise.
 _compiled = numba.njit(nogil=True, cache=True, fastmath=True)
 
 
 @_compiled
-def add_sums_within_groups(
-    matrix: np.ndarray,
-    members: np.ndarray,
-    positions: np.ndarray,
-    groups: np.ndarray,
-    starts: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    """Add to `sums` (labellings, groups) the cells left of the diagonal that lie within a group.
+def sums_by_members(matrix: np.ndarray, groups: np.ndarray, n_groups: int) -> np.ndarray:
+    """Return the sums within groups (labellings, groups), by visiting each pair in a group.
 
-    The rows are the outer loop, so each is fetched from memory once and then serves all labellings
-    from the cache. Only the cells of pairs within a group are visited.
-
-    Parameters
-    ----------
-    matrix : (n, n).
-    members : (labellings, n), the rows group after group, and ascending within each group.
-    positions, groups : (n, labellings), each row's place in `members`, and its group.
-    starts : (groups,), where each group begins in `members`.
+    This suits many small groups. The rows are the outer loop, so each is fetched from memory once
+    and then serves all labellings from the cache. `groups` is (labellings, n).
     """
-    for row in range(matrix.shape[0]):
-        for labelling in range(members.shape[0]):
-            group = groups[row, labelling]
+    n_labellings, n = groups.shape
+    # Each labelling lists its rows group after group. A group's part of the list runs from its
+    # start to its end, and grows as the rows go by.
+    members = np.empty_like(groups)
+    starts = np.zeros((n_labellings, n_groups), np.uint64)
+    for labelling in range(n_labellings):
+        sizes = np.zeros(n_groups, np.uint64)
+        for group in groups[labelling]:
+            sizes[group] += 1
+        starts[labelling] = np.cumsum(sizes) - sizes
+    ends = starts.copy()
+
+    sums = np.zeros((n_labellings, n_groups))
+    for row in range(n):
+        for labelling in range(n_labellings):
+            group = groups[labelling, row]
+            end = ends[labelling, group]
             total = 0.0
             # Unsigned positions spare the check for a negative index.
-            for place in range(np.uint64(starts[group]), np.uint64(positions[row, labelling])):
+            for place in range(starts[labelling, group], end):
                 total += matrix[row, members[labelling, place]]
-            sums[labelling, group] += total
+            sums[labelling, group] += 2 * total + matrix[row, row]
+            members[labelling, end] = row
+            ends[labelling, group] += 1
+    return sums
+
+
+@_compiled
+def sums_by_subsets(matrix: np.ndarray, groups: np.ndarray, n_groups: int) -> np.ndarray:
+    """Return the same sums by looking up eight cells at a time, which suits a few large groups.
+
+    Eight cells of a row have only 256 subsets. Their sums are tabulated once, and a labelling then
+    needs one byte, which says which of the eight are in the row's group (Arlazarov et al. 1970).
+    """
+    n_labellings, n = groups.shape
+    groups_of_row = np.ascontiguousarray(groups.T)
+    sums = np.zeros((n_labellings, n_groups))
+    tables = np.zeros((_TABLES, 256))
+    for left in range(0, n, 8 * _TABLES):
+        subsets = np.zeros((n_labellings, n_groups, _TABLES), np.uint8)
+        for labelling in range(n_labellings):
+            for offset in range(min(8 * _TABLES, n - left)):
+                group = groups[labelling, left + offset]
+                subsets[labelling, group, offset // 8] |= 1 << (offset % 8)
+        for row in range(left, n):
+            _tabulate_subsets(matrix[row], row, left, tables)
+            for labelling in range(n_labellings):
+                group = groups_of_row[row, labelling]
+                total = 0.0
+                for table in range(_TABLES):
+                    total += tables[table, subsets[labelling, group, table]]
+                sums[labelling, group] += total
+    return sums
+
+
+@_compiled
+def _tabulate_subsets(cells: np.ndarray, row: int, left: int, tables: np.ndarray) -> None:
+    """Fill in the sums of the subsets of each eight cells of a row, from column `left` on."""
+    for table in range(_TABLES):
+        for bit in range(8):
+            column = left + 8 * table + bit
+            # Only the lower triangle is read, so a cell left of the diagonal counts twice.
+            value = 0.0
+            if column <= row:
+                value = cells[column] * (2.0 if column < row else 1.0)
+            # The subsets that have this cell are those of the earlier cells, plus its value.
+            size = np.uint64(1 << bit)
+            for subset in range(size):
+                tables[table, size + subset] = tables[table, subset] + value
 
 
 @_compiled

@@ -12,10 +12,17 @@ import numpy as np
 from ordination_xp_backends import numpy_pairs
 from ordination_xp_backends.base import Array, Backend, BackendError, History, Judge, Step
 from ordination_xp_backends.host import SharedSetting, usable_cores
-from ordination_xp_backends.long_calls import compiled_loops, interruptibly
+from ordination_xp_backends.long_calls import (
+    compiled_loops,
+    interruptibly,
+    loops_for_series,
+    on_all_cores,
+)
 
-# From this many pairs in all, fetching them in NumPy takes longer than loading the compiled loops.
-_PAIRS_WORTH_COMPILING = 3e8
+# With this many pairs of rows over all labellings, the compiled loops repay their loading.
+_PAIRS_WORTH_COMPILING = 5e9
+# A smaller matrix is squared before threads would have started.
+_CELLS_WORTH_THREADS = 1 << 22
 # A factorisation takes about a second from this many rows × columns × the fewer of the two.
 _LONG_FACTORISATION = 4e9
 # The cells of a table that are squared at a time, few enough to stay in the cache.
@@ -97,14 +104,23 @@ class NumpyBackend(Backend):
         with self.single_threaded():
             return numpy_pairs.paired_sums(function, table, memory)
 
-    def sums_within_groups(self, matrix: Array, members: Array, sizes: tuple[int, ...]) -> Array:
+    def squared(self, matrix: Array) -> Array:
+        if matrix.size < _CELLS_WORTH_THREADS:
+            return matrix**2
+        # Most of the time goes into getting fresh memory, which threads can do side by side.
+        squares = np.empty_like(matrix)
+        parts = [slice(start, start + 256) for start in range(0, len(matrix), 256)]
+        on_all_cores(lambda rows: np.square(matrix[rows], out=squares[rows]), parts, "Squaring")
+        return squares
+
+    def sums_within_groups(self, matrix: Array, groups: Array, n_groups: int) -> Array:
         loops = compiled_loops(is_worth_loading=True)
         if loops is None:
-            return super().sums_within_groups(matrix, members, sizes)
-        return numpy_pairs.sums_within_groups(loops, matrix, members, sizes)
+            return super().sums_within_groups(matrix, groups, n_groups)
+        return numpy_pairs.sums_within_groups(loops, matrix, groups, n_groups)
 
     def has_loop_for_groups(self, pairs: float) -> bool:
-        return compiled_loops(is_worth_loading=pairs >= _PAIRS_WORTH_COMPILING) is not None
+        return loops_for_series(pairs / _PAIRS_WORTH_COMPILING) is not None
 
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
         return _factorised(super().svd, matrix)

@@ -87,20 +87,20 @@ def _fill_by_numpy(
 
 
 def sums_within_groups(
-    loops: Any, matrix: np.ndarray, members: np.ndarray, sizes: tuple[int, ...]
+    loops: Any, matrix: np.ndarray, groups: np.ndarray, n_groups: int
 ) -> np.ndarray:
-    """Do as `Backend.sums_within_groups` does, by a compiled loop."""
-    batch, n = members.shape
-    starts = np.cumsum([0, *sizes[:-1]])
-    index_type = np.uint16 if n <= 1 << 16 else np.uint32  # the indices are most of what is read
-    positions = np.empty((n, batch), index_type)
-    positions[members, np.arange(batch)[:, None]] = np.arange(n)
-    groups = np.repeat(np.arange(len(sizes), dtype=index_type), sizes)[positions]
-    below = np.zeros((batch, len(sizes)))
+    """Do as `Backend.sums_within_groups` does, by the compiled loop that takes fewer steps."""
+    batch, n = groups.shape
     # The matrix is symmetric, so it can be read along whichever axis is contiguous.
     rows = matrix.T if matrix.flags.f_contiguous else np.ascontiguousarray(matrix)
-    loops.add_sums_within_groups(
-        rows, np.ascontiguousarray(members, index_type), positions, groups, starts, below
-    )
-    diagonal = np.add.reduceat(np.diagonal(matrix).copy()[members], starts, axis=1)
-    return (2 * below + diagonal).astype(matrix.dtype)
+    # Indices are most of what the loops read, so they are kept short.
+    index_type = np.uint16 if n < 1 << 16 else np.uint32
+    groups = np.ascontiguousarray(groups, index_type)
+    # For every eight cells, one loop fetches those in the row's own group. The other builds a table
+    # of their 256 subsets, at about a third of a fetch each, and then fetches one entry.
+    share_in_own_group = np.sum((np.bincount(groups[0]) / n) ** 2)
+    if 8 * share_in_own_group * batch <= batch + 256 / 3:
+        sums = loops.sums_by_members(rows, groups, n_groups)
+    else:
+        sums = loops.sums_by_subsets(rows, groups, n_groups)
+    return np.asarray(sums, matrix.dtype)

@@ -195,7 +195,7 @@ def gram_of(table: Table) -> Array:
     """Return `table @ table.T`, forming only some of the columns at a time."""
     if is_large_and_sparse(table):
         products, first, second = uncentred_gram(table)
-        return products - first @ second.mT
+        return products - first @ second.mT if first.shape[1] else products
     n_rows, n_columns = table.shape
     width = max(256, _CELLS_AT_A_TIME // n_rows)  # narrower blocks would multiply slowly
     gram = 0
@@ -247,8 +247,7 @@ def decompose_cross(first: Table, second: Table, n_axes: int | None) -> tuple[Ax
     template = first.left
     size = min(first.shape[0], *cross.shape)
     if n_axes and is_worth_truncating(cross, size, n_axes):
-        axes = tidy(*leading_triplets(cross, n_axes, template), _zero(template))
-        return axes, cross_squares(cross)
+        return cross_axes(first, second, n_axes), cross_squares(cross)
     require_memory(
         5 * size * (first.shape[0] + sum(cross.shape)),
         template,
@@ -266,6 +265,14 @@ def decompose_cross(first: Table, second: Table, n_axes: int | None) -> tuple[Ax
         )
         return tidy(*triplets, _zero(template)), cross_squares(cross)
     return axes, squares
+
+
+def cross_axes(first: Table, second: Table, n_axes: int) -> Axes:
+    """Return the axes of `decompose_cross` alone. For large tables, they cost far less."""
+    cross = CrossTable(first, second)
+    if is_worth_truncating(cross, min(first.shape[0], *cross.shape), n_axes):
+        return tidy(*leading_triplets(cross, n_axes, first.left), _zero(first.left))
+    return decompose_cross(first, second, n_axes)[0]
 
 
 def _zero(template: Array) -> Array:

@@ -3,6 +3,7 @@
 from ordination_xp.core.arrays import indicator, negligible, power
 from ordination_xp.core.decomposition import signs
 from ordination_xp.core.projection import remove
+from ordination_xp.core.table import Table
 from ordination_xp_backends import Array, Record, backend_of, compiled, namespace
 
 
@@ -20,7 +21,8 @@ class Gram(Record):
         """Return M Mᵀ times columns (n, k)."""
         xp = namespace(columns)
         # Centring the columns before and after the product spares a centred copy of D².
-        product = self.squares @ (columns - xp.mean(columns, axis=0))
+        # D² is symmetric, and a thin matrix is multiplied with it faster from the left.
+        product = ((columns - xp.mean(columns, axis=0)).mT @ self.squares).mT
         return (xp.mean(product, axis=0) - product) / (2 * self.squares.shape[0])
 
     def block(self, rows: slice, columns: slice, means: Array) -> Array:
@@ -42,8 +44,7 @@ class Gram(Record):
 
     def take(self, rows: Array) -> "Gram":
         """Return the distances among the rows at the given positions."""
-        xp = namespace(rows)
-        return Gram(xp.take(xp.take(self.squares, rows, axis=0), rows, axis=1))
+        return Gram(self.squares[rows[:, None], rows[None, :]])
 
     def residual(self, basis: Array) -> Array:
         """Form the residual M Mᵀ after regression on an orthonormal basis B with the constant."""
@@ -76,6 +77,18 @@ class ResidualGram(Record):
         # With G = M Mᵀ and H = B Bᵀ, diag(E Eᵀ) = diag(G) + diag(H G H) - 2 diag(G H).
         images = self.gram.gram_times(basis)
         return diagonal + xp.vecdot(basis @ (basis.mT @ images) - 2 * images, basis)
+
+    def as_table(self) -> Table:
+        """Return E Eᵀ as -D² / 2n less a matrix of low rank, of which any cell is cheap to read."""
+        xp = namespace(self.basis)
+        basis, squares = self.basis, self.gram.squares
+        # (I - B Bᵀ) D² (I - B Bᵀ) is D² - K Bᵀ - B Kᵀ, with K = D² B - B Bᵀ D² B / 2.
+        images = squares @ basis
+        half = images - basis @ (basis.mT @ images) / 2
+        table = Table.of(squares).minus(
+            xp.concat([half, basis], axis=1), xp.concat([basis, half], axis=1)
+        )
+        return table.scaled(table.row_scale / (-2 * squares.shape[0]))
 
     def whole(self) -> Array:
         """Return E Eᵀ."""

@@ -177,7 +177,8 @@ def squares_of(distances: Any, placement: Placement) -> Array:
     """Return squared distances on a device. NumPy's need no copy first, which would be large."""
     is_placed = isinstance(distances, np.ndarray) and placement.backend.name == "numpy"
     if is_placed and distances.dtype == placement.dtype:
-        return distances**2
+        # They are symmetric, so they can be laid out row by row, as taking some rows needs.
+        return placement.backend.squared(distances.T if distances.flags.f_contiguous else distances)
     return placement.floats(distances) ** 2
 
 

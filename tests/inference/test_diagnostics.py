@@ -68,9 +68,7 @@ def test_under_bray_curtis_no_scheme_is_offered_even_for_equal_groups(scheme, la
 @pytest.mark.parametrize("name", ["a patchy end", "6 scattered subjects", "at 2 times the depth"])
 def test_spread_is_also_found_along_a_gradient_among_subjects_and_in_the_weights(name):
     (cell,) = (
-        cell
-        for key, cell in hard_studies.numbers_per_item().items()
-        if "CCA, default" in key and name in key
+        cell for key, cell in hard_studies.cells().items() if "CCA, default" in key and name in key
     )
     with pytest.warns(ox.OrdinationWarning, match="dispersion differs"):
         cell.run(np.random.default_rng(1), 0)

@@ -14,7 +14,10 @@ from ordination_xp.engine.checkpoint import Checkpoint
 from ordination_xp.engine.jobs import Job, Kernel
 from ordination_xp.engine.runner import Execution, Runner
 from ordination_xp.errors import WorkersKilledError, check_memory
-from ordination_xp.inference.testing.kernels.single_precision import in_single_precision_if_faster
+from ordination_xp.inference.testing.kernels.single_precision import (
+    in_single_precision_if_faster,
+    is_long_job,
+)
 from ordination_xp.inference.testing.p_values import estimate, non_decreasing, thresholds
 from ordination_xp.permutations.plans import Permutations
 from ordination_xp_backends import (
@@ -200,8 +203,8 @@ class ExceedanceCounter:
             job = dataclasses.replace(job, reducer=reducer)
 
         tally = self._resumed(runner, permutations, observed, null)
-        if not len(null):
-            # Only counts are wanted, so a faster job that gives the same counts will do.
+        if not len(null) or (self.keep_null is None and is_long_job(kernel, permutations)):
+            # The null is not wanted in full, so a faster job that gives the same counts will do.
             if scale is None:
                 job.kernel = in_single_precision_if_faster(runner.job.kernel, permutations, needed)
             runner = Runner(job, permutations.count, permutations.length, self.execution)

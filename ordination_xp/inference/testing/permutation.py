@@ -7,6 +7,7 @@ steps that every test shares. What differs between the kinds of fit is in `proce
 import contextlib
 import dataclasses
 import os
+from collections.abc import Iterable, Iterator
 from typing import Any, Unpack
 
 import numpy as np
@@ -206,8 +207,9 @@ def run_test(
         # 1. Decide what each row tests, and what is drawn for it.
         with _threads_for_set_up(fit, procedures.abundances()):
             procedures.preview(plans, request)
-            subtests = _set_up(procedures, request, plans)
+        subtests: Iterable[_Levels] = _set_up(procedures, request, plans)
         if checkpoint is not None:
+            subtests = list(subtests)  # a checkpoint describes all of them before any is run
             seed_used = seed if is_count(permutations) else None
             checkpoint.claim(
                 **_checkpoint_header(procedures, request, subtests, counter, seed_used)
@@ -231,14 +233,17 @@ def run_test(
     return test
 
 
-def _set_up(procedures: Procedures[Any], request: Request, plans: dict[str, Plan]) -> list[_Levels]:
-    """Return the hypotheses of each subtest. A test by pairs has a subtest for each pair."""
-    subtests = []
+def _set_up(
+    procedures: Procedures[Any], request: Request, plans: dict[str, Plan]
+) -> Iterator[_Levels]:
+    """Yield the hypotheses of each subtest in its turn. Each pair of levels is a subtest."""
     for subprocedures, subrequest, subplans in procedures.parts(request, plans):
         subrequest = dataclasses.replace(subrequest, plans=subplans)
-        levels = [(plan, subprocedures.hypotheses(plan, subrequest)) for plan in subplans.values()]
-        subtests.append(levels)
-    return subtests
+        with _threads_for_set_up(subprocedures.fit, subprocedures.abundances()):
+            levels = [
+                (plan, subprocedures.hypotheses(plan, subrequest)) for plan in subplans.values()
+            ]
+        yield levels
 
 
 def _run_levels(
@@ -254,7 +259,8 @@ def _run_levels(
         test = tabulate(fit, by, plan, hypotheses, outcome)
         if hypotheses.second_test is not None:
             test = hypotheses.second_test(test, counter)
-        results.append(LevelResult(plan, hypotheses, test))
+        # The kernel has done its work, and those of hundreds of pairs would fill the memory.
+        results.append(LevelResult(plan, hypotheses.replace(kernel=None), test))
     return results
 
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ordination_xp.core.arrays import nonzero_columns
+from ordination_xp.core.group_sums import squares_of_group_sums
 from ordination_xp.core.projection import orthonormalise
 from ordination_xp.errors import a_few, warn
 from ordination_xp.inference.testing.counts import ExceedanceCounter
@@ -22,7 +23,7 @@ from ordination_xp.inference.testing.diagnostics.evidence import (
 from ordination_xp.inference.testing.kernels.choice import KernelChooser
 from ordination_xp.inference.testing.strata import Row, draws_for
 from ordination_xp.permutations.plans import Plan
-from ordination_xp_backends import Array, is_array, namespace, placement_of, to_numpy
+from ordination_xp_backends import Array, is_array, namespace, to_numpy
 
 #: The p-value under which spread counts as unequal, shared among the rows of a table.
 _IS_CLEAR = 0.01
@@ -35,8 +36,6 @@ _MATTERS = 0.25
 _FAR_APART = 0.3
 #: The draws of the short run that shows how wide a row's null distribution is.
 _TRIAL_DRAWS = 399
-#: This bounds the memory of the indicator matrix (sites, subjects).
-_SUBJECTS_AT_A_TIME = 256
 
 
 class TestedRow(NamedTuple):
@@ -256,7 +255,7 @@ def _spreads(
         squares = sizes * to_numpy(residuals.row_squares())
         leverages = (basis**2).sum(axis=1)
     else:
-        squares = sum(_subject_squares(residuals, column, subjects, fitted) for column in columns.T)
+        squares = squares_of_group_sums(residuals, columns, subjects)
         overlaps = (_sums(column[:, None] * basis, subjects) for column in columns.T)
         leverages = sum((overlap**2).sum(axis=1) for overlap in overlaps) / sizes
     # Fitting shrinks a residual by its leverage, and leaves nothing of a level's only site.
@@ -266,20 +265,6 @@ def _spreads(
     spreads = np.maximum(squares, 0) / np.maximum(1 - leverages, 0.01)
     usual = spreads[has_residual].sum() / sizes[has_residual].sum()
     return np.where(has_residual, spreads, usual * sizes)
-
-
-def _subject_squares(
-    residuals: Any, column: np.ndarray, subjects: np.ndarray, template: Array
-) -> np.ndarray:
-    """Return the squared length (subjects,) of each subject's sum of column (n,) × residuals."""
-    xp = namespace(template)
-    count = subjects.max() + 1
-    squares = []
-    for start in range(0, count, _SUBJECTS_AT_A_TIME):
-        members = subjects[:, None] == np.arange(start, min(start + _SUBJECTS_AT_A_TIME, count))
-        chosen = placement_of(template).floats(members * column[:, None])
-        squares.append(to_numpy(xp.sum(chosen * residuals.gram_times(chosen), axis=0)))
-    return np.concat(squares)
 
 
 def _sums(columns: np.ndarray, subjects: np.ndarray | None) -> np.ndarray:

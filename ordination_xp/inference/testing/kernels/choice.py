@@ -22,7 +22,11 @@ from ordination_xp.core.projection import remove
 from ordination_xp.core.relation import Relation
 from ordination_xp.core.table import Dense, Table
 from ordination_xp.engine.jobs import Kernel
-from ordination_xp.inference.testing.kernels.factor_levels import FactorLevels
+from ordination_xp.inference.testing.kernels.factor_levels import (
+    FactorLevels,
+    GroupSums,
+    factor_kernel,
+)
 from ordination_xp.inference.testing.kernels.regression import (
     MovingPredictors,
     MovingResponse,
@@ -87,12 +91,13 @@ class KernelChooser:
             return AxisStatistics(regression, len(relations))
 
         n_products = n_draws * sum(_count_predictors(relation) for relation in relations)
-        regressions: list[Regression | FactorLevels] = []
+        regressions: list[Regression | FactorLevels | GroupSums] = []
         for relation, draws in itertools.zip_longest(relations, subject_draws):
-            # A factor of many small levels needs only the pairs of sites that share a level.
+            # A factor by itself needs only the pairs of sites that share a level.
             is_plain = self.measure == "total" and draws is None
             if is_plain and not self.is_narrow(relation, None, 0):
-                levels = FactorLevels.of(relation, n_draws)
+                runs_on = self.runs_on or placement_of(relation.covariates)
+                levels = factor_kernel(relation, n_draws, runs_on)
                 if levels is not None:
                     regressions.append(levels)
                     continue

@@ -24,7 +24,7 @@ from ordination_xp.core.arrays import contiguous, identity, negligible, ones, su
 from ordination_xp.core.batched import largest_eigenvalues, whiten
 from ordination_xp.core.table import stacked_product
 from ordination_xp.engine.jobs import Kernel
-from ordination_xp.inference.testing.kernels.factor_levels import FactorLevels
+from ordination_xp.inference.testing.kernels.factor_levels import FactorLevels, GroupSums
 from ordination_xp.inference.testing.kernels.responses import THINNEST_PRODUCT, Columns, HalfGram
 from ordination_xp.permutations.generators import signs_of
 from ordination_xp_backends import Array, Record, backend_of, namespace, static
@@ -286,7 +286,7 @@ class Statistics(Kernel):
         is computed again in double precision.
     """
 
-    regressions: tuple[Regression | FactorLevels, ...]
+    regressions: tuple[Regression | FactorLevels | GroupSums, ...]
     measure: str = static()
     is_single_precision: bool = static(default=False)
 
@@ -296,9 +296,9 @@ class Statistics(Kernel):
             return columns[0]
         return namespace(items).concat(columns, axis=1)
 
-    def _measure(self, regression: Regression | FactorLevels, orders: Array) -> Array:
+    def _measure(self, regression: Regression | FactorLevels | GroupSums, orders: Array) -> Array:
         """Return the statistics (batch, statistics) of one regression."""
-        if isinstance(regression, FactorLevels):
+        if isinstance(regression, FactorLevels | GroupSums):
             return regression.total(orders)
         if isinstance(regression, MovingResponse):
             fit = self._whiten(regression, orders, *regression.cross_products(orders))
@@ -367,6 +367,8 @@ class Statistics(Kernel):
 
     @property
     def smallest_batch(self) -> int:
+        if any(isinstance(regression, GroupSums) for regression in self.regressions):
+            return 512  # each batch reads all the distances
         # The product with a wide response has a row for each predictor of each permutation.
         sizes = [
             regression.predictors.shape[1]

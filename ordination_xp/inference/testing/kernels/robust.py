@@ -17,11 +17,12 @@ from typing import Any
 
 import numpy as np
 
-from ordination_xp.core.arrays import epsilon, positions, power, sum_squares
-from ordination_xp.core.decomposition import gram_of
+from ordination_xp.core.arrays import epsilon, irregular, positions, power, sum_squares
+from ordination_xp.core.decomposition import centring_of_gram, gram_of
 from ordination_xp.core.gram import Gram, ResidualGram
 from ordination_xp.core.table import Table
 from ordination_xp.engine.jobs import Kernel
+from ordination_xp.errors import ConvergenceError
 from ordination_xp.permutations.generators import signs_of
 from ordination_xp_backends import Array, Record, backend_of, namespace, placement_of, to_numpy
 
@@ -29,6 +30,8 @@ from ordination_xp_backends import Array, Record, backend_of, namespace, placeme
 _MOST_HELD = 1 << 25
 #: Where an n × n matrix is formed a block of rows at a time, a block has about this many cells.
 _CELLS_A_BLOCK = 1 << 21
+#: The inner products of a table with fewer columns are computed about as fast as they are read.
+_NARROWEST_SHARED = 100
 
 
 class Similarities(Record):
@@ -43,24 +46,32 @@ class Similarities(Record):
     table : A (n, columns), with the covariates removed, or the distances that stand for it.
     covariates : Z (n, q), orthonormal, the constant among them.
     offsets : C (n, q).
+    products : A Aᵀ (n, n), where its rows can be read more cheaply than they are computed.
     """
 
     table: Table | ResidualGram
     covariates: Array
     offsets: Array
+    products: Table | None = None
 
     @staticmethod
-    def of(table: Table | Gram, covariates: Array, units: np.ndarray) -> "Similarities":
+    def of(
+        table: Table | Gram,
+        covariates: Array,
+        units: np.ndarray,
+        shared: "SharedProducts | None" = None,
+    ) -> "Similarities":
         """Centre the similarities of a table's rows over the pairs from different units (n,)."""
         placement = placement_of(covariates)
         xp = placement.backend.xp
         n = len(units)
         residuals = table.without(covariates)
+        products = None if shared is None else shared.of(residuals)
         # The offsets depend on the data only through the part of A Aᵀ within units, times Z.
         if units.max() + 1 == n:  # each site is its own unit, so that part is the diagonal
             within = residuals.row_squares()[:, None] * covariates
         else:
-            uncentred = Similarities(residuals, covariates, xp.zeros_like(covariates))
+            uncentred = Similarities(residuals, covariates, xp.zeros_like(covariates), products)
             unit_numbers = placement.indices(units)
             blocks = [
                 (uncentred.rows(chosen) * _same_unit(chosen, unit_numbers, covariates)) @ covariates
@@ -68,15 +79,26 @@ class Similarities(Record):
             ]
             within = xp.concat(blocks)[:n, :]
         offsets = _solve_offsets(to_numpy(covariates).astype(float), to_numpy(within), units)
-        return Similarities(residuals, covariates, placement.floats(offsets))
+        return Similarities(residuals, covariates, placement.floats(offsets), products)
 
     def rows(self, chosen: Array) -> Array:
         """Return the rows (k, n) at some positions (k,). A position past the last gives zeros."""
-        covariates, offsets = self.covariates, self.offsets
-        is_chosen = chosen[:, None] == positions(covariates.shape[0], covariates)
-        picks = namespace(chosen).astype(is_chosen, covariates.dtype)
-        products = self.table.gram_times(picks.mT).mT
-        return products - (picks @ covariates) @ offsets.mT - (picks @ offsets) @ covariates.mT
+        xp = namespace(chosen)
+        take = backend_of(chosen).take_rows
+        n = self.covariates.shape[0]
+        is_real = xp.astype(chosen < n, self.covariates.dtype)
+        chosen = chosen % n
+        left = xp.concat([self.covariates, self.offsets], axis=1)
+        right = xp.concat([self.offsets, self.covariates], axis=1)
+        if self.products is not None:
+            return self.products.minus(left, right).take(chosen).scaled(is_real).dense()
+        if isinstance(self.table, Table) and not self.table.is_sparse:
+            products = self.table.T.premultiply(self.table.take(chosen).scaled(is_real).dense())
+        else:
+            # Compiled code cannot take a sparse table's rows, but can multiply by their indicators.
+            picks = xp.astype(positions(n, left)[:, None] == chosen, left.dtype) * is_real
+            products = self.table.gram_times(picks).mT
+        return products - (take(left, chosen) * is_real[:, None]) @ right.mT
 
     def whole(self) -> Array:
         """Return all similarities (n, n)."""
@@ -102,6 +124,36 @@ class Similarities(Record):
         total = total - xp.vecdot(left @ self.covariates, right @ self.offsets)
         total = total - xp.vecdot(right @ self.covariates, left @ self.offsets)
         return xp.sum(total, axis=1)
+
+
+class SharedProducts:
+    """Forms the inner products of a large table's rows once, for all the rows of a test.
+
+    Those differ only in their covariates, and removing covariates changes the products by a matrix
+    of low rank.
+    """
+
+    def __init__(self) -> None:
+        self._uncentred: dict[bytes, Array] = {}
+
+    def of(self, table: Table | ResidualGram) -> Table | None:
+        """Return A Aᵀ, or None if the table is narrow or the memory too small for that to pay."""
+        if isinstance(table, ResidualGram):
+            return table.as_table()
+        n, width = table.shape
+        placement = placement_of(table.left)
+        size = n * n * np.dtype(placement.dtype).itemsize
+        # A GPU has less memory, and multiplies so fast that it can compute the rows each time.
+        if width < _NARROWEST_SHARED or not placement.backend.pairs_filled_cells:
+            return None
+        uncentred = table.replace(left=table.left[:, :0], right=table.right[:, :0])
+        # One product with arbitrary numbers tells whether two tables are the same.
+        key = to_numpy(uncentred.times(irregular((width, 1), table.left))).tobytes()
+        if key not in self._uncentred:
+            if 3 * size > placement.backend.free_memory(placement.device):
+                return None
+            self._uncentred[key] = gram_of(uncentred)
+        return Table.of(self._uncentred[key]).minus(*centring_of_gram(table))
 
 
 def _solve_offsets(basis: np.ndarray, within: np.ndarray, units: np.ndarray) -> np.ndarray:
@@ -138,7 +190,13 @@ def _solve_offsets(basis: np.ndarray, within: np.ndarray, units: np.ndarray) -> 
     operator = LinearOperator((basis.size, basis.size), left_hand_side, dtype=float)
     # Ask for no more accuracy than the right-hand side has, which may be in single precision.
     tolerance = max(1e-11, 100 * epsilon(within))
-    solution, _ = cg(operator, -within.ravel(), rtol=tolerance, maxiter=500)
+    solution, has_not_converged = cg(operator, -within.ravel(), rtol=tolerance, maxiter=500)
+    misfit = np.linalg.norm(left_hand_side(solution) + within.ravel())
+    if has_not_converged and misfit > tolerance**0.5 * np.linalg.norm(within):
+        raise ConvergenceError(
+            "The robust scheme could not remove the covariates from the sites' similarities.",
+            'Use fewer covariates, or `scheme="weighted"`.',
+        )
     return solution.reshape(basis.shape)
 
 
@@ -317,9 +375,10 @@ def robust_statistics(
         orthonormal basis of predictors.
     """
     can_store = len(relations) * len(units) ** 2 <= _MOST_HELD
+    shared = None if can_store else SharedProducts()
     forms, inflations = [], []
     for first, second, covariates in relations:
-        forms.append(_quadratic_form(first, second, covariates, units, can_store))
+        forms.append(_quadratic_form(first, second, covariates, units, shared))
         leverages = np.bincount(units, to_numpy(sum_squares(covariates, 1)))
         if is_skewed:
             # Flipping assumes symmetry, and in a small group skewness does not average out. So
@@ -333,23 +392,26 @@ def robust_statistics(
 
 
 def _quadratic_form(
-    first: Any, second: Table, covariates: Array, units: np.ndarray, can_store: bool
+    first: Any, second: Table, covariates: Array, units: np.ndarray, shared: SharedProducts | None
 ) -> BlockwiseForm | StoredForm | FactoredForm:
-    """Choose and prepare the fastest form of sᵀ P s that memory allows, for one pair of tables."""
+    """Choose and prepare the fastest form of sᵀ P s that memory allows, for one pair of tables.
+
+    `shared` is None if the whole of P can be stored.
+    """
     n = len(units)
     n_units = int(units.max()) + 1
     narrow_table, wide_table = sorted((first, second), key=_width)
-    narrow = Similarities.of(narrow_table, covariates, units)
-    wide = Similarities.of(wide_table, covariates, units)
-    blockwise = BlockwiseForm(narrow, wide, placement_of(covariates).indices(units))
-    if can_store:
-        return StoredForm.of(blockwise, n_units)
+    # Both costs are multiplications for one site in one draw, with an allowance for the blocks.
+    cost_factored = (_width(narrow_table) + 2 * covariates.shape[1]) * _width(wide_table)
+    cost_blockwise = 2 * n if isinstance(first, Gram) else 4 * n
+    is_factored = shared is not None and n_units == n and cost_factored < cost_blockwise
 
-    # Both costs are multiplications for one site in one draw, with an allowance for forming the
-    # blocks. Those of a `Gram` would cost n³ for each batch, so it is factored at any cost.
-    cost_factored = (narrow_table.shape[1] + 2 * covariates.shape[1]) * _width(wide_table)
-    cost_blockwise = 4 * n
-    if n_units == n and (cost_factored < cost_blockwise or isinstance(first, Gram)):
+    narrow, wide = (
+        Similarities.of(table, covariates, units, None if is_factored else shared)
+        for table in (narrow_table, wide_table)
+    )
+    if is_factored:
         columns = narrow_table.without(covariates).dense().mT
         return FactoredForm(wide, narrow, columns, narrow.diagonal() * wide.diagonal())
-    return blockwise
+    blockwise = BlockwiseForm(narrow, wide, placement_of(covariates).indices(units))
+    return StoredForm.of(blockwise, n_units) if shared is None else blockwise

@@ -2,7 +2,8 @@
 
 A p-value needs only to know on which side of the observed statistic each permutation falls. Single
 precision is faster, and settles that for nearly all of them. So the count is that of double
-precision, and so is `reference.p_value`. This serves only if the null statistics are not kept.
+precision, and so is `reference.p_value`. The null statistics have only about six digits, so this
+serves if they are not kept, and in a long job on many sites unless they were asked for.
 """
 
 import dataclasses
@@ -10,7 +11,8 @@ import dataclasses
 import numpy as np
 
 from ordination_xp.engine.jobs import Kernel
-from ordination_xp.inference.testing.kernels.regression import Statistics
+from ordination_xp.inference.testing.kernels.factor_levels import GroupSums
+from ordination_xp.inference.testing.kernels.regression import MovingPredictors, Statistics
 from ordination_xp.permutations.plans import Permutations
 from ordination_xp_backends import (
     Array,
@@ -31,6 +33,9 @@ _FEWEST_ROWS = 100
 _TRIAL_PERMUTATIONS = 32
 #: Beyond this range of the statistic, single precision would overflow or lose digits.
 _WIDEST_RANGE = 1e15
+#: A long job has this many sites, and this many permutations × predictors × sites².
+_SITES_OF_A_LONG_JOB = 1000
+_WORK_OF_A_LONG_JOB = 2e10
 
 
 class SinglePrecisionStatistics(Kernel):
@@ -67,6 +72,19 @@ class SinglePrecisionStatistics(Kernel):
         return self.exact.numbers_per_item() // 2  # each number takes half the memory
 
 
+def is_long_job(kernel: Kernel, draws: Permutations) -> bool:
+    """Say whether a test has many sites, and products with its response that take a while."""
+    if not isinstance(kernel, Statistics):
+        return False
+    shapes = [
+        regression.predictors.shape
+        for regression in kernel.regressions
+        if isinstance(regression, MovingPredictors)
+    ]
+    work = draws.count * sum(size * n**2 for n, size in shapes if n >= _SITES_OF_A_LONG_JOB)
+    return bool(work >= _WORK_OF_A_LONG_JOB)
+
+
 def in_single_precision_if_faster(
     exact: Kernel, draws: Permutations, thresholds: np.ndarray
 ) -> Kernel:
@@ -79,15 +97,16 @@ def in_single_precision_if_faster(
         return exact
     if not 1 / _WIDEST_RANGE < np.abs(thresholds).max() < _WIDEST_RANGE:
         return exact
+    if any(isinstance(regression, GroupSums) for regression in exact.regressions):
+        return exact  # its time goes into fetching numbers, however short they are
     placement = dataclasses.replace(placement_of(next(leaves(exact))), dtype="float64")
     with placement.scope():
-        approximate = map_leaves(_to_single_precision, exact).replace(is_single_precision=True)
+        approximate = _in_single_precision(exact)
         # A trial shows how far off single precision is for these data.
         items = placement.indices(draws.first(_TRIAL_PERMUTATIONS))
         iterations = placement.backend.variable(1)  # unused: these kernels do not iterate
-        errors = np.abs(
-            to_numpy(approximate(items, iterations)) - to_numpy(exact(items, iterations))
-        )
+        trial = to_numpy(approximate(items, iterations))
+        errors = np.abs(trial - to_numpy(exact(items, iterations)))
         # Later permutations may be further off, so the margins are 200 times the worst error seen,
         # and at least 500 rounding errors in case the trial was lucky.
         margins = np.maximum(
@@ -96,9 +115,16 @@ def in_single_precision_if_faster(
         kernel = SinglePrecisionStatistics(
             exact, approximate, placement.floats(thresholds), placement.floats(margins)
         )
-        close_calls = np.isnan(to_numpy(kernel(items, iterations))).any(axis=1).sum()
+    close_calls = np.sum(~(np.abs(trial - thresholds) > margins).all(axis=1))
     # With many close calls, as ties give, computing them twice would cost more than is gained.
     return kernel if close_calls <= 1 else exact
+
+
+def _in_single_precision(exact: Statistics) -> Statistics:
+    """Return a kernel's copy in float32. A response that its rows share is copied only once."""
+    arrays = {id(array): array for array in leaves(exact)}
+    copies = {key: _to_single_precision(array) for key, array in arrays.items()}
+    return map_leaves(lambda array: copies[id(array)], exact).replace(is_single_precision=True)
 
 
 def _to_single_precision(array: Array) -> Array:

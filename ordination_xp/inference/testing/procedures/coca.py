@@ -23,7 +23,7 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.core.arrays import power, unit_rows
-from ordination_xp.core.decomposition import decompose_cross
+from ordination_xp.core.decomposition import cross_axes
 from ordination_xp.core.projection import orthonormalise
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import shares
@@ -174,7 +174,7 @@ def _robust_kernel(fit: CocaFit, n_axes: int, plan: Plan, units: np.ndarray) -> 
     relations = [(predictor, response, basis)]
     if n_axes == 1:
         return robust_statistics(relations, units)
-    common_axes = decompose_cross(predictor, response, n_axes - 1)[0]
+    common_axes = cross_axes(predictor, response, n_axes - 1)
     most_common_axes = min(*predictor.shape, response.shape[1]) - 1
     for n_earlier in range(1, n_axes):
         has_enough_sites = 2 * (covariates.shape[1] + n_earlier) <= len(units)
