@@ -24,6 +24,8 @@ import numpy as np
 from scipy.special import fdtrc
 
 from ordination_xp.core.arrays import epsilon, sum_squares
+from ordination_xp.core.gram import Gram
+from ordination_xp.core.group_sums import squares_of_group_sums
 from ordination_xp.core.projection import Side, extension, orthonormalise
 from ordination_xp.core.relation import Relation
 from ordination_xp.inference.testing.kernels.regression import SubjectDraws
@@ -36,8 +38,6 @@ from ordination_xp_backends import placement_of, to_numpy
 Columns = tuple[int, ...]
 #: What the table's column "permuted" says of a row that spans both strata.
 MIXED = "means, among subjects; signs, within"
-#: This bounds the memory of the indicator matrix (subjects, sites).
-_SUBJECTS_AT_A_TIME = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -349,12 +349,12 @@ class Strata:
         """
         row = Row.of(relation)
         n_subjects = len(self.root_subject_weights)
-        to_unit_length = (self.root_weights / self.root_subject_weights[self.subjects]).T
-        fitted_by_subjects = 0.0
-        for start in range(0, n_subjects, _SUBJECTS_AT_A_TIME):
-            chunk = np.arange(start, min(start + _SUBJECTS_AT_A_TIME, n_subjects))
-            indicators = self.placement.floats((chunk[:, None] == self.subjects) * to_unit_length)
-            fitted_by_subjects += float(relation.response.explained(indicators))
+        to_unit_length = self.root_weights / self.root_subject_weights[self.subjects]
+        response = relation.response
+        if isinstance(response, Gram):
+            response = response.without(relation.covariates[:, :1])  # this only centres it
+        squares = squares_of_group_sums(response, to_unit_length, self.subjects)
+        fitted_by_subjects = float(squares.sum())
         # The constant has already used one of the subjects' degrees of freedom.
         return max(row.residual - fitted_by_subjects, 0), row.residual_df - (n_subjects - 1)
 

@@ -29,7 +29,8 @@ _EPSILON = float(np.finfo(np.float32).eps)
 #: With fewer permutations or rows than these, single precision would not repay its trial.
 _FEWEST_PERMUTATIONS = 500
 _FEWEST_ROWS = 100
-#: The trial computes this many permutations in both precisions.
+#: The trial computes this many permutations in both precisions. A long job has half as many, since
+#: each of its statistics sums so many errors that their size varies little.
 _TRIAL_PERMUTATIONS = 32
 #: Beyond this range of the statistic, single precision would overflow or lose digits.
 _WIDEST_RANGE = 1e15
@@ -82,7 +83,7 @@ def is_long_job(kernel: Kernel, draws: Permutations) -> bool:
         if isinstance(regression, MovingPredictors)
     ]
     work = draws.count * sum(size * n**2 for n, size in shapes if n >= _SITES_OF_A_LONG_JOB)
-    return bool(work >= _WORK_OF_A_LONG_JOB)
+    return bool(work >= _WORK_OF_A_LONG_JOB and draws.count >= 4 * _TRIAL_PERMUTATIONS)
 
 
 def in_single_precision_if_faster(
@@ -92,7 +93,10 @@ def in_single_precision_if_faster(
 
     `thresholds` (rows,) are what a permutation's statistics must reach to be counted.
     """
-    is_long = draws.count >= _FEWEST_PERMUTATIONS and draws.length >= _FEWEST_ROWS
+    has_many_sites = is_long_job(exact, draws)
+    is_long = has_many_sites or (
+        draws.count >= _FEWEST_PERMUTATIONS and draws.length >= _FEWEST_ROWS
+    )
     if not (is_long and isinstance(exact, Statistics) and thresholds.dtype == np.float64):
         return exact
     if not 1 / _WIDEST_RANGE < np.abs(thresholds).max() < _WIDEST_RANGE:
@@ -103,7 +107,9 @@ def in_single_precision_if_faster(
     with placement.scope():
         approximate = _in_single_precision(exact)
         # A trial shows how far off single precision is for these data.
-        items = placement.indices(draws.first(_TRIAL_PERMUTATIONS))
+        items = placement.indices(
+            draws.first(_TRIAL_PERMUTATIONS // 2 if has_many_sites else _TRIAL_PERMUTATIONS)
+        )
         iterations = placement.backend.variable(1)  # unused: these kernels do not iterate
         trial = to_numpy(approximate(items, iterations))
         errors = np.abs(trial - to_numpy(exact(items, iterations)))
