@@ -94,9 +94,10 @@ class MicrobiomeJob(Job):
         if self.kind == "permanova":
             distances = ox.distances(community, backend=backend)
             return lambda: ox.permanova(distances, env, "diet", PERMUTATIONS).f
-        if self.kind == "axes_of_coca":
+        if self.kind.endswith("axes_of_coca"):
             fit = ox.coca(community, data["predictor"], backend=backend)
-            return lambda: ox.permutation_test(fit, PERMUTATIONS, scheme="robust").f[:0]
+            scheme = None if self.kind.startswith("default") else "robust"
+            return lambda: ox.permutation_test(fit, PERMUTATIONS, scheme=scheme).f[:0]
         formula = {"subject": "subject", "selection": " + ".join(NUMBERS)}.get(self.kind, MODEL)
         fit = ox.cca(community, env, formula, backend=backend)
         if self.kind == "selection":
@@ -108,16 +109,7 @@ class MicrobiomeJob(Job):
     def python_peer(self, data):
         from scipy.spatial.distance import pdist, squareform
 
-        if self.kind == "bray":
-            return lambda: squareform(pdist(data["community"], "braycurtis"))[0]
-        from skbio import DistanceMatrix
-        from skbio.stats.distance import permanova
-
-        distances, diet = (
-            DistanceMatrix(ox.distances(data["community"])),
-            list(variables_of(data)["diet"]),
-        )
-        return lambda: [permanova(distances, diet, permutations=PERMUTATIONS)["test statistic"]]
+        return lambda: squareform(pdist(data["community"], "braycurtis"))[0]
 
     def flops(self):
         return None
@@ -153,12 +145,14 @@ JOBS = [
     Job("CA, 5 axes", "ca_fit", "continent", "prince", 3),
     Job("CCA, 999 bootstrap replicates", "cca_bootstrap", "region", "vegan", 30, 10, 0, 999),
     MicrobiomeJob("Bray–Curtis", "bray", "microbiome", "SciPy", 5),
-    MicrobiomeJob("PERMANOVA", "permanova", "microbiome", "scikit-bio", 8),
     MicrobiomeJob("PERMANOVA", "permanova", "microbiome", "vegan", 300, 60),
     MicrobiomeJob("CCA by axis, all 36", "axes", "microbiome", "vegan", 0, 2, 0, 36 * PERMUTATIONS),
     MicrobiomeJob("CCA by species", "species", "microbiome", "", 0),
     MicrobiomeJob("CCA of 200 subjects", "subject", "microbiome", "vegan", 0, 2),
     # `ordistep` tests each candidate of each step: 40 + 39 + ... + 33.
     MicrobiomeJob("Selection of 8 in 40", "selection", "microbiome", "vegan", 0, 6, 0, 292 * 9999),
-    MicrobiomeJob("CO-CA, 6 axes", "axes_of_coca", "microbiome", "cocorresp", 0, 1, 0, 6 * 9999),
+    MicrobiomeJob("CO-CA, 6 axes, default", "default_axes_of_coca", "microbiome", "", 0),
+    MicrobiomeJob(
+        "CO-CA, 6 axes, robust", "axes_of_coca", "microbiome", "cocorresp", 0, 1, 0, 6 * 9999
+    ),
 ]

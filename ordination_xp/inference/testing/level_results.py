@@ -11,12 +11,13 @@ from ordination_xp.inference.testing.diagnostics.arrangements import (
     warn_of_few_subjects,
     warn_of_no_p_value,
 )
-from ordination_xp.inference.testing.diagnostics.spread import TestedRow
+from ordination_xp.inference.testing.diagnostics.spread import TRIAL_DRAWS, TestedRow
 from ordination_xp.inference.testing.hypotheses import Hypotheses
 from ordination_xp.inference.testing.results import PermutationTest
 from ordination_xp.inference.testing.strata import Row
 from ordination_xp.permutations.generators import PermutationGenerator
 from ordination_xp.permutations.plans import Plan
+from ordination_xp.tables.predictors import BY_TERM
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,11 +49,22 @@ class LevelResult:
         p_values = zip(map(str, test.rows), test.p_value, strict=True)
         return {name: (relations.get(name), p) for name, p in p_values if not np.isnan(p)}
 
+    def clearance(self, name: str) -> float:
+        """Return a row's `TestedRow.clearance`, if enough of its permutations were kept."""
+        test = self.own_rows
+        names = list(map(str, test.rows))
+        is_permuted = test.scheme == "weighted" and test.by in (None, *BY_TERM)
+        if not is_permuted or test.null is None or len(test.null) < TRIAL_DRAWS:
+            return 0.0
+        row = names.index(name)
+        largest = test.null[:, row].max()
+        return float(test.statistic[row] / largest) if largest > 0 else 0.0
+
 
 def relations_in(finished: list[LevelResult]) -> list[TestedRow]:
     """Return every row of some tests that has both a p-value and a relation."""
     return [
-        TestedRow(name, row, result.plan, p_value)
+        TestedRow(name, row, result.plan, p_value, result.clearance(name))
         for result in finished
         for name, (row, p_value) in result.tested().items()
         if row is not None

@@ -35,16 +35,22 @@ _MATTERS = 0.25
 #: Centres that differ by more than this share of it are not the spreads' doing.
 _FAR_APART = 0.3
 #: The draws of the short run that shows how wide a row's null distribution is.
-_TRIAL_DRAWS = 399
+TRIAL_DRAWS = 399
+#: No other draws would come this many times as far as the largest of a test's own.
+_FAR_BEYOND = 1.5
 
 
 class TestedRow(NamedTuple):
-    """A row of a finished test: its name, what it relates, what was drawn, and its p-value."""
+    """A row of a finished test: its name, what it relates, what was drawn, and its p-value.
+
+    `clearance` is its fitted inertia over the largest of its draws, or 0 if that is not known.
+    """
 
     name: str
     row: Row
     plan: Plan
     p_value: float
+    clearance: float = 0.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,6 +155,8 @@ def _is_biased(tested: TestedRow, units: Units, counter: ExceedanceCounter, leve
     bias = units.bias
     if abs(bias - 1) < 1e-3 or (bias < 1 and tested.p_value <= USUAL_LEVEL):
         return False  # a conservative test that finds an effect is right
+    if tested.clearance > _FAR_BEYOND * max(bias, 1):
+        return False  # the trial below would say the same
     if _p_value_of_bias(units) >= level:
         return False
     observed, null = _trial_statistics(tested, counter)
@@ -179,7 +187,7 @@ def _p_value_of_bias(units: Units) -> float:
 def _trial_statistics(tested: TestedRow, counter: ExceedanceCounter) -> tuple[float, np.ndarray]:
     """Return a row's fitted inertia, and that (draws,) of a few draws with a fixed seed."""
     row = tested.row
-    draws = draws_for([row], dataclasses.replace(tested.plan, wanted=_TRIAL_DRAWS, seed=0))
+    draws = draws_for([row], dataclasses.replace(tested.plan, wanted=TRIAL_DRAWS, seed=0))
     subject_draws = [] if row.subject_draws is None else [row.subject_draws]
     chooser = KernelChooser("total", counter.runs_on)
     kernel = chooser.choose([row.relation], subject_draws, draws.count)
