@@ -15,7 +15,7 @@ from ordination_xp.inference.testing import counts
 from ordination_xp.inference.testing.kernels import choice, factor_levels, responses, robust
 
 
-def tested(fit, count=999, **options):
+def timed_test(fit, count=999, **options):
     """Return a call that tests a fit in double precision, and without the diagnostics."""
     options = {"scheme": "weighted", "keep_null": True, "seed": 1} | options
     return lambda: ox.permutation_test(fit, count, **options)
@@ -34,27 +34,27 @@ def jobs():
         return patch.object(module, name, np.inf)
 
     is_never_narrow = patch.object(choice.KernelChooser, "is_narrow", return_value=False)
-    yield "MovingResponse", "dc-CA of `region`", tested(dc_ca, 9999), is_never_narrow
+    yield "MovingResponse", "dc-CA of `region`", timed_test(dc_ca, 9999), is_never_narrow
     has_no_gram = patch.object(
         choice, "cheapest_form", lambda table, _, on: responses.cheapest_form(table, None, on)
     )
-    yield "HalfGram", "CCA of `region`", tested(cca), has_no_gram
-    by_species = tested(model, by="species", keep_null=None)
+    yield "HalfGram", "CCA of `region`", timed_test(cca), has_no_gram
+    by_species = timed_test(model, by="species", keep_null=None)
     is_all_dense = never(responses, "_FEWEST_SPARSE_CELLS")
     yield "Columns", "species of `microbiome`", by_species, is_all_dense
     lists_no_pairs = never(factor_levels, "_FEWEST_PREDICTORS")
-    yield "FactorLevels", "200 subjects of `microbiome`", tested(subjects), lists_no_pairs
+    yield "FactorLevels", "200 subjects of `microbiome`", timed_test(subjects), lists_no_pairs
     has_no_loop = never(factor_levels, "_FEWEST_ROWS_TO_LOOP")
-    yield "GroupSums", "25 clinics of `microbiome`", tested(clinics, 9999), has_no_loop
+    yield "GroupSums", "25 clinics of `microbiome`", timed_test(clinics, 9999), has_no_loop
     # The first question is whether the axes can share a product; the others are about each axis.
     answers = itertools.chain([True], itertools.repeat(False))
-    shares_nothing = patch.object(choice, "is_faint", side_effect=answers)
-    yield "AxisStatistics", "10 axes of `region`", tested(cca, by="axis"), shares_nothing
+    shares_nothing = patch.object(choice, "covariates_explain_nearly_all", side_effect=answers)
+    yield "AxisStatistics", "10 axes of `region`", timed_test(cca, by="axis"), shares_nothing
     stays_double = patch.object(counts, "in_single_precision_if_faster", lambda exact, *_: exact)
-    counted = tested(cca, 9999, keep_null=False)
+    counted = timed_test(cca, 9999, keep_null=False)
     yield "SinglePrecisionStatistics", "CCA of `region`", counted, stays_double
     stores_nothing = patch.object(robust, "_MOST_HELD", 0)
-    yield "StoredForm", "CCA of `region`", tested(cca, 9999, scheme="robust"), stores_nothing
+    yield "StoredForm", "CCA of `region`", timed_test(cca, 9999, scheme="robust"), stores_nothing
 
 
 def main():

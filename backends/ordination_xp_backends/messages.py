@@ -13,14 +13,14 @@ class HintedMessage(Exception):  # noqa: N818 (warnings are among them)
     def __init__(self, cause: str = "", hint: str = "") -> None:
         self.cause = cause
         self.hint = hint
-        super().__init__(self.spelled(str))
+        super().__init__(self.with_options_as(str))
 
     @property
     def options(self) -> list[str]:
         """The options that the message names, such as 'missing="drop"'."""
         return self.hint.split("`")[1::2]
 
-    def spelled(self, spell: Callable[[str], str]) -> str:
+    def with_options_as(self, spell: Callable[[str], str]) -> str:
         """Return the whole message, with `spell` applied to each option in the hint."""
         pieces = self.hint.split("`")
         # Every second piece stood between backticks.

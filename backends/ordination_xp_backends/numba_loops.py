@@ -5,8 +5,13 @@ do a small part of a job, so that threads can share the work, show its progress,
 interrupt through between two parts.
 """
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import numba
 import numpy as np
+
+Loop = TypeVar("Loop", bound=Callable[..., Any])
 
 #: So many rows of the other table are made dense at a time. They fill a few vector registers.
 STRIP = 64
@@ -14,7 +19,7 @@ STRIP = 64
 _TABLES = 16
 
 # The inputs are finite. Knowing that, and free to reorder a sum, the compiler can vectorise.
-_compiled = numba.njit(nogil=True, cache=True, fastmath=True)
+_compiled: Callable[[Loop], Loop] = numba.njit(nogil=True, cache=True, fastmath=True)
 
 
 @_compiled

@@ -180,7 +180,7 @@ def _flag(option: str) -> str:
 
 def _one_line(message: object) -> str:
     """Return an error or a warning as one printable line, with its options spelled as flags."""
-    text = message.spelled(_flag) if isinstance(message, HintedMessage) else str(message)
+    text = message.with_options_as(_flag) if isinstance(message, HintedMessage) else str(message)
     # Messages quote labels from files, whose control characters must not reach the terminal.
     return "".join(letter if letter.isprintable() else "?" for letter in " ".join(text.split()))
 

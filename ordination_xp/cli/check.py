@@ -48,6 +48,8 @@ def backends(
     ]
     if only:
         chosen = [load_backend(only).name]
+        if chosen[0] not in usable:
+            raise typer.Exit(1)  # the list above has said why
     else:
         # NumPy is the reference, so it is checked only if nothing else can be.
         others = [name for name in usable if name != "numpy"]

@@ -20,7 +20,7 @@ from ordination_xp.cli.options import (
 from ordination_xp.cli.run import Run
 from ordination_xp.errors import InputError
 from ordination_xp.files.atomic import failure_named, replacing
-from ordination_xp.reports.figures import drawn, save_figure, without_a_screen
+from ordination_xp.reports.figures import drawn, save_figure, use_file_backend
 from ordination_xp.reports.results import Results
 
 
@@ -40,7 +40,7 @@ def demo(
             path = folder / "ordination.png"  # --out has written it
         else:
             path = _new_file("aravo-quadriplot")
-            without_a_screen()
+            use_file_backend()
             with drawn(results.figures()["ordination"]) as axes:
                 save_figure(axes, path)
         typer.echo(

@@ -16,7 +16,7 @@ import pandas as pd
 
 from ordination_xp.errors import InputError
 from ordination_xp.files.atomic import abandoned, failure_named, temporary_beside
-from ordination_xp.reports.figures import save_figure, without_a_screen
+from ordination_xp.reports.figures import save_figure, use_file_backend
 from ordination_xp.reports.page import render_report
 from ordination_xp.reports.results import Results
 from ordination_xp.tables.frames import Taxonomy, is_sparse_frame, values_of
@@ -71,7 +71,7 @@ def _write(results: Results, folder: Path) -> None:
     """Write the tables, the figures, the report and lastly the manifest to an empty folder."""
     for name, table in results.tables().items():
         (folder / f"{name}.csv").write_bytes(as_csv(table))
-    without_a_screen()
+    use_file_backend()
     page = render_report(
         results,
         lambda name, axes: save_figure(axes, folder / f"{name}.png", folder / f"{name}.pdf"),

@@ -62,7 +62,7 @@ def unit_rows(rows: Array) -> Array:
     return rows * power(sum_squares(rows, -1), -0.5)[..., None]
 
 
-def upright(rows: Array) -> Array:
+def as_columns(rows: Array) -> Array:
     """Turn a vector (n,) into a column (n, 1), or rows (batch, 1, n) into columns (batch, n, 1)."""
     if rows.ndim == 1:
         return rows[:, None]
@@ -100,7 +100,7 @@ def contiguous(array: Array) -> Array:
     return xp.reshape(xp.reshape(array, (-1,)), array.shape)
 
 
-def irregular(shape: tuple[int, ...], template: Array) -> Array:
+def pseudo_random_start(shape: tuple[int, ...], template: Array) -> Array:
     """Return fixed pseudo-random numbers between -1 and 1, with which to start an iteration.
 
     A regular start, such as all ones, could be orthogonal to the eigenvector that is sought.

@@ -1,6 +1,6 @@
 """Linear algebra on stacks of small matrices, with no loop over the stack."""
 
-from ordination_xp.core.arrays import contiguous, irregular, power, unit_rows
+from ordination_xp.core.arrays import contiguous, power, pseudo_random_start, unit_rows
 from ordination_xp_backends import Array, backend_of, namespace
 
 # Larger matrices are split into blocks, so that matrix products do most of the work.
@@ -90,5 +90,5 @@ def by_squaring(matrices: Array) -> Array:
         return powers @ powers
 
     powers = backend_of(matrices).loop(_SQUARINGS, square, matrices)
-    vectors = unit_rows(irregular((1, 1, matrices.shape[-1]), matrices) @ powers)
+    vectors = unit_rows(pseudo_random_start((1, 1, matrices.shape[-1]), matrices) @ powers)
     return xp.vecdot(vectors @ matrices, vectors)[:, 0]

@@ -74,7 +74,7 @@ def signs(vectors: Array) -> Array:
 
 
 @compiled
-def tidy(rows: Array, values: Array, columns: Array, scale: Array) -> Axes:
+def orient_and_trim(rows: Array, values: Array, columns: Array, scale: Array) -> Axes:
     """Set the axes that are rounding error to 0, and fix the arbitrary signs of the others.
 
     Rounding error is judged against the largest singular value or `scale`, whichever is larger.
@@ -101,7 +101,7 @@ def decompose(
     if row_basis is not None or column_basis is not None:
         return _projected(table, row_basis, column_basis)
     if n_axes and is_worth_truncating(table, min(table.shape), n_axes):
-        return tidy(*leading_triplets(table, n_axes, table.left), table.rounding_scale())
+        return orient_and_trim(*leading_triplets(table, n_axes, table.left), table.rounding_scale())
     n_rows, n_columns = table.shape
     require_memory(
         # A generous count of the dense table, its singular vectors and LAPACK's workspace.
@@ -132,7 +132,7 @@ def _projected(table: Table, row_basis: Array | None, column_basis: Array | None
         rows = row_basis @ rows
     if column_basis is not None:
         columns = column_basis @ columns
-    return tidy(rows, values, columns, table.rounding_scale())
+    return orient_and_trim(rows, values, columns, table.rounding_scale())
 
 
 def _decompose_sparse(table: Table) -> Axes:
@@ -147,8 +147,8 @@ def _decompose_sparse(table: Table) -> Axes:
     values = power(sum_squares(long_vectors, 0), 0.5)
     long_vectors = long_vectors * power(values, -1)
     if is_wide:
-        return tidy(short_vectors, values, long_vectors, table.rounding_scale())
-    return tidy(long_vectors, values, short_vectors, table.rounding_scale())
+        return orient_and_trim(short_vectors, values, long_vectors, table.rounding_scale())
+    return orient_and_trim(long_vectors, values, short_vectors, table.rounding_scale())
 
 
 def row_space(table: Operator, template: Array) -> Array:
@@ -213,7 +213,7 @@ def gram_of(table: Table) -> Array:
     return gram
 
 
-def shrink(table: Table) -> Dense | Table:
+def reduce_to_square(table: Table) -> Dense | Table:
     """Return a table with the same `table @ table.T` and no more columns than rows, if that pays.
 
     Sums of squares depend on a response M only through M Mᵀ, so a wide M can be replaced by a
@@ -263,7 +263,7 @@ def decompose_cross(first: Table, second: Table, n_axes: int | None) -> tuple[Ax
             transposed_times=lambda left: cross.premultiply(left.mT).mT,
             triplets=(axes.rows, axes.values, axes.columns),
         )
-        return tidy(*triplets, _zero(template)), cross_squares(cross)
+        return orient_and_trim(*triplets, _zero(template)), cross_squares(cross)
     return axes, squares
 
 
@@ -271,7 +271,7 @@ def cross_axes(first: Table, second: Table, n_axes: int) -> Axes:
     """Return the axes of `decompose_cross` alone. For large tables, they cost far less."""
     cross = CrossTable(first, second)
     if is_worth_truncating(cross, min(first.shape[0], *cross.shape), n_axes):
-        return tidy(*leading_triplets(cross, n_axes, first.left), _zero(first.left))
+        return orient_and_trim(*leading_triplets(cross, n_axes, first.left), _zero(first.left))
     return decompose_cross(first, second, n_axes)[0]
 
 
@@ -307,7 +307,7 @@ def _whole_cross(first: Table, second: Table) -> tuple[Axes, Array]:
         wide = CrossTable(second, first).premultiply(identity(second.shape[1], first.left))
         cross = wide.mT
     rows, values, columns = backend_of(cross).svd(cross)
-    return tidy(rows, values, columns.mT, _zero(values)), sum_squares(wide)
+    return orient_and_trim(rows, values, columns.mT, _zero(values)), sum_squares(wide)
 
 
 def _cross_of_wide_tables(first: Table, second: Table) -> tuple[Axes, Array]:
@@ -321,4 +321,4 @@ def _cross_of_wide_tables(first: Table, second: Table) -> tuple[Axes, Array]:
     inverse = power(values, -1, floor=negligible(values) * values[0])
     rows = first.T.times(thin_second @ right.mT) * inverse
     columns = second.T.times(thin_first @ left) * inverse
-    return tidy(rows, values, columns, _zero(values)), sum_squares(cross)
+    return orient_and_trim(rows, values, columns, _zero(values)), sum_squares(cross)

@@ -6,7 +6,15 @@ fit, and (batch, 1, sites) for a batch of folds. The `site_weights` r₀ are (si
 
 from typing import Any
 
-from ordination_xp.core.arrays import epsilon, identity, indicator, negligible, ones, power, upright
+from ordination_xp.core.arrays import (
+    as_columns,
+    epsilon,
+    identity,
+    indicator,
+    negligible,
+    ones,
+    power,
+)
 from ordination_xp.core.batched import whiten
 from ordination_xp.core.table import Table, stacked_product
 from ordination_xp_backends import Array, Record, namespace, static
@@ -44,7 +52,7 @@ class Community(Record):
             row_scale=root_weights * power(site_totals, -1),
             column_scale=power(species_weights, -0.5),
             left=root_weights[:, None],
-            right=upright(power(species_weights, 0.5)),
+            right=as_columns(power(species_weights, 0.5)),
         )
 
 
@@ -79,7 +87,7 @@ class Variables(Record):
             # The floor gives scale 0 to a variable that is constant on the training sites.
             scale = power(squares - means**2, -0.5, floor=100 * epsilon(means) * squares)
         return Table(
-            self.values, root_weights, scale, root_weights[:, None], upright(means * scale)
+            self.values, root_weights, scale, root_weights[:, None], as_columns(means * scale)
         )
 
 

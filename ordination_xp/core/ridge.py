@@ -8,7 +8,7 @@ from ordination_xp.core.arrays import (
     sum_squares,
     take_columns,
 )
-from ordination_xp.core.decomposition import Axes, decompose, tidy
+from ordination_xp.core.decomposition import Axes, decompose, orient_and_trim
 from ordination_xp.core.projection import Side, basis_coefficients, orthonormalise, remove
 from ordination_xp.core.table import Table, stacked_product
 from ordination_xp_backends import Array, Record, backend_of, compiled, like, namespace
@@ -53,13 +53,13 @@ class Penalised(Record):
         n, size = self.columns.shape
         # Ridge regression is least squares with the rows √λ I appended to X. Dividing by √(1 + λ)
         # keeps the columns at length 1 or less, as `orthonormalise` requires.
-        shrink = (1 + self.penalty) ** -0.5
+        scale = (1 + self.penalty) ** -0.5
         eye = identity(size, self.columns)
-        stacked = namespace(eye).concat([self.columns, eye * power(self.penalty, 0.5)]) * shrink
+        stacked = namespace(eye).concat([self.columns, eye * power(self.penalty, 0.5)]) * scale
         basis = orthonormalise(stacked)
-        return basis[:n, :] / shrink, basis_coefficients(basis, stacked)
+        return basis[:n, :] / scale, basis_coefficients(basis, stacked)
 
-    def half_hat(self) -> Array:
+    def hat_matrix_root(self) -> Array:
         """Return F (n, p), where F Fᵀ = X (Xᵀ X + λ I)⁻¹ Xᵀ is the hat matrix of the ridge."""
         return self.basis()[0] * (1 + self.penalty) ** -0.5
 
@@ -124,9 +124,9 @@ def penalised_axes(
         penalised_values = penalised_values * (1 + side.penalty) ** -0.5
         fitted_values = fitted_values * lengths / (1 + side.penalty)
 
-    # Read off what `tidy` does to each axis: 1 if it is kept, -1 if reversed, 0 if dropped.
+    # What `orient_and_trim` does to each axis: 1 if it is kept, -1 if reversed, 0 if dropped.
     xp = namespace(fitted_values)
-    oriented = tidy(vectors[0], reduced.values, vectors[1], table.rounding_scale())
+    oriented = orient_and_trim(vectors[0], reduced.values, vectors[1], table.rounding_scale())
     signs = xp.round(xp.vecdot(oriented.rows.mT, vectors[0].mT))
     is_kept = signs**2
     return (

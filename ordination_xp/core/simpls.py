@@ -5,12 +5,12 @@ from collections.abc import Callable
 from ordination_xp.core.arrays import (
     identity,
     indicator,
-    irregular,
     negligible,
     ones,
     positive_part,
     power,
     propagate_nan,
+    pseudo_random_start,
     sum_squares,
     unit_rows,
 )
@@ -160,7 +160,7 @@ class Cross(Record):
     #: Multiplies by X Xᵀ in one step, where there is neither training nor deflation.
     site_products: Callable[[Array], Array] | None = static(default=None)
     #: Takes positions in the batch, and returns the `Cross` of those members alone.
-    of_some: Callable[[Array], "Cross"] | None = static(default=None)
+    for_members: Callable[[Array], "Cross"] | None = static(default=None)
 
     def deflate(self, rows: Array) -> Array:
         """Remove the earlier axes' loadings from predictor weights."""
@@ -206,18 +206,18 @@ class Cross(Record):
 
     def _square_for_some(self, members: Array) -> Callable[[Array], Array]:
         """Return `_square` for the members of the batch at the given positions."""
-        assert self.of_some is not None
-        return self.of_some(members)._square
+        assert self.for_members is not None
+        return self.for_members(members)._square
 
     def _leading_by_lanczos(
         self, iterations: Array, scale: Array, guess: Array | None
     ) -> tuple[Array, Array]:
         """Iterate to the leading eigenvector v of Cᵀ C; the left vector is then C v."""
-        start = unit_rows(irregular((self.response.shape[1],), scale))
+        start = unit_rows(pseudo_random_start((self.response.shape[1],), scale))
         if guess is not None:
             # Never start from the guess alone, which might be exactly another singular vector.
             start = unit_rows(guess) + start / 32
-        for_some = None if self.of_some is None else self._square_for_some
+        for_some = None if self.for_members is None else self._square_for_some
         value, vector = lanczos(self._square, _repeat(start, scale), iterations, scale, for_some)
         weights = self.deflate(self._to_predictor(vector))
         # ‖C v‖² is the eigenvalue too, and is the more precise where no axis is left.

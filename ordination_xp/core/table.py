@@ -5,13 +5,13 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from ordination_xp.core.arrays import (
+    as_columns,
     identity,
     ones,
     positive_part,
     power,
     require_memory,
     sum_squares,
-    upright,
 )
 from ordination_xp_backends import Array, Record, backend_of, like, namespace
 
@@ -125,10 +125,10 @@ class Table(Record):
         changes = {}
         if rows is not None:
             changes["row_scale"] = self.row_scale * rows
-            changes["left"] = self.left * upright(rows)
+            changes["left"] = self.left * as_columns(rows)
         if columns is not None:
             changes["column_scale"] = self.column_scale * columns
-            changes["right"] = self.right * upright(columns)
+            changes["right"] = self.right * as_columns(columns)
         return self.replace(**changes)
 
     def minus(self, left: Array, right: Array) -> "Table":
@@ -155,7 +155,7 @@ class Table(Record):
         """Return the sum of each row."""
         return self.times(ones((self.shape[1], 1), self.left))[:, 0]
 
-    def settled(self) -> "Table":
+    def formed_if_dense(self) -> "Table":
         """Carry out a dense table's scaling and centring; return a sparse table as it is.
 
         Subtracting a large mean once, and not after each product, keeps the precision.

@@ -4,8 +4,8 @@ Sections and equations are those of ter Braak, Šmilauer & Dray (2018). The base
 `env_basis` is (sites, p), and `trait_basis` is (species, q).
 """
 
-from ordination_xp.core.arrays import epsilon, irregular, power, sum_squares
-from ordination_xp.core.decomposition import Axes, decompose, tidy
+from ordination_xp.core.arrays import epsilon, power, pseudo_random_start, sum_squares
+from ordination_xp.core.decomposition import Axes, decompose, orient_and_trim
 from ordination_xp.core.table import Table
 from ordination_xp.errors import ConvergenceError
 from ordination_xp_backends import Array, backend_of, compiled, namespace
@@ -19,13 +19,13 @@ def by_transition(table: Table, env_basis: Array, trait_basis: Array) -> Axes:
     """Iterate the transition formulae until the canonical weights converge (§2.4)."""
     xp = namespace(env_basis)
     cross = table.premultiply(env_basis.mT) @ trait_basis
-    trait_weights = irregular((cross.shape[1], min(cross.shape)), cross)
+    trait_weights = pseudo_random_start((cross.shape[1], min(cross.shape)), cross)
     for _ in range(_MAX_CHECKS):
         env_weights, values, trait_weights, error = _iterate(cross, trait_weights)
         if float(error) <= 200 * epsilon(cross):
             # The iteration fixes neither the order of the axes nor the signs of their values.
             order = xp.argsort(-xp.abs(values))
-            return tidy(
+            return orient_and_trim(
                 xp.take(env_basis @ (env_weights * xp.sign(values)), order, axis=1),
                 xp.take(xp.abs(values), order),
                 xp.take(trait_basis @ trait_weights, order, axis=1),
@@ -64,4 +64,6 @@ def by_cca_then_rda(table: Table, env_basis: Array, trait_basis: Array) -> Axes:
     cca = decompose(table.T, trait_basis)
     community_weighted_means = cca.columns * cca.values  # Eq. 30, times √weight
     rda = decompose(Table.of(community_weighted_means), env_basis)
-    return tidy(rda.rows, rda.values, cca.rows @ rda.columns, table.rounding_scale())  # Eq. 31
+    return orient_and_trim(
+        rda.rows, rda.values, cca.rows @ rda.columns, table.rounding_scale()
+    )  # Eq. 31

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Protocol
 
-from ordination_xp.core.arrays import epsilon, irregular, power, sum_squares, unit_rows
+from ordination_xp.core.arrays import epsilon, power, pseudo_random_start, sum_squares, unit_rows
 from ordination_xp.core.table import Operator
 from ordination_xp.errors import ConvergenceError
 from ordination_xp_backends import Array, Record, backend_of, compiled, is_traced, like, namespace
@@ -56,7 +56,7 @@ class _ShortGram(Record):
 
 def leading_vectors(matrix: Symmetric, size: int, n_axes: int, template: Array) -> Array:
     """Return the eigenvectors (n_axes, size) of a symmetric matrix's largest eigenvalues."""
-    directions = irregular((_block_size(n_axes), size), template)
+    directions = pseudo_random_start((_block_size(n_axes), size), template)
     basis = images = directions[:0, :]  # the search space starts empty
     tolerance = max(2e-11, 10 * epsilon(template))
     for _ in range(MAX_STEPS):

@@ -113,7 +113,7 @@ class Preprocessing(Record):
             return centred.scaled(power(means[:, 0], -1))
         if self.row_effects is not None:
             centred = centred.minus(ones(means.shape, means), self.row_effects[:, None])
-        centred = centred.settled()
+        centred = centred.formed_if_dense()
         if self.new_columns == "centred":
             # A non-symmetric CA multiplies all its profiles by one number.
             return centred if self.totals is None else centred.scaled(self.factor[:1])

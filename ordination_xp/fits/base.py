@@ -391,7 +391,7 @@ def about(fit: Fit) -> About:
     return fit.method, terms, float(fit.inertia.total), float(fit.inertia.constrained)
 
 
-def is_about(result: Any, fit: Fit) -> bool:
+def belongs_to_fit(result: Any, fit: Fit) -> bool:
     """Say whether a test, a partition or a cross-validation was computed from this fit."""
     if result.about is None:
         # Without a description, the title is the only evidence.

@@ -13,7 +13,7 @@ from ordination_xp.errors import InputError, check_axes, check_choice
 from ordination_xp.fits.base import Fit, choose_alpha
 from ordination_xp.tables.alignment import for_rows
 from ordination_xp.tables.encoding import Encoder
-from ordination_xp.tables.inputs import take_in
+from ordination_xp.tables.inputs import as_input
 from ordination_xp.tables.labels import Labels, Names
 from ordination_xp.tables.new_rows import new_table
 from ordination_xp.tables.predictors import Model, Part
@@ -237,9 +237,9 @@ class DiagramFit(Fit):
         DataFrame or array of shape (levels, axes)
             The scores.
         """
-        given = for_rows(take_in(table, "table"), self.sites)
+        given = for_rows(as_input(table, "table"), self.sites)
         # The empty prefix turns the names of the columns into text.
-        factors = take_in(pd.DataFrame(given.data).astype("category").add_prefix(""), "table")
+        factors = as_input(pd.DataFrame(given.data).astype("category").add_prefix(""), "table")
         encoder = Encoder.of(factors, None)
         Part(factors, encoder).refuse_gaps(np.ones(len(self.sites), bool))
         indicators, blocks = encoder.encode(factors.data)

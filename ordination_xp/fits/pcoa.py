@@ -83,10 +83,11 @@ class LeadingPcoaFit(DiagramFit):
         weights, axes = self.gram.weights, self.solution.axes
         table = principal_coordinates(self.gram.squares, weights) * power(weights, 0.5)[:, None]
         solution = solution_of(axes.rows, axes.values, weights, table)
-        fields = {name: getattr(self, name) for name in DiagramFit.__dataclass_fields__}  # type: ignore[attr-defined]
+        fields = {name: getattr(self, name) for name in DiagramFit.__dataclass_fields__}
         fields["species"] = Labels.of(axis_names(table.shape[1]), table.shape[1])
         fields["inertia"] = Inertia.undivided(solution.table.total_squares())
-        return DiagramFit(**fields | {"solution": solution})
+        fields["solution"] = solution
+        return DiagramFit(**fields)
 
     def cos2(self, kind: str = "species") -> Any:
         """Return the share of each object's inertia that each axis shows, from all the axes."""

@@ -72,7 +72,7 @@ class RidgeFit(ConstrainedFit):
             response = solution.partial
             for other_position, other in enumerate(self.penalised):
                 if other_position != position:
-                    response = Table.of(response.times(other.half_hat()))
+                    response = Table.of(response.times(other.hat_matrix_root()))
             one_group = (0,) * penalised.columns.shape[1]  # all predictors are fitted together
             # A relation takes each penalty as a share of its predictor's sum of squares. The floor
             # gives 0 for a predictor of which the covariates have left only rounding error.
@@ -107,10 +107,10 @@ class RidgeFit(ConstrainedFit):
         # Each side's hat matrix is F Fᵀ, so the fit is F Fᵀ S, or with traits F Fᵀ S G Gᵀ. It is
         # subtracted as two factors, which leaves a sparse table S sparse.
         table = self.solution.partial
-        site_factor = self.penalised[0].half_hat()
+        site_factor = self.penalised[0].hat_matrix_root()
         fitted = table.premultiply(site_factor.mT).mT
         if len(self.penalised) > 1:
-            species_factor = self.penalised[1].half_hat()
+            species_factor = self.penalised[1].hat_matrix_root()
             fitted = species_factor @ (species_factor.mT @ fitted)
         return table.minus(site_factor, fitted)
 

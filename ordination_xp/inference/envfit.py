@@ -21,7 +21,7 @@ from ordination_xp.inference.testing.diagnostics.circularity import warn_of_vari
 from ordination_xp.inference.testing.diagnostics.depth import warn_of_noted_depth
 from ordination_xp.inference.testing.hypotheses import Hypotheses, Request, build_hypotheses
 from ordination_xp.inference.testing.kernels.choice import KernelChooser
-from ordination_xp.inference.testing.kernels.regression import SideBySide
+from ordination_xp.inference.testing.kernels.regression import JoinedKernels
 from ordination_xp.inference.testing.p_values import holm
 from ordination_xp.inference.testing.permutation import PermutationOptions, run_test
 from ordination_xp.inference.testing.procedures.base import Procedures
@@ -30,7 +30,7 @@ from ordination_xp.inference.testing.strata import Row, Strata
 from ordination_xp.methods.pipeline import side_of
 from ordination_xp.permutations.plans import Plan
 from ordination_xp.tables.alignment import for_rows
-from ordination_xp.tables.inputs import is_default_index, take_in
+from ordination_xp.tables.inputs import as_input, is_default_index
 from ordination_xp.tables.predictors import Arguments
 from ordination_xp.tables.preparation import Margin, PreparedTables, prepare, refuse_covariates
 
@@ -244,7 +244,7 @@ def _prepare_variables(
     fit: Fit, scores: pd.DataFrame, env: Any, formula: str | None, missing: str
 ) -> PreparedTables:
     """Match the rows of `env` to the scores (sites, axes), and encode its terms as columns."""
-    given = take_in(env, "env")
+    given = as_input(env, "env")
     if is_default_index(given.rows) or is_default_index(fit.sites.given):
         # Without names on both sides, rows can be matched only by their position.
         given = for_rows(given, fit.sites)
@@ -307,7 +307,7 @@ class _EnvFitProcedures(Procedures[Fit]):
                 kernels.append(
                     chooser.choose([row.relation], subject_draws, hypotheses.draws.count)
                 )
-            hypotheses = hypotheses.replace(kernel=SideBySide(tuple(kernels)))
+            hypotheses = hypotheses.replace(kernel=JoinedKernels(tuple(kernels)))
         extra = {"R2": np.array(r_squared)} | hypotheses.extra
         # The table shows R² in place of an F ratio and its degrees of freedom.
         return hypotheses.replace(df=None, residual_df=None, residual=None, extra=extra)
@@ -353,7 +353,7 @@ class _EnvFitProcedures(Procedures[Fit]):
         """Return the arrow of each numeric column, and the centroid of each level and each cell."""
         cells = self.model.cells()
         tables = []
-        for block, start in self.model.located():
+        for block, start in self.model.blocks_with_starts():
             columns = slice(start, start + len(block.names))
             names = list(cells.get(block.term, block.names))
             if block.term in cells:

@@ -18,7 +18,7 @@ from ordination_xp.fits.rank import count_axes
 from ordination_xp.keywords import FitOptions
 from ordination_xp.methods.pipeline import review_predictors, side_of
 from ordination_xp.provenance import Provenance
-from ordination_xp.tables.inputs import take_in
+from ordination_xp.tables.inputs import as_input
 from ordination_xp.tables.labels import Labels, axis_names
 from ordination_xp.tables.new_rows import new_table
 from ordination_xp.tables.predictors import Arguments, Model
@@ -183,7 +183,7 @@ def _species_of(community: Any, sites: Labels, placement: Placement) -> tuple[La
     table, given = new_table(
         community, sites, placement, "community", abundances=False, transposed=True
     )
-    lineages = take_in(community, "community").taxonomy
+    lineages = as_input(community, "community").taxonomy
     return Labels(given.rows, np.ones(given.shape[0], bool), lineages=lineages), table
 
 

@@ -16,7 +16,7 @@ from ordination_xp.methods.dc_ca import require_both_sides
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.inputs import Input
 from ordination_xp.tables.preparation import Margin, PreparedTables, with_traits
-from ordination_xp.tables.transforms import warn_of_swamping
+from ordination_xp.tables.transforms import warn_of_large_pseudocount
 from ordination_xp.tables.weights import given_weights
 from ordination_xp_backends import Array, Placement, to_numpy
 
@@ -129,9 +129,9 @@ def dc_pca(
         column_ones = ones(values.shape[1], row_weights)
         column_means = Table.of(values).premultiply(row_weights)
         preprocessing = Preprocessing(column_means, factor=column_ones)
-        column_centred = preprocessing.apply(values).settled()
+        column_centred = preprocessing.apply(values).formed_if_dense()
         row_effects = column_centred.times(column_weights[:, None])
-        double_centred = column_centred.minus(row_effects, column_ones[:, None]).settled()
+        double_centred = column_centred.minus(row_effects, column_ones[:, None]).formed_if_dense()
         diagram = Diagram(
             weighted(double_centred, row_weights, column_weights),
             sites,
@@ -159,7 +159,7 @@ def _logarithms(prepared: PreparedTables, pseudocount: float) -> Array:
     backend = prepared.placement.backend
     if backend.is_sparse(values):
         raise InputError("The logarithms of a sparse table are dense. Use dc_ca, which needs none.")
-    warn_of_swamping(values, pseudocount)
+    warn_of_large_pseudocount(values, pseudocount)
     shifted = values + pseudocount
     # "Not above 0" is also true of NaN, which "at most 0" would let through.
     if not prepared.traced and not float(backend.xp.min(shifted)) > 0:

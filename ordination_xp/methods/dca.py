@@ -4,7 +4,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ordination_xp.core.arrays import irregular, negligible
+from ordination_xp.core.arrays import negligible, pseudo_random_start
 from ordination_xp.core.lanczos import ITERATION_LIMITS, lanczos
 from ordination_xp.core.solution import Inertia
 from ordination_xp.core.table import Table
@@ -180,7 +180,7 @@ def _next_axis(residuals: WeightedTable, binnings: list[np.ndarray]) -> tuple[fl
         return table.premultiply(sites * np.sqrt(weights))[None, None]
 
     for iterations in ITERATION_LIMITS:
-        start = irregular((1, 1, table.shape[1]), weights)
+        start = pseudo_random_start((1, 1, table.shape[1]), weights)
         values, vectors = lanczos(average_twice, start, iterations, scale=1.0)
         if np.isfinite(values[0]):  # NaN means that it has not converged yet
             species = vectors[0, 0] / np.sqrt(residuals.column_weights)

@@ -14,7 +14,7 @@ from ordination_xp.fits.method_info import MethodInfo, declare_method
 from ordination_xp.keywords import FitOptions
 from ordination_xp.methods.pca import centred
 from ordination_xp.methods.pipeline import ordinate
-from ordination_xp.tables.inputs import take_in
+from ordination_xp.tables.inputs import as_input
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.predictors import Arguments, Model
 from ordination_xp.tables.preparation import Margin, PreparedTables, prepare_distances
@@ -142,7 +142,7 @@ def _prepare_groups(distances: Any, groups: Any, options: FitOptions) -> Prepare
         raise InputError(f"groups must be the values themselves, such as env['{groups}'].")
     if is_array(groups):
         groups = to_numpy(groups)
-    given = take_in(groups, "groups")
+    given = as_input(groups, "groups")
     if given.shape[1] != 1:
         raise InputError(f"groups must be one column, not {given.shape[1]}.")
     column = given.data if given.is_frame else pd.DataFrame({"groups": given.data[:, 0]})

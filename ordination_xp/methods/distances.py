@@ -17,7 +17,7 @@ from ordination_xp.seeds import choose_seed
 from ordination_xp.tables.community import Community
 from ordination_xp.tables.filters import rarefactions
 from ordination_xp.tables.frames import frame_of
-from ordination_xp.tables.inputs import take_in
+from ordination_xp.tables.inputs import as_input
 from ordination_xp.tables.numbers import occupied, warn_of_distances
 from ordination_xp.tables.transforms import transformed
 from ordination_xp_backends import (
@@ -103,7 +103,7 @@ def distances(
            [0.25, 0.  ]])
     """
     check_choice("metric", metric, METRICS)
-    placement = choose_placement([take_in(community, "community").sample()], **options)
+    placement = choose_placement([as_input(community, "community").sample()], **options)
     if rarefy is None or rarefy is False:
         if repeats != 1:
             raise InputError(hint="`repeats=` says how often to rarefy, so it needs `rarefy=`.")

@@ -20,7 +20,7 @@ from ordination_xp.methods.pca import pca
 from ordination_xp.methods.pipeline import Diagram, diagram_of, ordinate
 from ordination_xp.tables.alignment import column_for
 from ordination_xp.tables.encoding import Encoder
-from ordination_xp.tables.inputs import take_in
+from ordination_xp.tables.inputs import as_input
 from ordination_xp.tables.labels import Names
 from ordination_xp.tables.predictors import Part, build
 from ordination_xp.tables.preparation import Margin
@@ -302,7 +302,7 @@ def _grouped(fit: DiagramFit, groups: Any, *, as_covariates: bool) -> Diagram:
         raise InputError(
             f"groups must have from 2 to {len(levels) - 1} levels, not {len(levels.categories)}."
         )
-    table = take_in(pd.DataFrame({name: levels}, index=fit.sites.index), "groups")
+    table = as_input(pd.DataFrame({name: levels}, index=fit.sites.index), "groups")
     encoder = Encoder.of(table, None, as_covariates=as_covariates)
     model, indicators = build([Part(table, encoder)], fit.placement, checked=False)
     rows = Margin(fit.sites, model, indicators)

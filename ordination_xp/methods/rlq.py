@@ -162,7 +162,7 @@ class _HillSmithTable:
         self.weights = take_columns(weighted.column_weights[None, :], predictors)[0, :]
         self.columns = Margin(Labels.of(model.named(predictors), len(predictors)), Model(), None)
         groups: list[int] = []
-        for block, start in model.located():
+        for block, start in model.blocks_with_starts():
             if block.is_factor:
                 groups += [start] * len(block.names)
             else:

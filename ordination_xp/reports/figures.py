@@ -31,7 +31,7 @@ def drawn(draw: Callable[[], Any]) -> Iterator[Any]:
         plt.close(axes[0].figure)
 
 
-def without_a_screen() -> None:
+def use_file_backend() -> None:
     """Make matplotlib draw to files only, whatever backend the environment asks for."""
     import matplotlib as mpl
 

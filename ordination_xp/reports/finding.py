@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ordination_xp.fits.base import Fit, is_about
+from ordination_xp.fits.base import Fit, belongs_to_fit
 from ordination_xp.fits.calibration import WaFit
 from ordination_xp.fits.coca import CocaFit
 from ordination_xp.fits.coupled import DcaFit
@@ -114,12 +114,12 @@ def finding(results: Results) -> list[str]:
 
     def priority(result: Any) -> tuple[bool, bool]:
         """Sort the results of this fit first, and among them the tests of the whole model."""
-        return not is_about(result, fit), not _is_overall_test(result)
+        return not belongs_to_fit(result, fit), not _is_overall_test(result)
 
     sentences = []
     for result in sorted(results.parts[1:], key=priority)[:2]:
         sentence = _describe_result(result)
-        if not is_about(result, fit):
+        if not belongs_to_fit(result, fit):
             sentence = f"In {name_separate_fit(result)}, {sentence[0].lower()}{sentence[1:]}"
         sentences.append(sentence)
     if not sentences:

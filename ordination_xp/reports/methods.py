@@ -5,7 +5,7 @@ from collections.abc import Callable
 from importlib import resources
 from typing import Any
 
-from ordination_xp.fits.base import Fit, is_about
+from ordination_xp.fits.base import Fit, belongs_to_fit
 from ordination_xp.fits.distance import DispersionFit
 from ordination_xp.fits.ridge import RidgeFit
 from ordination_xp.inference.envfit import EnvFit
@@ -108,7 +108,7 @@ def _last_call(result: Any) -> tuple[str, dict[str, Any]]:
 
 def _in_separate_fit(result: Any, fit: Fit) -> str:
     """Return ", in a separate ..." for a result that belongs to another fit, or else ""."""
-    if is_about(result, fit):
+    if belongs_to_fit(result, fit):
         return ""
     return f", in {name_separate_fit(result)}"
 

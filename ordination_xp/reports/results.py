@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ordination_xp.fits.base import Fit, is_about
+from ordination_xp.fits.base import Fit, belongs_to_fit
 from ordination_xp.fits.display import Displayed, PlotOptions, plots
 from ordination_xp.inference.bootstrap.intervals import Bootstrap
 from ordination_xp.inference.envfit import EnvFit
@@ -58,7 +58,7 @@ class Results:
     def view(self) -> PlotOptions:
         """The options of the main figure, with the variables that were fitted to its axes."""
         for test in self.tests.values():
-            if isinstance(test, EnvFit) and is_about(test, self.fit) and test.can_be_drawn:
+            if isinstance(test, EnvFit) and belongs_to_fit(test, self.fit) and test.can_be_drawn:
                 return {"envfit": test, **self.drawing}
         return {"envfit": None, **self.drawing}
 
@@ -131,7 +131,7 @@ class Results:
         if "ordination" in figures:
             figures["ordination"] = partial(fit.plot, **self.view)
         fourth_corner_test = self.tests.get("fourth_corner")
-        if fourth_corner_test is not None and is_about(fourth_corner_test, fit):
+        if fourth_corner_test is not None and belongs_to_fit(fourth_corner_test, fit):
             figures["fourth_corner"] = partial(figures["fourth_corner"], fourth_corner_test)
         # Only the first test shows its null distribution. An envfit is drawn in the ordination.
         tests = [test for test in self.tests.values() if not isinstance(test, EnvFit)]

@@ -72,7 +72,7 @@ def aggregate(community: Any, by: str | Mapping[Any, Any]) -> Any:
         with cells.placement.scope():
             sums = cells.values @ cells.placement.floats(members.toarray())
     columns = None if given.table.columns is None else pd.Index(list(names))
-    return given.give_back(
+    return given.in_original_form(
         dataclasses.replace(given.table, data=sums, columns=columns, taxonomy=taxonomy)
     )
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError, a_few
-from ordination_xp.tables.inputs import Input, is_default_index, take_in
+from ordination_xp.tables.inputs import Input, as_input, is_default_index
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.spelling import as_r_names
 from ordination_xp_backends import is_array, to_numpy
@@ -86,7 +86,7 @@ def _with_label_column(table: Input, reference: Input) -> Input:
         is_text = pd.api.types.infer_dtype(labels) == "string"
         overlaps = is_text and reference.rows is not None and labels.isin(reference.rows).any()
         if overlaps or (first.name == getattr(reference.rows, "name", None)):
-            return take_in(table.data.set_index(first.name), table.name)
+            return as_input(table.data.set_index(first.name), table.name)
     return table
 
 
@@ -186,7 +186,7 @@ def series_for(
             )
         column = source[value]
     else:
-        given = take_in(to_numpy(value) if is_array(value) else value, name)
+        given = as_input(to_numpy(value) if is_array(value) else value, name)
         if given.shape[1] != 1:
             raise InputError(f"{name} must be one column, not {given.shape[1]}.")
         given = for_rows(given, labels)

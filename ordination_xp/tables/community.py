@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.tables.frames import Depths, frame_of
-from ordination_xp.tables.inputs import Input, take_in
+from ordination_xp.tables.inputs import Input, as_input
 from ordination_xp.tables.numbers import as_numbers, check_cells
 from ordination_xp_backends import Array, Placement, backend_of, is_traced, placement_of
 
@@ -33,7 +33,7 @@ class Community:
     @staticmethod
     def of(table: Any, *, non_negative: bool = True) -> "Community":
         """Convert whatever a user passed as a community, and check its values."""
-        given = take_in(table, "community")
+        given = as_input(table, "community")
         numbers = as_numbers(given)
         if not is_traced(numbers.data):
             check_cells(numbers, non_negative=non_negative)
@@ -82,7 +82,7 @@ class Community:
             self.depths.note_on(frame)
         return frame
 
-    def give_back(self, table: Input) -> Any:
+    def in_original_form(self, table: Input) -> Any:
         """Return a frame with its taxonomy if there were labels, and otherwise an array."""
         if table.columns is not None:
             return self.noted(frame_of(table.data, table.rows, table.columns, table.taxonomy))

@@ -36,8 +36,8 @@ def _select(given: Community, is_kept: np.ndarray, noun: str) -> Any:
         raise InputError(f"None of the {len(is_kept)} {noun} passes the filter.")
     if noun == "sites":
         given = given.at_sites(np.flatnonzero(is_kept))
-        return given.give_back(given.table)
-    return given.give_back(given.table.take(np.flatnonzero(is_kept), axis=1))
+        return given.in_original_form(given.table)
+    return given.in_original_form(given.table.take(np.flatnonzero(is_kept), axis=1))
 
 
 @public
@@ -149,7 +149,7 @@ def rarefy(community: Any, depth: int | None = None, *, seed: int) -> Any:
     """
     rng = np.random.default_rng(check_count("seed", seed, least=0))
     drawn = next(rarefactions(community, depth, rng))
-    return drawn.give_back(drawn.table)
+    return drawn.in_original_form(drawn.table)
 
 
 def rarefactions(

@@ -91,7 +91,7 @@ class Input:
         return f"row {a_few([row_name])}, column {a_few([column_name])}"
 
 
-def take_in(table: Any, name: str) -> Input:
+def as_input(table: Any, name: str) -> Input:
     """Convert a frame, a series, a dense or sparse array, a dictionary of columns, or lists.
 
     `name` is what messages call the table. A vector becomes a table with one column.

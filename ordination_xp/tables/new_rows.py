@@ -6,7 +6,7 @@ import numpy as np
 
 from ordination_xp.errors import InputError, a_few, warn
 from ordination_xp.tables.alignment import find
-from ordination_xp.tables.inputs import Input, is_default_index, take_in
+from ordination_xp.tables.inputs import Input, as_input, is_default_index
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.numbers import as_numbers, check_cells, occupied
 from ordination_xp_backends import Placement, backend_of
@@ -27,7 +27,7 @@ def new_table(
     With `transposed`, the table holds new species: its rows are matched to the fit's sites, and
     both results are transposed.
     """
-    original = take_in(table, name)
+    original = as_input(table, name)
     given = as_numbers(original)
     traced = backend_of(given.data).is_traced(given.data)
     if not traced:

@@ -11,7 +11,7 @@ from ordination_xp.errors import InputError, InputTypeError
 from ordination_xp.tables.alignment import align
 from ordination_xp.tables.encoding import Block, Encoder
 from ordination_xp.tables.formula import Term, quote
-from ordination_xp.tables.inputs import Input, take_in
+from ordination_xp.tables.inputs import Input, as_input
 from ordination_xp.tables.numbers import check_cells
 from ordination_xp_backends import Array, Placement, backend_of, namespace, placement_of, to_numpy
 
@@ -64,7 +64,7 @@ class Arguments:
         given = [(self.table, self.name)]
         if self.covariates is not None and not _are_names(self.covariates):
             given.insert(0, (self.covariates, self.covariates_name))
-        return [_dense(take_in(table, name)) for table, name in given]
+        return [_dense(as_input(table, name)) for table, name in given]
 
     def parts(self, tables: Sequence[Input]) -> list[Part]:
         """Give each of those tables, once it is aligned, its terms."""
@@ -141,7 +141,7 @@ class Model:
         joined = pd.concat(frames, axis=1)
         return joined.loc[:, ~joined.columns.duplicated()]
 
-    def located(self, *, covariates: bool = False) -> Iterator[tuple[Block, int]]:
+    def blocks_with_starts(self, *, covariates: bool = False) -> Iterator[tuple[Block, int]]:
         """Yield the predictors' blocks, or the covariates', each with its first column."""
         start = 0
         for block in self.blocks:
@@ -151,8 +151,8 @@ class Model:
 
     def columns(self, *, covariates: bool = False) -> tuple[int, ...]:
         """Return the columns that enter the regression, as predictors or as covariates."""
-        located = self.located(covariates=covariates)
-        return tuple(start + offset for block, start in located for offset in block.in_model)
+        blocks = self.blocks_with_starts(covariates=covariates)
+        return tuple(start + offset for block, start in blocks for offset in block.in_model)
 
     def shown(self, *, levels_only: bool = False) -> tuple[int, ...]:
         """Return the predictors' columns that results show, reference levels included.
@@ -161,7 +161,7 @@ class Model:
         """
         return tuple(
             start + offset
-            for block, start in self.located()
+            for block, start in self.blocks_with_starts()
             if block.is_factor or not levels_only
             for offset in range(len(block.names))
         )
@@ -201,7 +201,7 @@ class Model:
         """Return each predictor, or covariate, with its columns in the regression."""
         return {
             block.term: tuple(start + offset for offset in block.in_model)
-            for block, start in self.located(covariates=covariates)
+            for block, start in self.blocks_with_starts(covariates=covariates)
         }
 
     def preceding(self, by: str) -> dict[Term, tuple[int, ...]]:
@@ -225,13 +225,13 @@ class Model:
     def encode_new(self, table: Any, covariates: Any, placement: Placement) -> tuple[Array, Input]:
         """Return the model matrix (new rows, columns), and the new table with its labels."""
         main_encoder, _, _ = self.sources[-1]
-        main = take_in(table, main_encoder.name)
+        main = as_input(table, main_encoder.name)
         columns = []
         for encoder, training, offsets in self.sources:
             if encoder is main_encoder:
                 given = main
             elif covariates is not None:
-                given = align(take_in(covariates, encoder.name), main, "rows")
+                given = align(as_input(covariates, encoder.name), main, "rows")
             elif training is not None:
                 given = main  # covariates that have names may be columns of the main table
             else:
@@ -244,11 +244,11 @@ class Model:
         self, abundances: Any, variables: Any, covariates: Any, placement: Placement, noun: str
     ) -> Array:
         """Return the columns for the new "sites" or "species" of a table, in that table's order."""
-        table = take_in(abundances, "table")
+        table = as_input(abundances, "table")
         reference = table if noun == "sites" else table.T
 
         def in_order(given: Any, name: str) -> Any:
-            matched = align(take_in(given, name), reference, noun)
+            matched = align(as_input(given, name), reference, noun)
             # Once both tables are in that order, neither may be matched again by its own labels.
             return matched.data.reset_index(drop=True) if matched.is_frame else matched.data
 

@@ -11,7 +11,7 @@ from ordination_xp.errors import InputError, a_few, check_choice, warn
 from ordination_xp.keywords import FitOptions
 from ordination_xp.tables import predictors
 from ordination_xp.tables.alignment import align_all
-from ordination_xp.tables.inputs import Input, take_in
+from ordination_xp.tables.inputs import Input, as_input
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.numbers import as_numbers, check_cells, occupied, warn_of_distances
 from ordination_xp.tables.predictors import Arguments, Model, Part
@@ -77,7 +77,7 @@ def prepare(
     Traced arrays cannot be read, so they are neither checked nor trimmed. `weights` are the
     method's other array arguments: if one is traced, so is the work.
     """
-    given = [take_in(table, name) for name, table in tables.items()]
+    given = [as_input(table, name) for name, table in tables.items()]
     env_tables = [] if env is None else env.inputs()
     trait_tables = [] if traits is None else traits.inputs()
     everything = given + env_tables + trait_tables

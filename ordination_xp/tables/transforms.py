@@ -121,7 +121,7 @@ def transform(community: Any, method: str, *, pseudocount: float | None = None) 
     """
     check_choice("method", method, METHODS)
     given = Community.of(community).counted()
-    return given.give_back(transformed(given.table, method, pseudocount))
+    return given.in_original_form(transformed(given.table, method, pseudocount))
 
 
 def transformed(table: Input, method: str, pseudocount: Any) -> Input:
@@ -144,7 +144,7 @@ def transformed(table: Input, method: str, pseudocount: Any) -> Input:
             _warn_of_logarithms_of_shares(cells)
         values = cells.values
         if pseudocount is not None:
-            warn_of_swamping(values, pseudocount)
+            warn_of_large_pseudocount(values, pseudocount)
             values = values + pseudocount
         if method == "clr" and not is_traced(values) and not float(cells.xp.min(values)) > 0:
             cell = table.cell(*np.argwhere(to_numpy(values) == 0)[0])
@@ -164,7 +164,7 @@ def _check_pseudocount(pseudocount: Any, method: str) -> None:
         raise InputError(f"pseudocount must be a number, 0 or more, not {pseudocount!r}.")
 
 
-def warn_of_swamping(values: Array, pseudocount: Any) -> None:
+def warn_of_large_pseudocount(values: Array, pseudocount: Any) -> None:
     """Warn of a pseudocount that is larger than most abundances, as 1 is beside shares."""
     if is_traced(values, pseudocount):
         return

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ordination_xp.errors import InputError, a_few
 from ordination_xp.tables.alignment import align, column_for
-from ordination_xp.tables.inputs import Input, take_in
+from ordination_xp.tables.inputs import Input, as_input
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.numbers import as_numbers, check_cells
 from ordination_xp.tables.spelling import as_r_names
@@ -39,7 +39,7 @@ def given_weights(weights: Any, labels: Labels, placement: Placement, name: str)
 
 def square_matrix(matrix: Any, name: str, labels: Labels | None = None) -> Input:
     """Return a symmetric matrix on the host, with rows and columns in the order of the labels."""
-    table = as_numbers(take_in(matrix, name))
+    table = as_numbers(as_input(matrix, name))
     if table.shape[0] != table.shape[1] or table.is_sparse:
         message = f"{name} must be a dense, square matrix, not {table.shape[0]} × {table.shape[1]}."
         if name == "distances":

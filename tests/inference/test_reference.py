@@ -32,8 +32,9 @@ KERNELS = (
     responses.Columns,
     responses.HalfGram,
     factor_levels.FactorLevels,
+    factor_levels.GroupSums,
     shared_products.AxisStatistics,
-    shared_products.Products,
+    shared_products.SelectionProducts,
     single_precision.SinglePrecisionStatistics,
     robust.StoredForm,
     robust.FactoredForm,
@@ -123,6 +124,41 @@ def test_a_factor_of_many_levels(built):
     )
 
 
+@pytest.mark.parametrize("n_levels", [3, 30])
+def test_a_factor_by_sums_within_its_levels(built, n_levels):
+    pytest.importorskip("ordination_xp_backends.numba_loops")
+    rng = np.random.default_rng(n_levels)
+    codes, distances = rng.integers(n_levels, size=500), ox.distances(rng.poisson(2, (500, 20)))
+    orders = ox.draw_permutations(500, 200, seed=0)
+    null = ox.permanova(distances, {"f": codes.astype(str)}, None, orders, scheme="weighted").null
+    assert built == {factor_levels.GroupSums}
+    gower, columns = reference.gower_matrix(distances), np.eye(n_levels)[codes]
+    expected = [
+        reference.fitted_inertia_of_distances(gower, columns[order], columns[:, :0])
+        for order in orders[:3]
+    ]
+    assert_close(null[:3, 0], expected)
+
+
+@pytest.mark.parametrize("scheme", ["paper", "weighted"])
+def test_the_first_axis_of_a_coca_by_permutation(scheme):
+    fit = ox.coca(NARROW[:30], WIDE[:30, :200] + 0.1, n_axes=1)
+    orders = ox.draw_permutations(30, 5, seed=0)
+    test = ox.permutation_test(fit, orders, scheme=scheme)
+    predictor, response = (table.dense() for table in fit.pair.tables())
+    weights = fit.pair.site_weights
+    constant = np.sqrt(weights)[:, None]
+
+    def ratio(order):
+        if scheme == "paper":
+            return reference.coca_ratio(predictor[order], response, constant[:, :0])
+        moved = reference.permuted_profiles(predictor, weights, order)
+        return reference.coca_ratio(moved, response, constant)
+
+    observed, *null = map(ratio, [np.arange(30), *orders])
+    assert_close(test.null[:, 0] / test.statistic[0], np.array(null) / observed)
+
+
 def test_single_precision(built):
     abundances, orders = WIDE[:100, :150] + 1, ox.draw_permutations(100, 500, seed=2)
     fit = ox.cca(abundances, X[:100], covariates=Z[:100])
@@ -137,7 +173,7 @@ def test_the_shared_products_of_a_selection(built):
     orders = ox.draw_permutations(N, 19, seed=3)
     fit = ox.cca(WIDE, pd.DataFrame({"x": X[:, 0], "z": Z[:, 0]}), "x + Condition(z)")
     step = ox.forward_selection(fit, 19, seed=3, alpha=1).to_frame().iloc[0]
-    assert shared_products.Products in built
+    assert shared_products.SelectionProducts in built
     observed, *null = map(reference.fitted_inertia, fits(WIDE, X[:, :1], Z, [range(N), *orders]))
     assert_close(
         step[["inertia", "p"]].to_numpy(float),
@@ -176,11 +212,11 @@ def weighted_profiles(abundances, weights):
     return np.sqrt(weights)[:, None] * (profiles - mean) / np.sqrt(mean)
 
 
-def assert_is_robust_test(test, batch, tables, covariates, units):
+def assert_is_robust_test(test, batch, tables, covariates, units, basis=None):
     first, second = (reference.u_centred(table, covariates, units) for table in tables)
     assert_close(test.statistic[0], reference.robust_statistic(first, second))
     expected = [
-        reference.flipped_robust_statistic(first, second, covariates, units, signs)
+        reference.flipped_robust_statistic(first, second, covariates, units, signs, basis)
         for signs in signs_of(batch, first)
     ]
     assert_close(test.null[:, 0], expected)
@@ -216,3 +252,18 @@ def test_a_robust_partial_cca(built, drawn, monkeypatch, most_held, kernel):
     basis = roots * reference.residualised(x, z, weights)
     tables = weighted_profiles(abundances, weights), basis / np.linalg.norm(basis)
     assert_is_robust_test(test, drawn(7), tables, np.hstack([roots, roots * z]), np.arange(30))
+
+
+@pytest.mark.parametrize("most_held", [1 << 25, 0])
+@pytest.mark.parametrize("method", ["rda", "dbrda"])
+@pytest.mark.parametrize("units", [np.arange(30), np.arange(30) // 2], ids=["sites", "subjects"])
+def test_a_robust_rda_or_permanova(drawn, monkeypatch, most_held, method, units):
+    monkeypatch.setattr(robust, "_MOST_HELD", most_held)
+    abundances, x = WIDE[:30, :200] + 0.1, X[units, :1]
+    response = abundances if method == "rda" else ox.distances(abundances, "euclidean")
+    design = ox.Design(subjects=units) if units.max() < 29 else None
+    fit = getattr(ox, method)(response, x)
+    test = ox.permutation_test(fit, 7, scheme="robust", design=design, seed=1)
+    basis = (x - x.mean()) / np.linalg.norm(x - x.mean())
+    tables = (abundances - abundances.mean(axis=0)) / np.sqrt(30), basis
+    assert_is_robust_test(test, drawn(7), tables, np.ones((30, 1)), units, basis)

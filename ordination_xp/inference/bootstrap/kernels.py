@@ -6,6 +6,7 @@ weights. Vectors are rows here: weights are (batch, 1, length), and axes (batch,
 """
 
 from ordination_xp.core.arrays import (
+    as_columns,
     epsilon,
     identity,
     ones,
@@ -13,7 +14,6 @@ from ordination_xp.core.arrays import (
     rows_without,
     sum_squares,
     unit_rows,
-    upright,
 )
 from ordination_xp.core.batched import whiten
 from ordination_xp.core.lanczos import STEPS
@@ -143,8 +143,8 @@ class DiagramReplicates(Replicates):
             abundances,
             site_roots * power(totals, -1),
             species_counts * power(species_roots, -1),
-            upright(site_roots),
-            upright(species_roots),
+            as_columns(site_roots),
+            as_columns(species_roots),
         )
         return table, site_roots, species_roots
 
@@ -157,10 +157,10 @@ class DiagramReplicates(Replicates):
         means = table.premultiply(site_roots)
         # Centring subtracts one more outer product. Adding zeros repeats the fit's own factor for
         # each replicate, so that the two can be joined.
-        repeated_right = table.right + xp.zeros_like(upright(means))
+        repeated_right = table.right + xp.zeros_like(as_columns(means))
         table = table.replace(
-            left=xp.concat([table.left, upright(site_roots)], axis=2),
-            right=xp.concat([repeated_right, upright(means)], axis=2),
+            left=xp.concat([table.left, as_columns(site_roots)], axis=2),
+            right=xp.concat([repeated_right, as_columns(means)], axis=2),
         )
         if self.form == "standardised":
             # A column that is constant in a replicate, up to rounding, becomes 0.
@@ -254,7 +254,7 @@ def _dense_tables(table: Table) -> Array:
     values = table.values
     if table.is_sparse:
         values = backend_of(values).to_dense(values)
-    return upright(table.row_scale) * values * table.column_scale - table.left @ table.right.mT
+    return as_columns(table.row_scale) * values * table.column_scale - table.left @ table.right.mT
 
 
 def _arrows_and_centroids(

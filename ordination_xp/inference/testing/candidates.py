@@ -13,8 +13,14 @@ from ordination_xp.engine.runner import Runner
 from ordination_xp.inference.testing.counts import ExceedanceCounter
 from ordination_xp.inference.testing.diagnostics.arrangements import NEVER_MOVED, never_moved
 from ordination_xp.inference.testing.hypotheses import build_hypotheses
-from ordination_xp.inference.testing.kernels.choice import KernelChooser, is_faint
-from ordination_xp.inference.testing.kernels.shared_products import Candidates, Products
+from ordination_xp.inference.testing.kernels.choice import (
+    KernelChooser,
+    covariates_explain_nearly_all,
+)
+from ordination_xp.inference.testing.kernels.shared_products import (
+    CandidateInertias,
+    SelectionProducts,
+)
 from ordination_xp.inference.testing.regressions import Regressions
 from ordination_xp.inference.testing.strata import Columns, Row
 from ordination_xp.tables.formula import Term
@@ -56,7 +62,7 @@ class CandidateTests:
         draws = regressions.plan.permutations()
         self.draws = draws
         self.regression = self.chooser.moving_predictors(self.whole, None, draws.count * n_columns)
-        job = Job(counter.placement, draws.source, Products(self.regression))
+        job = Job(counter.placement, draws.source, SelectionProducts(self.regression))
         self.runner = Runner(job, draws.count, draws.length, counter.execution)
         # The first products are those of the data, with nothing moved.
         self.kept_products = [self.runner.given(np.arange(draws.length)[None])]
@@ -79,7 +85,7 @@ class CandidateTests:
         """Return a mask of the rows that the design never moves, and a function that runs all."""
         plan = self.regressions.plan
         # Once the entered terms fit nearly everything, the shared products are too imprecise.
-        if self.runner is not None and not is_faint(rows[0].relation):
+        if self.runner is not None and not covariates_explain_nearly_all(rows[0].relation):
             are_never_moved = never_moved([row.tested for row in rows], plan, self.draws)
             return are_never_moved, lambda: self._from_shared_products(rows)
         hypotheses = build_hypotheses(pd.RangeIndex(len(rows)), rows, plan, self.chooser)
@@ -93,7 +99,9 @@ class CandidateTests:
 
     def _from_shared_products(self, rows: list[Row]) -> Nulls:
         """Return the rows' statistics for the data and for each draw."""
-        candidates = Candidates(self.whole, self.regression.inner, [row.relation for row in rows])
+        candidates = CandidateInertias(
+            self.whole, self.regression.inner, [row.relation for row in rows]
+        )
         values = np.concat([candidates(products) for products in self._products()])
         return values[0], values[1:], self.draws.exact
 

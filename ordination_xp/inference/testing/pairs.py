@@ -25,7 +25,9 @@ def pairs_of(
     """
     model = fit.env_model
     factors = {
-        block.term.name: (block, start) for block, start in model.located() if block.is_factor
+        block.term.name: (block, start)
+        for block, start in model.blocks_with_starts()
+        if block.is_factor
     }
     if name is not None:
         name = str(name).replace("`", "")  # a formula quotes an odd name in backticks

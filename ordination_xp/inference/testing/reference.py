@@ -17,7 +17,8 @@ The F-ratio in a result table is (fitted / df) / ((total - fitted) / residual df
 is what the covariates leave. No permutation changes that total, so F rises with the fitted inertia,
 and counting either gives the same p-value.
 
-The robust scheme has a statistic and a null distribution of its own, at the end of this module.
+CO-CA's schemes that permute have `coca_ratio` as their statistic. The robust scheme has a statistic
+and a null distribution of its own, at the end of this module.
 
 References
 ----------
@@ -161,6 +162,28 @@ def flipped_within_subjects(
 # The robust scheme, which allows the sites to differ in how noisy they are.
 
 
+def coca_ratio(predictor: np.ndarray, response: np.ndarray, covariates: np.ndarray) -> float:
+    """Return the inertia of the response that the first CO-CA axis fits, over what it leaves.
+
+    Both tables (n, species) are weighted and centred, with any earlier axes removed. The paper's
+    scheme permutes the predictor's rows as they are. The weighted scheme uses `permuted_profiles`,
+    and removes the weighted `covariates` (n, q), the constant and earlier axes, from the scores.
+    """
+    species_scores = np.linalg.svd(predictor.T @ response)[0][:, 0]
+    site_scores = predictor @ species_scores
+    site_scores = site_scores - covariates @ np.linalg.pinv(covariates) @ site_scores
+    fitted = np.sum((site_scores @ response) ** 2) / (site_scores @ site_scores)
+    return float(fitted / (np.sum(response**2) - fitted))
+
+
+def permuted_profiles(
+    table: np.ndarray, weights: np.ndarray, permutation: np.ndarray
+) -> np.ndarray:
+    """Return a weighted table (n, species) whose profiles have moved, while the weights stay."""
+    root_weights = np.sqrt(weights)[:, None]
+    return np.asarray(root_weights * (table / root_weights)[permutation])
+
+
 def u_centred(table: np.ndarray, covariates: np.ndarray, units: np.ndarray) -> np.ndarray:
     """Return the similarities (n, n) of a table's rows, centred over pairs of different units.
 
@@ -205,13 +228,23 @@ def flipped_robust_statistic(
     covariates: np.ndarray,
     units: np.ndarray,
     signs: np.ndarray,
+    basis: np.ndarray | None = None,
 ) -> float:
     """Return U for one draw of signs (units,), each of which multiplies a unit's rows in one table.
 
     `first` and `second` are as in `robust_statistic`, `covariates` and `units` as in `u_centred`.
     Removing the covariates has shrunk each unit's rows by √(1 - leverage), so the signs are
     inflated by as much. That is limited to a factor of 2, or one unit could make the whole null.
+
+    The response of an RDA or of distances may be skewed, which does not average out in a small
+    group. Their tests give the orthonormal `basis` (n, p) of the predictors, and the units that
+    have more than average leverage in it are inflated further.
     """
+    if np.all(signs == signs[0]):
+        return robust_statistic(first, second)  # such a draw is the data
     leverages = np.bincount(units, np.diag(covariates @ np.linalg.pinv(covariates)))
+    if basis is not None:
+        of_predictors = np.bincount(units, np.sum(basis**2, axis=1))
+        leverages = leverages + 2 * np.maximum(of_predictors - of_predictors.mean(), 0)
     inflated = (signs / np.sqrt(np.maximum(1 - leverages, 0.25)))[units]
     return float(inflated @ (first * second) @ inflated)

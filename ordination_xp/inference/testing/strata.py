@@ -25,9 +25,9 @@ from scipy.special import fdtrc
 
 from ordination_xp.core.arrays import epsilon, sum_squares
 from ordination_xp.core.gram import Gram
-from ordination_xp.core.group_sums import squares_of_group_sums
 from ordination_xp.core.projection import Side, extension, orthonormalise
 from ordination_xp.core.relation import Relation
+from ordination_xp.inference.testing.group_sums import squares_of_group_sums
 from ordination_xp.inference.testing.kernels.regression import SubjectDraws
 from ordination_xp.permutations.plans import Permutations, Plan
 from ordination_xp.tables.formula import Term

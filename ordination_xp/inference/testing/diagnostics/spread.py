@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ordination_xp.core.arrays import nonzero_columns
-from ordination_xp.core.group_sums import squares_of_group_sums
 from ordination_xp.core.projection import orthonormalise
 from ordination_xp.errors import a_few, warn
 from ordination_xp.inference.testing.counts import ExceedanceCounter
@@ -20,6 +19,7 @@ from ordination_xp.inference.testing.diagnostics.evidence import (
     correlation_p_value,
     regression_test,
 )
+from ordination_xp.inference.testing.group_sums import squares_of_group_sums
 from ordination_xp.inference.testing.kernels.choice import KernelChooser
 from ordination_xp.inference.testing.strata import Row, draws_for
 from ordination_xp.permutations.plans import Plan

@@ -16,7 +16,7 @@ from ordination_xp.core.arrays import (
     ones,
     take_columns,
 )
-from ordination_xp.core.decomposition import shrink
+from ordination_xp.core.decomposition import reduce_to_square
 from ordination_xp.core.gram import Gram
 from ordination_xp.core.projection import remove
 from ordination_xp.core.relation import Relation
@@ -84,7 +84,11 @@ class KernelChooser:
 
         # Successive axes permute the same columns, so one product with the response serves all.
         has_several_axes = self.measure == "first" and len(relations) > 1
-        if has_several_axes and not self.is_narrow(first, first_draws) and not is_faint(last):
+        if (
+            has_several_axes
+            and not self.is_narrow(first, first_draws)
+            and not covariates_explain_nearly_all(last)
+        ):
             all_axes = first.replace(covariates=last.covariates)
             n_products = n_draws * _count_predictors(first)
             regression = self.moving_predictors(all_axes, first_draws, n_products)
@@ -105,7 +109,7 @@ class KernelChooser:
             if self.is_narrow(relation, draws):
                 regressions.append(_moving_response(relation))
                 continue
-            if self._pools_columns and is_faint(relation):
+            if self._pools_columns and covariates_explain_nearly_all(relation):
                 relation = self._without_covariates(relation)
             regressions.append(self.moving_predictors(relation, draws, n_products))
         return Statistics(tuple(regressions), self.measure)
@@ -199,7 +203,7 @@ def _moving_response(relation: Relation) -> MovingResponse:
     return MovingResponse(*_predictor_fields(relation, root_weights), rows, others.shape[1])
 
 
-def is_faint(relation: Relation) -> bool:
+def covariates_explain_nearly_all(relation: Relation) -> bool:
     """Say whether the covariates explain nearly all of the response's inertia.
 
     `residual_squares` would then subtract almost equal numbers, and lose over a quarter of the
@@ -281,7 +285,7 @@ def _predictor_fields(relation: Relation, root_weights: Array) -> _PredictorFiel
             coupling = coupling + identity(coupling.shape[0], coupling) * relation.penalties
     else:  # co-inertia analysis, which needs only the inner products of the table's rows
         weights = None
-        narrow = shrink(predictors)
+        narrow = reduce_to_square(predictors)
         predictors = narrow.values if isinstance(narrow, Dense) else narrow.dense()
     # The weights stay with the sites, so the predictors move without them.
     predictors = contiguous(predictors / root_weights)

@@ -2,8 +2,8 @@
 
 Each draw reorders the predictor table's rows, finds the first axis t of the permuted pair, and
 gives fit(t) / (total - fit(earlier axes) - fit(t)), where a fit is the inertia of the response that
-some site scores explain. `testing.reference` has no counterpart of this statistic: its CO-CA test
-is the robust scheme, whose kernel is in `kernels.robust`.
+some site scores explain. That is `reference.coca_ratio`. The kernel of the robust scheme is in
+`kernels.robust`.
 
 No permuted table is formed. Multiplying a vector by a table with reordered rows is the same as
 reordering the vector the inverse way. So the whole batch shares each product with the two tables,
@@ -13,7 +13,7 @@ and the first axis, a leading singular vector, is found from such products alone
 import functools
 
 from ordination_xp.core.arrays import positions, power, sum_squares, unit_rows
-from ordination_xp.core.decomposition import shrink
+from ordination_xp.core.decomposition import reduce_to_square
 from ordination_xp.core.lanczos import STEPS
 from ordination_xp.core.projection import orthonormalise
 from ordination_xp.core.simpls import Cross, is_small
@@ -127,8 +127,8 @@ class AxisTest(Record):
                 site_products = functools.partial(predictor.site_products, self.predictor_gram)
             return Cross(predictor, self.response, site_products=site_products)
 
-        # With `of_some`, the iteration can go on with only the draws that have not converged.
-        cross = cross_of(slice(None)).replace(of_some=cross_of)
+        # With `for_members`, the iteration can go on with only the draws that have not converged.
+        cross = cross_of(slice(None)).replace(for_members=cross_of)
         scale = xp.zeros(forward.shape[0], **like(self.total))
         eigenvalues, species_weights = cross.leading(iterations, scale)
         scores = cross.predictor.T.premultiply(species_weights)
@@ -240,8 +240,8 @@ def coca_statistics(
     """
     xp = namespace(pair.site_weights)
     root_weights = power(pair.site_weights, 0.5)
-    # The statistic depends only on the inner products of the rows, which `shrink` keeps.
-    tables = [_as_table(shrink(table)) for table in pair.tables()]
+    # The statistic depends only on the inner products of the rows, which `reduce_to_square` keeps.
+    tables = [_as_table(reduce_to_square(table)) for table in pair.tables()]
     axes: list[AxisTest] = []
     inertias, totals = [], []
     earlier = root_weights[:, None][:, :0]  # (sites, 0): there are no earlier axes yet

@@ -5,7 +5,7 @@ The notation (M and w) is that of `kernels.regression`.
 
 import numpy as np
 
-from ordination_xp.core.arrays import irregular, negligible, nonzero_columns
+from ordination_xp.core.arrays import negligible, nonzero_columns, pseudo_random_start
 from ordination_xp.core.decomposition import gram_of
 from ordination_xp.core.gram import Gram
 from ordination_xp.core.relation import Relation
@@ -175,7 +175,7 @@ def _number_distinct_rows(predictors: Array) -> np.ndarray:
     n, size = predictors.shape
     values = to_numpy(predictors)
     # Sorting by an arbitrary combination of the columns brings equal rows together.
-    order = np.argsort(values @ to_numpy(irregular((size,), predictors)))
+    order = np.argsort(values @ to_numpy(pseudo_random_start((size,), predictors)))
     is_new = np.abs(np.diff(values[order], axis=0)).max(axis=1) > negligible(predictors) ** 0.5
     codes = np.empty(n, int)
     codes[order] = np.cumulative_sum(is_new, include_initial=True)

@@ -381,7 +381,7 @@ class Statistics(Kernel):
         return max(regression.numbers_per_item() for regression in self.regressions)
 
 
-class SideBySide(Kernel):
+class JoinedKernels(Kernel):
     """Several kernels that get the same draws, with their columns of statistics joined."""
 
     kernels: tuple[Kernel, ...]

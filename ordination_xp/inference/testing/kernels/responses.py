@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ordination_xp.core.arrays import contiguous, positions
-from ordination_xp.core.decomposition import gram_of, shrink
+from ordination_xp.core.decomposition import gram_of, reduce_to_square
 from ordination_xp.core.gram import Gram
 from ordination_xp.core.table import Table, stacked_product
 from ordination_xp_backends import (
@@ -168,7 +168,7 @@ def cheapest_form(
             return _half_gram(lambda rows, columns: gram[rows, columns], n, gram)
         if n < min(n_columns, _FEWEST_ROWS):
             # A square table with the same M Mᵀ stands in for a short and wide one.
-            response = Table.of(shrink(response).values)
+            response = Table.of(reduce_to_square(response).values)
             is_dense = np.ones(n, bool)
     if is_dense.all():
         # The dense table is centred already, so the factors of its centring are empty.

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from ordination_xp.core.arrays import epsilon, irregular, positions, power, sum_squares
+from ordination_xp.core.arrays import epsilon, positions, power, pseudo_random_start, sum_squares
 from ordination_xp.core.decomposition import centring_of_gram, gram_of
 from ordination_xp.core.gram import Gram, ResidualGram
 from ordination_xp.core.table import Table
@@ -148,7 +148,7 @@ class SharedProducts:
             return None
         uncentred = table.replace(left=table.left[:, :0], right=table.right[:, :0])
         # One product with arbitrary numbers tells whether two tables are the same.
-        key = to_numpy(uncentred.times(irregular((width, 1), table.left))).tobytes()
+        key = to_numpy(uncentred.times(pseudo_random_start((width, 1), table.left))).tobytes()
         if key not in self._uncentred:
             if 3 * size > placement.backend.free_memory(placement.device):
                 return None

@@ -107,8 +107,8 @@ def _rank_one_whitener(overlap: Array) -> Array:
     return above_diagonal * (cosines * scale)[:, :, None] * overlap.mT + eye * diagonal[:, None, :]
 
 
-class Products(Kernel):
-    """The small matrices of a regression on all candidates of a selection, for `Candidates`.
+class SelectionProducts(Kernel):
+    """The small matrices of a regression on all candidates of a selection, for `CandidateInertias`.
 
     A draw's row holds, side by side and flattened, the centred Wᵀ W, Wᵀ M Mᵀ W, Wᵀ Z and Wᵀ M Mᵀ Z.
     Z includes the unpermuted predictors, since any of them may become a covariate.
@@ -127,16 +127,17 @@ class Products(Kernel):
         return 2 * self.regression.numbers_per_item()
 
 
-class Candidates:
+class CandidateInertias:
     """The `reference.fitted_inertia` of each candidate of one step of a selection, on the host.
 
     A candidate's predictors are W B, and the step's covariates Z K, for some coefficients B and K.
     Permuting rows commutes with combining columns, so the candidate's small matrices are those of
-    `Products`, multiplied by B and K.
+    `SelectionProducts`, multiplied by B and K.
 
     Parameters
     ----------
-    whole : the relation of `Products`, with p predictors, and q covariates besides the constant.
+    whole : the relation of `SelectionProducts`, with p predictors, and q covariates besides the
+        constant.
     inner : (q, q), its Zᵀ M Mᵀ Z.
     relations : one for each candidate. They all have the same covariates.
     """
@@ -161,7 +162,7 @@ class Candidates:
         }
 
     def __call__(self, products: np.ndarray) -> np.ndarray:
-        """Return the fitted inertias (batch, candidates), from a batch of rows of `Products`."""
+        """Return the fitted inertias (batch, candidates), from rows of `SelectionProducts`."""
         results = np.empty((len(products), len(self.widths)), products.dtype)
         for width, coefficients in self.coefficients.items():
             results[:, self.widths == width] = self._fitted_inertias(products, coefficients)

@@ -38,7 +38,7 @@ from ordination_xp.inference.testing.kernels.coca import (
     FlippedAxis,
     coca_statistics,
 )
-from ordination_xp.inference.testing.kernels.regression import SideBySide
+from ordination_xp.inference.testing.kernels.regression import JoinedKernels
 from ordination_xp.inference.testing.kernels.robust import RobustStatistics, robust_statistics
 from ordination_xp.inference.testing.kernels.site_variances import variances, weighted_profiles
 from ordination_xp.inference.testing.later_axes import SecondTest, count_of_second_test
@@ -102,7 +102,7 @@ class CocaProcedures(Procedures[CocaFit]):
             other = coca_statistics(fit.pair, n_axes, reweight=not reweight)[0]
             weighted_then_paper = (permuting, other) if reweight else (other, permuting)
             return axes_tested_by(
-                SideBySide(weighted_then_paper),
+                JoinedKernels(weighted_then_paper),
                 plan.permutations(),
                 "weighted and paper",
                 columns=np.arange(2 * n_axes).reshape(2, n_axes),

@@ -27,7 +27,8 @@ def squares_of_group_sums(
             [_from_products(products, rows, sums) for rows, sums in _parts(columns, groups)]
         )
     if residuals.is_sparse:
-        return sum(_from_sparse_table(residuals, column, groups) for column in columns.T)
+        squares = [_from_sparse_table(residuals, column, groups) for column in columns.T]
+        return np.asarray(np.sum(squares, axis=0))
     placement = placement_of(residuals.left)
     squares = []
     for rows, sums in _parts(columns, groups):
