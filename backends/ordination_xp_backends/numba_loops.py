@@ -40,11 +40,12 @@ def sums_by_members(matrix: np.ndarray, groups: np.ndarray, n_groups: int) -> np
             sizes[group] += 1
         starts[labelling] = np.cumsum(sizes) - sizes
     ends = starts.copy()
+    groups_of_row = np.ascontiguousarray(groups.T)
 
     sums = np.zeros((n_labellings, n_groups))
     for row in range(n):
         for labelling in range(n_labellings):
-            group = groups[labelling, row]
+            group = groups_of_row[row, labelling]
             end = ends[labelling, group]
             total = 0.0
             # Unsigned positions spare the check for a negative index.

@@ -95,7 +95,7 @@ class Plan:
         return is_count(self.wanted) and is_one_group and self.layout.design.within == "free"
 
     @property
-    def strata(self) -> np.ndarray:
+    def fixed_groups(self) -> np.ndarray:
         """For each row, the block or the plot that it never leaves."""
         design = self.layout.design
         if design.plots is not None and design.between == "none":
@@ -104,33 +104,34 @@ class Plan:
 
     @property
     def independent_units(self) -> np.ndarray | None:
-        """For each row, the unit whose sign can be flipped: its stratum, subject, plot or site.
+        """For each row, the unit whose sign can be flipped: its fixed group, subject, plot or site.
 
-        It is None if the design does not have enough independent units.
+        It is None if the design does not have enough independent units. With subjects it never is:
+        the test flips those that there are, and warns if they are too few to reach 0.05.
         """
         if not is_count(self.wanted):
             return None  # a user's matrix does not say which rows are independent
         design = self.layout.design
-        strata = self.strata
-        # Whole strata are independent, whatever happens within them.
-        if strata.max() + 1 >= FEWEST_TO_FLIP:
-            return strata
+        groups = self.fixed_groups
+        # Whole groups are independent, whatever happens within them.
+        if groups.max() + 1 >= FEWEST_TO_FLIP:
+            return groups
 
         if design.subjects is not None:
             subjects = self.layout.plots
-            is_one_stratum = not strata.any()
-            if is_one_stratum or _has_large_strata(strata, subjects):
+            is_one_group = not groups.any()
+            if is_one_group or _has_large_groups(groups, subjects):
                 return subjects
-            return strata
+            return groups
 
         # Plots or sites count as independent only if the design lets them be permuted freely.
         if design.between == "none":
-            units = np.arange(len(strata))
+            units = np.arange(len(groups))
             is_free = design.within == "free" and not design.constant
         else:
             units = self.layout.plots
             is_free = design.between == "free"
-        if is_free and _has_large_strata(strata, units) and units.max() + 1 >= FEWEST_TO_FLIP:
+        if is_free and _has_large_groups(groups, units) and units.max() + 1 >= FEWEST_TO_FLIP:
             return units
         return None
 
@@ -175,9 +176,9 @@ class Plan:
         return Permutations(self.level, source, count, len(layout.plots), exact)
 
 
-def _has_large_strata(strata: np.ndarray, units: np.ndarray) -> bool:
-    """Say whether each stratum has the four units that centring over its pairs needs."""
-    return bool(np.bincount(strata[first_rows(units)]).min() >= 4)
+def _has_large_groups(groups: np.ndarray, units: np.ndarray) -> bool:
+    """Say whether each group has the four units that centring over its pairs needs."""
+    return bool(np.bincount(groups[first_rows(units)]).min() >= 4)
 
 
 def plans_for(

@@ -206,6 +206,31 @@ def test_a_permanova_with_subjects(built, drawn):
         assert_close(actual, expected)
 
 
+def test_an_interaction_with_subjects(drawn):
+    subjects, time = np.divmod(np.arange(48), 4)
+    treated, weights = subjects % 2.0, np.full(48, 1 / 48)
+    distances, design = ox.distances(WIDE[:48]), ox.Design(subjects=subjects)
+    env = pd.DataFrame({"treated": treated, "time": 1.0 * time})
+    test = ox.permanova(distances, env, "treated * time", 5, by="type2", design=design, seed=1)
+    gower = reference.gower_matrix(distances)
+    between = np.arange(12.0)[:, None] % 2, np.empty((12, 0)), np.bincount(subjects, weights)
+    for draw, actual in zip(drawn(5), test.null[:, 2], strict=True):
+        moved = reference.permuted_between_subjects(*between, subjects, draw % 12)
+        term = reference.permuted_interaction(moved, time[:, None] - 1.5)
+        assert_close(actual, reference.fitted_inertia_of_distances(gower, term, env.to_numpy()))
+
+
+@pytest.mark.parametrize("n", [30, 31])
+def test_a_real_later_axis_of_a_series_is_found_whatever_its_length(n):
+    rng = np.random.default_rng(0)
+    gradients = rng.normal(size=(n, 2)) * [1, 0.5]
+    tables = (rng.poisson(20 * np.exp(gradients @ rng.normal(size=(2, 25)) / 2)) for _ in range(2))
+    design = ox.Design(within="series")
+    test = ox.permutation_test(ox.coca(*tables, n_axes=2), design=design, scheme="weighted")
+    assert test.p_value[1] < 0.2
+    assert len(np.unique(test.null[:, 1].round(9))) > n / 2
+
+
 def weighted_profiles(abundances, weights):
     profiles = abundances / abundances.sum(axis=1, keepdims=True)
     mean = np.average(profiles, axis=0, weights=1 / site_variances.variances(abundances))

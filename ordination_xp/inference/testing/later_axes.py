@@ -15,7 +15,7 @@ from ordination_xp.inference.testing.p_values import non_decreasing
 from ordination_xp.inference.testing.results import PermutationTest
 from ordination_xp.permutations.plans import Permutations
 
-#: No axis is tested after one whose p-value is above this, or above the user's own `stop_at`.
+#: No axis is tested after one whose p-value is above the larger of this and the user's `stop_at`.
 _STOP_AT = 0.1
 
 

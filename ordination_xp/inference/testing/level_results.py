@@ -49,22 +49,20 @@ class LevelResult:
         p_values = zip(map(str, test.rows), test.p_value, strict=True)
         return {name: (relations.get(name), p) for name, p in p_values if not np.isnan(p)}
 
-    def clearance(self, name: str) -> float:
-        """Return a row's `TestedRow.clearance`, if enough of its permutations were kept."""
+    def statistics(self, name: str) -> tuple[float, np.ndarray] | None:
+        """Return a row's fitted inertia and those of its draws, if enough of them were kept."""
         test = self.own_rows
-        names = list(map(str, test.rows))
         is_permuted = test.scheme == "weighted" and test.by in (None, *BY_TERM)
         if not is_permuted or test.null is None or len(test.null) < TRIAL_DRAWS:
-            return 0.0
-        row = names.index(name)
-        largest = test.null[:, row].max()
-        return float(test.statistic[row] / largest) if largest > 0 else 0.0
+            return None
+        row = list(map(str, test.rows)).index(name)
+        return float(test.statistic[row]), test.null[:, row]
 
 
 def relations_in(finished: list[LevelResult]) -> list[TestedRow]:
     """Return every row of some tests that has both a p-value and a relation."""
     return [
-        TestedRow(name, row, result.plan, p_value, result.clearance(name))
+        TestedRow(name, row, result.plan, p_value, result.statistics(name))
         for result in finished
         for name, (row, p_value) in result.tested().items()
         if row is not None

@@ -13,7 +13,7 @@ def thresholds(observed: np.ndarray) -> np.ndarray:
     """
     # 1e-9 applies in double precision, and 100 eps in single precision.
     tolerance = max(1e-9, 100 * float(np.finfo(observed.dtype).eps))
-    # A statistic is a sum of squares, so one that should be 0 is the square of a rounding error.
+    # A sum of squares that should be 0 is the square of a rounding error.
     near_zero = tolerance**2 * np.abs(observed).max()
     return np.asarray(observed - tolerance * np.abs(observed) - near_zero)
 

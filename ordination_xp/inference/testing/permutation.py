@@ -105,7 +105,9 @@ def permutation_test(
         depth and of spread. "robust" flips signs, and allows sites to differ in their noise. It
         tests a CO-CA, and a CCA, an RDA or a dbRDA as a whole, by terms or by pairs. "combined",
         CO-CA's default, is "robust" for the first axis, and the larger p-value of both for the
-        later ones. "paper" is CO-CA's published test, and its default with supplied permutations.
+        later ones, whose weighted test may use fewer draws. Where the design leaves a CO-CA too
+        few independent units to flip, "weighted" and "paper" run instead, and the larger p-value
+        counts. "paper" is CO-CA's published test, and its default with supplied permutations.
     reweight : bool, optional
         For CO-CA: True is `scheme="weighted"`, and False `scheme="paper"`.
     memory : int, optional
@@ -127,7 +129,8 @@ def permutation_test(
     stop_after : int, optional
         Stop once this many permutations have reached each statistic (Besag & Clifford 1991).
     keep_null : bool, optional
-        Keep every permutation's statistics; by default for up to a million.
+        Keep every permutation's statistics; by default for up to a million. In a long test of
+        1,000 sites or more they then have about six digits, and True gives them in full.
     checkpoint : path, optional
         A file to save progress to, and to resume from if it exists.
 

@@ -15,7 +15,8 @@ A test has four parts.
 
 The F-ratio in a result table is (fitted / df) / ((total - fitted) / residual df), where the total
 is what the covariates leave. No permutation changes that total, so F rises with the fitted inertia,
-and counting either gives the same p-value.
+and counting either gives the same p-value. With subjects, F has the residual of the term's own
+stratum, and the fitted inertia is what is counted.
 
 CO-CA's schemes that permute have `coca_ratio` as their statistic. The robust scheme has a statistic
 and a null distribution of its own, at the end of this module.
@@ -159,7 +160,16 @@ def flipped_within_subjects(
     return np.asarray(signs[subjects, None] * residuals)
 
 
-# The robust scheme, which allows the sites to differ in how noisy they are.
+def permuted_interaction(treatment: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """Return a term (n, a × c) such as treatment:time, for one draw.
+
+    `treatment` (n, a) is from `permuted_between_subjects`. `changes` (n, c) are time's columns less
+    each subject's mean. The statistic has both main effects as covariates.
+    """
+    return (treatment[:, :, None] * changes[:, None, :]).reshape(len(changes), -1)
+
+
+# CO-CA's schemes that permute.
 
 
 def coca_ratio(predictor: np.ndarray, response: np.ndarray, covariates: np.ndarray) -> float:
@@ -168,6 +178,8 @@ def coca_ratio(predictor: np.ndarray, response: np.ndarray, covariates: np.ndarr
     Both tables (n, species) are weighted and centred, with any earlier axes removed. The paper's
     scheme permutes the predictor's rows as they are. The weighted scheme uses `permuted_profiles`,
     and removes the weighted `covariates` (n, q), the constant and earlier axes, from the scores.
+    After the first axis, each of its draws also flips the signs of the predictor's rows in place,
+    inflated by 1 / (1 - leverage), and the larger of the two ratios counts.
     """
     species_scores = np.linalg.svd(predictor.T @ response)[0][:, 0]
     site_scores = predictor @ species_scores
@@ -182,6 +194,9 @@ def permuted_profiles(
     """Return a weighted table (n, species) whose profiles have moved, while the weights stay."""
     root_weights = np.sqrt(weights)[:, None]
     return np.asarray(root_weights * (table / root_weights)[permutation])
+
+
+# The robust scheme, which allows the sites to differ in how noisy they are.
 
 
 def u_centred(table: np.ndarray, covariates: np.ndarray, units: np.ndarray) -> np.ndarray:

@@ -10,11 +10,13 @@ A term that is constant within subjects, such as a treatment
 A term that varies within subjects, such as time
     The sign of each subject's changes is flipped: `reference.flipped_within_subjects`.
 An interaction of both kinds, such as treatment:time
-    The treatments are permuted among the subjects, and are multiplied by time again.
+    The treatments are permuted among the subjects, and are multiplied by time again:
+    `reference.permuted_interaction`. Where that cannot rebuild the term, signs are flipped.
 A model with terms of both kinds
     The subjects' means are permuted, and the signs of their changes are flipped.
 
-`Strata.row` chooses among these. The blocks of `Plan.strata` are another matter.
+`Strata.row` chooses among these. Terms that vary only within subjects are covariates of every term
+between subjects, wherever they stand in the formula.
 """
 
 import dataclasses
@@ -97,7 +99,11 @@ class Row:
 
 
 def draws_for(rows: list[Row], plan: Plan) -> Permutations:
-    """Return the draws for some rows: permutations of the sites, or those and signs of subjects."""
+    """Return the draws for some rows: permutations of the sites, or those and signs of subjects.
+
+    The rows share their draws. So if one moves values and another flips signs, all draws are
+    random, even where each row alone could have listed its arrangements.
+    """
     subject_draws = [row.subject_draws for row in rows if row.subject_draws is not None]
     if not subject_draws:
         return plan.permutations()
@@ -156,7 +162,7 @@ class Strata:
         for term, columns in model.terms().items():
             if self.is_between[list(columns)].all():
                 continue
-            share = self._share_if_mostly_between(term, columns)
+            share = self._share_between_if_split(term, columns)
             if share is not None:
                 self.shares_between[term] = share
                 self._split(columns)
@@ -385,7 +391,7 @@ class Strata:
 
     # Variables that belong to both strata.
 
-    def _share_if_mostly_between(self, term: Term, columns: Columns) -> float | None:
+    def _share_between_if_split(self, term: Term, columns: Columns) -> float | None:
         """Return the share of a term's variance between subjects, if it belongs to both strata.
 
         It does if some contrast of it clearly lies mostly between subjects. Otherwise return None.

@@ -10,7 +10,10 @@ from scipy.special import fdtrc
 from ordination_xp.core.weighting import margins
 from ordination_xp.errors import warn
 from ordination_xp.fits.constrained import ConstrainedFit
-from ordination_xp.inference.testing.diagnostics.evidence import regression_test
+from ordination_xp.inference.testing.diagnostics.evidence import (
+    basis_with_constant,
+    regression_test,
+)
 from ordination_xp.permutations.plans import Plan
 from ordination_xp.tables.labels import Labels
 from ordination_xp_backends import to_numpy
@@ -37,9 +40,10 @@ def warn_of_depth(fit: ConstrainedFit, plan: Plan) -> bool:
             fit.sites, covariates, terms, plan, fit.method_info.is_of_distances
         )
     hint = fit.method_info.depth_hint
-    if hint is None:
+    totals = to_numpy(side.weights)
+    if hint is None or (plan.subjects is None and _most_spread(totals, variables) < _LARGE_SPREAD):
         return False
-    p_value, spread = _depth_test(to_numpy(side.weights), covariates, terms, plan)
+    p_value, spread = _depth_test(totals, covariates, terms, plan)
     if p_value >= _LARGE_IS_CLEAR or spread < _LARGE_SPREAD:
         return False
     warn(
@@ -79,6 +83,14 @@ def warn_of_noted_depth(
         'with `scheme="weighted"`.',
     )
     return True
+
+
+def _most_spread(totals: np.ndarray, variables: np.ndarray) -> float:
+    """Return the spread of the log totals that all variables fit, which no one term can exceed."""
+    if not totals.all():
+        return 0.0
+    basis = basis_with_constant(variables)[:, 1:]
+    return float(np.linalg.norm(np.log(totals, dtype=float) @ basis) / np.sqrt(len(totals)))
 
 
 def _totals_follow(spread: float) -> str:
@@ -142,9 +154,9 @@ def _strata(
 def warn_of_shared_depth(communities: list[Any], plan: Plan) -> None:
     """Warn where two communities have uneven totals that go together."""
     logs = pd.DataFrame([np.log(to_numpy(margins(table)[0])) for table in communities]).T
-    first, second = (logs - logs.groupby(plan.strata).transform("mean")).to_numpy(float).T
+    first, second = (logs - logs.groupby(plan.fixed_groups).transform("mean")).to_numpy(float).T
     # This is the F-test of a positive correlation between the log totals, within the strata.
-    df = len(first) - plan.strata.max() - 2
+    df = len(first) - plan.fixed_groups.max() - 2
     shared = max(first @ second, 0)
     unshared = max((first @ first) * (second @ second) - shared**2, 1e-12)
     is_large = shared / len(first) > _LARGE_SPREAD**2 / 2

@@ -34,23 +34,21 @@ _MATTERS = 0.25
 #: Patchiness alone moved centres by up to 0.2 of the difference in spread, in simulated counts.
 #: Centres that differ by more than this share of it are not the spreads' doing.
 _FAR_APART = 0.3
-#: The draws of the short run that shows how wide a row's null distribution is.
+#: So many draws show how wide a row's null distribution is. A test that kept fewer gets a trial.
 TRIAL_DRAWS = 399
-#: No other draws would come this many times as far as the largest of a test's own.
-_FAR_BEYOND = 1.5
 
 
 class TestedRow(NamedTuple):
     """A row of a finished test: its name, what it relates, what was drawn, and its p-value.
 
-    `clearance` is its fitted inertia over the largest of its draws, or 0 if that is not known.
+    `statistics` are the fitted inertia of the data and those (draws,) of the draws, if at hand.
     """
 
     name: str
     row: Row
     plan: Plan
     p_value: float
-    clearance: float = 0.0
+    statistics: tuple[float, np.ndarray] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,11 +153,9 @@ def _is_biased(tested: TestedRow, units: Units, counter: ExceedanceCounter, leve
     bias = units.bias
     if abs(bias - 1) < 1e-3 or (bias < 1 and tested.p_value <= USUAL_LEVEL):
         return False  # a conservative test that finds an effect is right
-    if tested.clearance > _FAR_BEYOND * max(bias, 1):
-        return False  # the trial below would say the same
     if _p_value_of_bias(units) >= level:
         return False
-    observed, null = _trial_statistics(tested, counter)
+    observed, null = tested.statistics or _trial_statistics(tested, counter)
     if abs(bias - 1) * null.mean() < _MATTERS * null.std():
         return False
     # An effect that stands out even from a null inflated by the bias is in no doubt.

@@ -95,7 +95,7 @@ class AxisTest(Record):
     covariates: Array
     total: Array
 
-    def inflation(self) -> Array:
+    def twice_inflated(self) -> Array:
         """Return 1 / (1 - leverage) (sites,), the factor for rows whose signs are flipped.
 
         Removing the earlier axes shrank each row by √(1 - leverage), and residualising the scores
@@ -181,13 +181,18 @@ class CocaStatistics(Kernel):
 
         # The permutation supplies the signs too: a row's flips if it moves an odd number of rows.
         unmoved = xp.broadcast_to(positions(items.shape[1], items), items.shape)
-        signs = 1 - 2 * xp.astype((forward + unmoved) % 2, rescaling.dtype)
+        is_flipped = (forward + unmoved) % 2 == 1
+        # Shifting a series of even length flips all rows or none, which would only repeat the data.
+        # The rows that move backwards flip instead, as they do in a series of odd length.
+        is_uniform = xp.all(is_flipped == is_flipped[:, :1], axis=1, keepdims=True)
+        is_flipped = xp.where(is_uniform, forward < unmoved, is_flipped)
+        signs = 1 - 2 * xp.astype(is_flipped, rescaling.dtype)
         # The identity stands for the data, whose statistic must stay as it is.
         has_moved = xp.any(forward != unmoved, axis=1)
         first_later_axis = 1 if self.has_first_axis else 0
         for i in range(first_later_axis, len(self.axes)):
             axis = self.axes[i]
-            flipped = axis.ratios(unmoved, unmoved, signs * axis.inflation(), limit)
+            flipped = axis.ratios(unmoved, unmoved, signs * axis.twice_inflated(), limit)
             ratios[i] = xp.where(has_moved, xp.maximum(ratios[i], flipped), ratios[i])
         return xp.stack(ratios, axis=1)
 
@@ -221,7 +226,7 @@ class FlippedAxis(Kernel):
         signs = xp.take(signs_of(items, self.axis.covariates), self.subjects, axis=1)
         # Equal signs stand for the data, whose rows are not inflated.
         has_flipped = xp.any(signs != signs[:, :1], axis=1)[:, None]
-        scales = xp.where(has_flipped, signs * self.axis.inflation(), signs)
+        scales = xp.where(has_flipped, signs * self.axis.twice_inflated(), signs)
         unmoved = xp.broadcast_to(positions(signs.shape[1], items), signs.shape)
         limit = iterations if self.is_iterative else None
         return self.axis.ratios(unmoved, unmoved, scales, limit)[:, None]

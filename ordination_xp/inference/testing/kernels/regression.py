@@ -239,9 +239,9 @@ class RebuiltPredictors(MovingPredictors):
     """A regression under repeated measures, whose predictors are built anew for each draw.
 
     They are those of `reference.permuted_between_subjects` or `reference.flipped_within_subjects`,
-    or the sum of both. The rest is as in `MovingPredictors`, except that Wᵀ W must be computed from
-    the built predictors. Here `orders` are (batch, subjects), and may carry signs: see
-    `SignFlipGenerator`.
+    the sum of both, or `reference.permuted_interaction`. The rest is as in `MovingPredictors`,
+    except that Wᵀ W must be computed from the built predictors. Here `orders` are
+    (batch, subjects), and may carry signs: see `SignFlipGenerator`.
     """
 
     subject_draws: SubjectDraws

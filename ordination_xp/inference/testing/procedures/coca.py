@@ -4,11 +4,14 @@
     The test of ter Braak & Schaffers (2004). The weighted rows of the predictor community are
     permuted, and the statistic is the inertia that an axis fits over the inertia that it leaves.
 "weighted"
-    The same statistic, but the profiles are permuted while each site keeps its weight.
+    The same statistic, but the profiles are permuted while each site keeps its weight. After the
+    first axis, a draw also flips the signs of rows in place, and its larger statistic counts.
 "robust"
     Nothing is permuted. Each site is weighted by how precise its profiles are. The statistic U
     sums, over pairs of sites in different units, the product of their similarities in both
     communities. A draw flips the signs of random units. See `reference.u_centred` onwards.
+    A design with too few independent units, such as a series, has nothing to flip. Both schemes
+    that permute then run instead, and the larger p-value counts.
 "combined"
     "robust" for the first axis. A later axis must pass "weighted" too, as `later_axes` explains.
 
@@ -151,15 +154,16 @@ def _robust_kernel(fit: CocaFit, n_axes: int, plan: Plan, units: np.ndarray) -> 
     root_weights = power(weights, 0.5)[:, None]
 
     # What the design holds fixed is no evidence of a relation, so it is taken out of both tables.
-    strata = fit.placement.floats(plan.strata[:, None] == np.arange(plan.strata.max() + 1))
-    strata = unit_rows((root_weights * strata).mT).mT
-    if np.array_equal(units, plan.strata):
-        # U leaves out the pairs within a unit, so units that are strata need no covariates.
-        predictor = predictor.without(strata)
-        response = response.without(strata)
+    groups = plan.fixed_groups
+    group_basis = fit.placement.floats(groups[:, None] == np.arange(groups.max() + 1))
+    group_basis = unit_rows((root_weights * group_basis).mT).mT
+    if np.array_equal(units, groups):
+        # U leaves out the pairs within a unit, so units that are those groups need no covariates.
+        predictor = predictor.without(group_basis)
+        response = response.without(group_basis)
         covariates = root_weights
     else:
-        covariates = strata
+        covariates = group_basis
     design = plan.layout.design
     if design.plots is not None and (design.within == "none" or design.constant):
         # The design also holds each site's position within its plot fixed.

@@ -244,7 +244,7 @@ def _robust(regressions: Regressions, hypotheses: Hypotheses, rows: list[Row]) -
         raise InputError(
             hint='`scheme="robust"` flips signs, so give it a number of draws, not a matrix.'
         )
-    if units is None or units.max() + 1 < FEWEST_TO_FLIP or plan.strata.any():
+    if units is None or units.max() + 1 < FEWEST_TO_FLIP or plan.fixed_groups.any():
         raise InputError(
             hint=f'`scheme="robust"` needs at least {FEWEST_TO_FLIP} independent sites, or as '
             "many `subjects=`. Put any blocks in Condition(), and not in the design."
