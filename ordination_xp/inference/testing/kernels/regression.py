@@ -31,6 +31,8 @@ from ordination_xp_backends import Array, Record, backend_of, namespace, static
 
 #: In single precision, a draw gets NaN if a Cholesky pivot is below this share of its diagonal.
 _LEAST_SINGLE_PRECISION_PIVOT = 0.02
+#: A draw that holds no more numbers than this takes a few microseconds.
+_MOST_NUMBERS_OF_A_SMALL_DRAW = 4096
 
 
 def identities(batch: int, size: int, template: Array) -> Array:
@@ -369,6 +371,8 @@ class Statistics(Kernel):
     def smallest_batch(self) -> int:
         if any(isinstance(regression, GroupSums) for regression in self.regressions):
             return 512  # each batch reads all the distances
+        if self.numbers_per_item() <= _MOST_NUMBERS_OF_A_SMALL_DRAW:
+            return 1250  # in smaller batches, threads mostly wait for each other's Python steps
         # The product with a wide response has a row for each predictor of each permutation.
         sizes = [
             regression.predictors.shape[1]
