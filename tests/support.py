@@ -12,7 +12,7 @@ from ordination_xp_backends import is_array, to_numpy
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
-DATA = (Path(ox.datasets.__file__).parent, ROOT / "tests/data", SHARED / "data")
+DATA = (Path(ox.datasets.__file__).parent / "data", ROOT / "tests/data", SHARED / "data")
 REFERENCE = (ROOT / "tests/reference", SHARED / "reference")
 
 

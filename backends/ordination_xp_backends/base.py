@@ -22,7 +22,17 @@ State = TypeVar("State")
 
 
 class BackendError(HintedMessage, ValueError):
-    """A backend, device or precision that was asked for cannot be used."""
+    """A backend, device or precision that was asked for cannot be used.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
+    >>> try:
+    ...     ox.ca([[1, 2], [3, 1]], backend="abacus")
+    ... except ox.BackendError:
+    ...     print("There is no such backend.")
+    There is no such backend.
+    """
 
 
 class Backend:

@@ -30,6 +30,8 @@ from ordination_xp_backends import (
 #: How many columns of W to multiply at once. With fewer, a dense product is limited by the speed of
 #: memory. With more, a sparse product no longer fits in the cache.
 THINNEST_PRODUCT = 288
+#: With more columns of W than this, the products with a small Gram matrix outgrow the cache.
+_CACHED_PRODUCT = 1600
 #: Fewer rows than this gain nothing from the Gram form, which also rounds an exact fit less well.
 _FEWEST_ROWS = 96
 #: The most cells that a sparse table may take once it is a Gram matrix, or partly dense.
@@ -134,6 +136,14 @@ class HalfGram(Record):
 
     def squares(self, moved: Array) -> Array:
         """Return Wᵀ M Mᵀ W (batch, p, p), from W as (n, batch, p)."""
+        xp = namespace(moved)
+        _, batch, size = moved.shape
+        # Where operands are kept in the cache, a large batch goes through in parts.
+        step = max(1, _CACHED_PRODUCT // size) if backend_of(moved).gathers_in_cache else batch
+        parts = (moved[:, start : min(start + step, batch), :] for start in range(0, batch, step))
+        return xp.concat([self._squares_of_part(part) for part in parts])
+
+    def _squares_of_part(self, moved: Array) -> Array:
         xp = namespace(moved)
         n = moved.shape[0]
         rows = xp.moveaxis(moved, 0, -1)
