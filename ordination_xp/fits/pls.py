@@ -6,7 +6,7 @@ import numpy as np
 
 from ordination_xp.core.arrays import ones, power, require_memory, sum_squares, take_columns
 from ordination_xp.core.folds import Community, Variables
-from ordination_xp.core.lanczos import ITERATION_LIMITS
+from ordination_xp.core.lanczos import ITERATION_LIMITS, STEPS
 from ordination_xp.core.simpls import Components, is_small, simpls
 from ordination_xp.core.solution import Inertia
 from ordination_xp.core.successive import successive_axes
@@ -42,6 +42,18 @@ class Pair(Record):
     site_weights: Array
     #: The degree of the polynomials that later axes are kept free of.
     detrend: int = static(default=0)
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """The numbers of sites, of the predictor's columns, and of the response's."""
+        n_sites, n_predictors = self.predictor.values.shape
+        return n_sites, n_predictors, self.response.values.shape[1]
+
+    def workspace(self, *, is_iterative: bool) -> int:
+        """Return roughly how many numbers it takes to find one axis of one fold or replicate."""
+        if is_iterative:  # the Lanczos vectors, and their small square matrices
+            return STEPS * (self.sizes[2] + 3 * STEPS)
+        return 4 * min(self.sizes) * sum(self.sizes)  # the matrices of a direct decomposition
 
     @compiled
     def tables(self, training: Array | None = None) -> tuple[Table, Table]:

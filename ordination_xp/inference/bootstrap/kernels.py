@@ -16,7 +16,6 @@ from ordination_xp.core.arrays import (
     unit_rows,
 )
 from ordination_xp.core.batched import whiten
-from ordination_xp.core.lanczos import STEPS
 from ordination_xp.core.projection import Side
 from ordination_xp.core.simpls import is_small, simpls
 from ordination_xp.core.successive import successive_axes
@@ -368,11 +367,6 @@ class CocaReplicates(Replicates):
         }
 
     def numbers_per_item(self) -> int:
-        n_sites, n_predictors = self.pair.predictor.values.shape
-        n_responses = self.pair.response.values.shape[1]
-        sizes = n_sites, n_predictors, n_responses
-        if self.is_iterative:  # the Lanczos vectors, and their small square matrices
-            workspace = STEPS * (n_responses + 3 * STEPS)
-        else:  # the matrices of a direct decomposition
-            workspace = 4 * min(sizes) * sum(sizes)
+        sizes = self.pair.sizes
+        workspace = self.pair.workspace(is_iterative=self.is_iterative)
         return int(workspace + 12 * self.reference.shape[0] * sum(sizes))

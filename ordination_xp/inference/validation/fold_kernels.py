@@ -2,7 +2,6 @@
 
 from ordination_xp.core.arrays import identity, ones, positions, power, sum_squares
 from ordination_xp.core.folds import Variables, weighted_averaging
-from ordination_xp.core.lanczos import STEPS
 from ordination_xp.core.simpls import is_small, simpls
 from ordination_xp.core.successive import successive_axes
 from ordination_xp.core.table import Table
@@ -62,15 +61,11 @@ class FoldKernel(Kernel):
         return namespace(items).astype(is_kept, self.pair.site_weights.dtype)
 
     def numbers_per_item(self) -> int:
-        n_sites, n_predictors = self.pair.predictor.values.shape
-        n_responses = self.pair.response.values.shape[1]
-        sizes = n_sites, n_predictors, n_responses
-        if self.is_iterative:  # the Lanczos vectors, and their small square matrices
-            workspace = STEPS * (n_responses + 3 * STEPS)
-        else:  # the matrices of a direct decomposition
-            workspace = 4 * min(sizes) * sum(sizes)
+        sizes = self.pair.sizes
+        workspace = self.pair.workspace(is_iterative=self.is_iterative)
         per_axis = 8 * sum(sizes)  # a few copies of the scores and the loadings
         if isinstance(self.pair.response, Variables):  # a calibration also keeps its estimates
+            n_sites, _, n_responses = sizes
             per_axis += 3 * n_sites * n_responses
         return int(workspace + (self.n_axes + 1) * per_axis)
 
