@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jax.experimental.sparse import BCOO, JAXSparse
 from jax.scipy.linalg import eigh_tridiagonal
 
@@ -25,20 +26,29 @@ _ALIGNMENT = 64
 _MOST_PRODUCTS = 1 << 24
 
 
-def _svd(matrix: Array) -> Any:
-    return tuple(jnp.linalg.svd(matrix, full_matrices=False))
+def _one_matrix_at_a_time_on_a_cpu(decompose: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """Keep a decomposition from reaching the CPU's LAPACK as a batch, under `vmap` too.
+
+    In jaxlib 0.10, a batched call blocks one thread of a pool while it waits for the others. So as
+    many such calls at once as there are cores never return.
+    """
+
+    def of_tuple(matrices: Array) -> Any:
+        return tuple(decompose(matrices))
+
+    in_turn = sequential_vmap(of_tuple)
+
+    def on_a_cpu(matrices: Array) -> Any:
+        return in_turn(matrices) if matrices.ndim == 2 else jax.lax.map(on_a_cpu, matrices)
+
+    # Compiled once, or each call outside `jit` would trace both branches anew.
+    return jax.jit(
+        lambda matrices: jax.lax.platform_dependent(matrices, cpu=on_a_cpu, default=of_tuple)
+    )
 
 
-def _eigh(matrices: Array) -> Any:
-    def decompose(matrices: Array) -> Any:
-        return tuple(jnp.linalg.eigh(matrices))
-
-    if matrices.ndim == 2:
-        return decompose(matrices)
-    # On the CPU, jaxlib 0.10's batched call blocks one thread of a pool while it waits for the
-    # others, so as many such calls at once as there are cores never return.
-    one_by_one = functools.partial(jax.lax.map, decompose)
-    return jax.lax.platform_dependent(matrices, cpu=one_by_one, default=decompose)
+_svd = _one_matrix_at_a_time_on_a_cpu(functools.partial(jnp.linalg.svd, full_matrices=False))
+_eigh = _one_matrix_at_a_time_on_a_cpu(jnp.linalg.eigh)
 
 
 class JaxBackend(Backend):

@@ -13,15 +13,22 @@ from ordination_xp_backends.base import Array, Backend, BackendError
 from ordination_xp_backends.host import SharedSetting
 
 
-def _switch_off_tf32() -> Callable[[], None]:
+def _use_full_precision() -> Callable[[], None]:
     """Make float32 products use full precision, and return the function that undoes this."""
-    products = torch.backends.cuda.matmul
-    before = products.fp32_precision
-    products.fp32_precision = "ieee"
-    return lambda: setattr(products, "fp32_precision", before)
+    # Otherwise a GPU may multiply in TF32, and a CPU in bfloat16.
+    settings = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+    before = [setting.fp32_precision for setting in settings]
+    for setting in settings:
+        setting.fp32_precision = "ieee"
+
+    def restore() -> None:
+        for setting, precision in zip(settings, before, strict=True):
+            setting.fp32_precision = precision
+
+    return restore
 
 
-_FULL_PRECISION = SharedSetting(_switch_off_tf32)
+_FULL_PRECISION = SharedSetting(_use_full_precision)
 
 
 def _with_cpu_fallback(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -40,7 +47,7 @@ _qr = _with_cpu_fallback(torch.linalg.qr)
 
 
 class TorchBackend(Backend):
-    """A tensor that requires a gradient counts as traced, so its values are never read."""
+    """A tensor whose gradient is being recorded counts as traced, so its values are never read."""
 
     # cuSOLVER's batched Jacobi kernels are made for matrices up to this size.
     largest_batched_eigh = 32
@@ -125,7 +132,8 @@ class TorchBackend(Backend):
     def is_traced(self, array: Array) -> bool:
         # The transformations of `torch.func` wrap a tensor without setting `requires_grad`.
         is_wrapped = torch._C._functorch.is_functorch_wrapped_tensor(array)
-        return bool(array.requires_grad or is_wrapped) and not self.is_sparse(array)
+        is_recorded = array.requires_grad and torch.is_grad_enabled()
+        return bool(is_recorded or is_wrapped) and not self.is_sparse(array)
 
     def constant(self, array: Array) -> Array:
         return array.detach()

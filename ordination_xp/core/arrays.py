@@ -26,7 +26,14 @@ def power(values: Array, exponent: float, floor: Array = 0.0) -> Array:
     xp = namespace(values)
     absent = values <= floor
     # The inner `where` keeps the derivative finite at the values that the outer one discards.
-    return xp.where(absent, 0.0, xp.where(absent, 1.0, values) ** exponent)
+    base = xp.where(absent, 1.0, values)
+    backend = backend_of(base)
+    if exponent < 0 and backend.is_traced(base):
+        # The slope of a tiny total's reciprocal overflows in float32, although the gradient that
+        # it is part of does not. With cᵏ (x / c)ᵏ, for a constant c = x, it is never formed.
+        constant = backend.constant(base)
+        return xp.where(absent, 0.0, constant**exponent * (base / constant) ** exponent)
+    return xp.where(absent, 0.0, base**exponent)
 
 
 def indicator(values: Array, floor: Array = 0.0) -> Array:

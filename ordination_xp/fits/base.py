@@ -20,7 +20,9 @@ from ordination_xp_backends import (
     Array,
     Placement,
     Record,
+    backend_of,
     is_traced,
+    map_leaves,
     placement_of,
     static,
     to_numpy,
@@ -203,6 +205,19 @@ class Fit(Displayed, Record):
             values, names = self._scores(kind, choose_alpha(scaling, alpha))
             return self._by_axis(values[:, : check_axes(n_axes, self.n_axes)], names)
 
+    def detach(self) -> Self:
+        """Return the fit without its gradients, on the same device.
+
+        A fit from a step of training in PyTorch can then be tested, plotted and saved. In JAX,
+        return the fit from the traced function instead.
+
+        Returns
+        -------
+        Fit
+            The same fit, whose arrays are constants.
+        """
+        return map_leaves(lambda array: backend_of(array).constant(array), self)
+
     def on_host(self) -> Self:
         """Copy the fit to NumPy arrays.
 
@@ -212,7 +227,10 @@ class Fit(Displayed, Record):
             The same fit, whose tables are data frames even if the method was given arrays.
         """
         if is_traced(self):
-            raise InputError("A traced fit has no values to show; return it from the trace first.")
+            raise InputError(
+                "A traced fit has no values to show; return it from the trace first.",
+                "In PyTorch, call its detach().",
+            )
         return self.placement.on_host().transfer(self).replace(labelled=True)
 
     def plot(self, **options: Unpack[PlotOptions]) -> Any:

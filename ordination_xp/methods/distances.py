@@ -190,7 +190,8 @@ def _pairwise(metric: str, values: Any, presence: Any, memory: int) -> Array:
     table = Table.of(values)
     shared = None
     if metric == "bray":
-        shared = backend.paired_sums(xp.minimum, values, memory)
+        minimum = _minimum_of_abundances if is_traced(values) else xp.minimum
+        shared = backend.paired_sums(minimum, values, memory)
     elif metric == "canberra":
         shared = backend.paired_sums(_smaller_share, values, memory)
         table = Table.of(presence)
@@ -236,6 +237,16 @@ def _products(table: Table, rows: slice) -> Array:
     xp = namespace(table.left)
     selector = xp.eye(rows.stop - rows.start, table.shape[0], k=rows.start, **like(table.left))
     return table.T.premultiply(table.premultiply(selector))
+
+
+def _minimum_of_abundances(first: Array, second: Array) -> Array:
+    """Return min(x, y), with the slope 0 where both are 0.
+
+    An abundance can only rise from 0, which leaves that minimum as it is. The libraries would
+    give half of the slope to each side of the tie.
+    """
+    xp = namespace(first)
+    return xp.where((first == 0) & (second == 0), 0.0, xp.minimum(first, second))
 
 
 def _smaller_share(first: Array, second: Array) -> Array:

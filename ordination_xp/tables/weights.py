@@ -12,7 +12,15 @@ from ordination_xp.tables.inputs import Input, as_input
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.numbers import as_numbers, check_cells
 from ordination_xp.tables.spelling import as_r_names
-from ordination_xp_backends import Array, Placement, is_array, is_traced, to_numpy
+from ordination_xp_backends import (
+    Array,
+    Placement,
+    is_array,
+    is_traced,
+    namespace,
+    placement_of,
+    to_numpy,
+)
 
 #: Symmetry is checked in blocks of rows, so that no second matrix is needed.
 _ROWS_AT_A_TIME = 256
@@ -116,7 +124,7 @@ def _fill_blank_triangle(table: Input) -> Input:
 def given_distances(distances: Any, labels: Labels | None = None) -> Input:
     """Return checked distances on the host, from a square matrix or SciPy's condensed vector."""
     if is_traced(distances):
-        return Input("distances", distances)
+        return Input("distances", _as_square(distances) if distances.ndim == 1 else distances)
     is_flat_list = isinstance(distances, list) and all(map(np.isscalar, distances))
     if is_flat_list or getattr(distances, "ndim", 2) == 1:
         from scipy.spatial.distance import squareform
@@ -132,10 +140,27 @@ def given_distances(distances: Any, labels: Labels | None = None) -> Input:
         cell = given.cell(*map(int, np.unravel_index(given.data.argmin(), given.shape)))
         raise InputError(f"distances has a negative value in {cell}.")
     diagonal = np.abs(np.diag(given.data))
-    if diagonal.any() and diagonal.max() > _TOLERANCE * given.data.max():
+    # Distances from inner products, as `torch.cdist` makes them, have the root of a rounding error
+    # on the diagonal.
+    is_single = given.data.dtype == np.float32
+    tolerance = 20 * np.finfo(np.float32).eps ** 0.5 if is_single else _TOLERANCE
+    if diagonal.any() and diagonal.max() > tolerance * given.data.max():
         row = int(diagonal.argmax())
         raise InputError(
             f"distances must be 0 on the diagonal, unlike {given.cell(row, row)}. "
             "Are these similarities?"
         )
     return given
+
+
+def _as_square(condensed: Array) -> Array:
+    """Return the matrix of a condensed vector of distances, without reading their values."""
+    count = condensed.shape[0]
+    n = round((1 + (1 + 8 * count) ** 0.5) / 2)
+    if n * (n - 1) != 2 * count:
+        raise InputError(f"{count} distances cannot be those of all pairs.")
+    cells = np.zeros((n, n), int)  # each cell's position in the vector, after a leading 0
+    cells[np.triu_indices(n, 1)] = np.arange(1, count + 1)
+    xp = namespace(condensed)
+    padded = xp.concat([xp.zeros_like(condensed[:1]), condensed])
+    return padded[placement_of(condensed).indices(cells + cells.T)]

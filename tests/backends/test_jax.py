@@ -338,3 +338,18 @@ def test_a_sparse_product_holds_only_some_rows_at_a_time():
     needed = product.lower(rows, table).compile().memory_analysis().temp_size_in_bytes
     assert needed < 8 * len(rows) * table.nse / 4
     assert_close(product(rows, table), rows @ table.todense())
+
+
+def test_under_vmap_no_batch_of_matrices_reaches_lapack():
+    """Several batched calls at once can wait for each other for ever."""
+
+    def loss(table):
+        return ox.pcoa(ox.distances(table, "euclidean")).eigenvalues[0]
+
+    tables = jax.numpy.asarray(np.stack([survey(seed)[0] for seed in range(3)]), float)
+    step = jax.jit(jax.vmap(jax.value_and_grad(loss)))
+    calls = [line for line in step.lower(tables).as_text().splitlines() if "@lapack_" in line]
+    decompositions = [line for line in calls if "syevd" in line or "gesdd" in line]
+    assert decompositions
+    assert all('num_batch_dims = "0"' in line for line in decompositions)
+    assert np.allclose(step(tables)[0], [loss(np.asarray(table)) for table in tables], rtol=1e-4)
