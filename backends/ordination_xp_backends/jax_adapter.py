@@ -36,7 +36,7 @@ def _one_matrix_at_a_time_on_a_cpu(decompose: Callable[[Array], Any]) -> Callabl
     def of_tuple(matrices: Array) -> Any:
         return tuple(decompose(matrices))
 
-    in_turn = sequential_vmap(of_tuple)
+    in_turn = sequential_vmap(of_tuple)  # type: ignore[no-untyped-call]
 
     def on_a_cpu(matrices: Array) -> Any:
         return in_turn(matrices) if matrices.ndim == 2 else jax.lax.map(on_a_cpu, matrices)

@@ -28,7 +28,8 @@ def power(values: Array, exponent: float, floor: Array = 0.0) -> Array:
     # The inner `where` keeps the derivative finite at the values that the outer one discards.
     base = xp.where(absent, 1.0, values)
     backend = backend_of(base)
-    if exponent < 0 and backend.is_traced(base):
+    is_negative = isinstance(exponent, int | float) and exponent < 0  # it may be traced itself
+    if is_negative and backend.is_traced(base):
         # The slope of a tiny total's reciprocal overflows in float32, although the gradient that
         # it is part of does not. With cᵏ (x / c)ᵏ, for a constant c = x, it is never formed.
         constant = backend.constant(base)
