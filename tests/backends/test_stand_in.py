@@ -83,7 +83,8 @@ JOBS = {
     "OMI": (lambda **w: ox.omi(Y, ENV, **w), trial(), 50),
     "co-inertia": (lambda **w: ox.coinertia(Y, ENV, **w), trial(), 50),
     "PERMANOVA": (lambda **w: ox.dbrda(ox.distances(Y), ENV, **w), trial(), 150),
-    "CO-CA": (coca, trial(), 30),
+    "robust CO-CA": (coca, trial(scheme="robust"), 30),
+    "CO-CA": (coca, trial(), 2500),  # its later axis also passes the weighted test
     "weighted CO-CA": (coca, trial(scheme="weighted", n_axes=1), 1500),
     "sparse CO-CA folds": (
         lambda **w: ox.coca(*map(sparse.csr_array, (Y, Y**2)), n_axes=1, **w),
@@ -114,7 +115,9 @@ def batches(monkeypatch):
     return seen
 
 
-@pytest.mark.filterwarnings("ignore:Dropped absent", "ignore:The site totals")
+@pytest.mark.filterwarnings(
+    "ignore:Dropped absent", "ignore:The site totals", "ignore:The sites' dispersion"
+)
 @pytest.mark.parametrize("name", JOBS)
 def test_a_batch_uploads_nothing_waits_once_and_launches_few_kernels(name, batches):
     make, job, most = JOBS[name]
@@ -163,16 +166,22 @@ def test_the_batch_shrinks_when_memory_runs_out_and_the_plan_has_the_workspace(
         ox.permutation_test(ox.cca(Y, ENV), 999, by="axis", seed=1),
     )
     monkeypatch.setattr(MEMORY, "largest", 2_000_000)
-    assert_close(ox.permutation_test(fit, 999, by="axis", seed=1).null, expected.null)
+    # Naming the scheme leaves out the check of spread, which runs batches of its own.
+    test = ox.permutation_test(fit, 999, by="axis", seed=1, scheme="weighted")
+    assert_close(test.null, expected.null)
     assert max(size for size, _, _ in batches) < 250
     small = ox.dc_ca(Y[:6, :6] + 1, ENV[:6, :2], TRAITS[:6], **THERE)
     batches.clear()
-    ox.permutation_test(small, 700, by="axis", n_axes=1, level="sites", memory=2_000_000)
+    ox.permutation_test(
+        small, 700, by="axis", n_axes=1, level="sites", memory=2_000_000, scheme="weighted"
+    )
     assert 8 * 1037 * max(size for size, _, _ in batches) <= 2_000_000
 
 
 def test_all_devices_share_a_job(batches):
-    test = ox.permutation_test(ox.cca(Y, ENV, **THERE), 100, seed=1, devices="all")
+    test = ox.permutation_test(
+        ox.cca(Y, ENV, **THERE), 100, seed=1, devices="all", scheme="weighted"
+    )
     assert sorted((size, device) for size, _, device in batches) == [(50, 0), (50, 1)]
     assert_close(test.null, ox.permutation_test(ox.cca(Y, ENV), 100, seed=1).null)
 
@@ -187,6 +196,7 @@ def test_a_cluster_gets_many_tasks_of_one_large_batch_each(batches, where, optio
             [getattr(one, "result", lambda one=one: one)() for one in arguments],
         )
         future.set_result(function(*given))
+        future.key, future.status = key, "finished"  # as Dask's futures have
         return future
 
     client = types.SimpleNamespace(submit=submit, nthreads=lambda: {"a": 1, "b": 1})
