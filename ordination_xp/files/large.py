@@ -237,6 +237,8 @@ class _Parser:
             dtypes = [np.int64, np.float64] if self.decimal == "." else [np.int64]
             for dtype in dtypes:
                 with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+                    # Older NumPy only warns as it cuts 4.7 down to 4. This makes it fail.
+                    warnings.simplefilter("error", DeprecationWarning)
                     cells = load(rows, dtype, converters=converters)
                     is_complete = cells.shape == (len(rows), width)
                     if is_complete and not self._may_have_other_lines(codebooks[0]):
