@@ -28,7 +28,7 @@ test-torch: .venv/.dev
 test-lowest: .venv/.dev
 	$(PYTHON) -m venv --clear .venv/lowest
 	.venv/lowest/bin/pip install --quiet --editable . $$($(BIN)/python -m tests.lowest) \
-		array-api-strict hypothesis openpyxl polars pytest pytest-xdist
+		array-api-strict hypothesis numpydoc openpyxl polars pytest pytest-xdist xlwt
 	.venv/lowest/bin/pytest -q -n auto --maxprocesses 4 -m "not slow or lowest"
 
 lint: .venv/.dev
