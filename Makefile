@@ -14,11 +14,11 @@ test: .venv/.dev
 test-slow: .venv/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow -k "not torch"
 
-# The wheel imports without a GPU, and gives the stand-in its names and keywords.
+# The real wheel, on two devices that tests/cupy_on_cpu pretends. It needs g++ and x86-64.
 test-cupy: .venv/.dev
-	$(BIN)/python -c "import cupy" 2>/dev/null || $(INSTALL) "cupy-cuda12x>=14.1"
+	$(INSTALL) cupy-cuda12x==14.3.0
 	$(BIN)/pytest -q tests/backends/test_cupy.py
-	CUPY_STAND_IN=1 $(BIN)/pytest -q -n auto --maxprocesses 4 -m gpu
+	PYTHONPATH=tests/cupy_on_cpu $(BIN)/pytest -p cpucuda -q -n auto --maxprocesses 4 -m gpu
 
 test-torch: .venv/.dev
 	$(BIN)/python -c "import torch" 2>/dev/null || $(INSTALL) torch==2.13.0

@@ -1,5 +1,6 @@
 """Settings for the whole suite, the examples in docstrings included."""
 
+import atexit
 import collections
 import os
 import re
@@ -18,10 +19,6 @@ import pytest
 from hypothesis import settings
 
 import ordination_xp as ox
-from tests import cupy_stand_in
-
-if os.environ.get("CUPY_STAND_IN"):
-    cupy_stand_in.install()
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -46,6 +43,18 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if re.search(r"jax|torch|cluster|worker|killed|test_the_examples_run", item.nodeid):
             item.add_marker(pytest.mark.slow)
+
+
+def pytest_sessionfinish(exitstatus):
+    """Leave before CuPy's finalisers call the pretended devices, which are gone by then."""
+
+    def leave():
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(int(exitstatus))
+
+    if "cpucuda" in sys.modules:
+        atexit.register(leave)
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -20,6 +20,11 @@ Judge: TypeAlias = Callable[[History], tuple[Array, Array]]
 Step: TypeAlias = Callable[[History, History], tuple[History, History]]
 State = TypeVar("State")
 
+#: While `paired_sums` works, about three arrays in double precision exist at once.
+_BYTES_PER_NUMBER = 24
+#: The rows of a sparse table whose cells `paired_sums` visits together.
+_ROWS_OF_A_BLOCK = 32
+
 
 class BackendError(HintedMessage, ValueError):
     """A backend, device or precision that was asked for cannot be used.
@@ -129,6 +134,20 @@ class Backend:
             return self.xp.vecdot(values, values)  # makes no array of squares
         return self.xp.sum(values * values, axis=axis)
 
+    def power_above(self, values: Array, exponent: float, floor: Array) -> Array:
+        """Raise the values above `floor` to a power, and set the others to 0."""
+        xp = self.xp
+        absent = values <= floor
+        # The inner `where` keeps the derivative finite at the values that the outer one discards.
+        base = xp.where(absent, 1.0, values)
+        is_negative = isinstance(exponent, int | float) and exponent < 0  # it may be traced itself
+        if is_negative and self.is_traced(base):
+            # The slope of a tiny total's reciprocal overflows in float32, although the gradient
+            # that it is part of does not. cᵏ (x / c)ᵏ, with a constant c = x, never forms it.
+            constant = self.constant(base)
+            return xp.where(absent, 0.0, constant**exponent * (base / constant) ** exponent)
+        return xp.where(absent, 0.0, base**exponent)
+
     # Sparse tables
 
     def is_sparse(self, table: Any) -> bool:
@@ -174,12 +193,12 @@ class Backend:
         xp = self.xp
         n, n_columns = table.shape
         if self.is_sparse(table):
+            if _BYTES_PER_NUMBER * n * n_columns > memory and not self.is_traced(table):
+                return self._paired_sums_of_filled_cells(function, table, memory)
             table = self.to_dense(table)
-        # A block of rows meets all n rows in a strip of columns: (height, n, width) numbers, of
-        # which about three arrays in double precision exist at once.
-        bytes_per_number = 24
-        width = max(1, min(n_columns, memory // (bytes_per_number * n)))
-        height = max(1, min(n, memory // (bytes_per_number * n * width)))
+        # A block of rows meets all n rows in a strip of columns: (height, n, width) numbers.
+        width = max(1, min(n_columns, memory // (_BYTES_PER_NUMBER * n)))
+        height = max(1, min(n, memory // (_BYTES_PER_NUMBER * n * width)))
         # All blocks have the same shape: the last is filled up with rows from the start.
         rows = xp.arange(math.ceil(n / height) * height, device=self.device_of(table)) % n
 
@@ -193,6 +212,38 @@ class Backend:
 
         blocks = self.map(sums_of_block, xp.reshape(rows, (-1, height)))
         return xp.reshape(blocks, (-1, n))[:n, :]
+
+    def _paired_sums_of_filled_cells(
+        self, function: Callable[[Array, Array], Array], table: Any, memory: int
+    ) -> Array:
+        """Do as `paired_sums` does, for a sparse table that is too large to be made dense.
+
+        Each filled cell meets its own column. The host picks those columns, still sparse, and the
+        device makes only a few of them dense at a time.
+        """
+        device = self.device_of(table)
+        by_row = self.to_scipy(table).tocsr()
+        columns = by_row.T.tocsr()
+        n = by_row.shape[0]
+        n_cells = math.ceil(_ROWS_OF_A_BLOCK * by_row.nnz / n)
+        n_cells = max(1, min(n_cells, memory // (2 * _BYTES_PER_NUMBER * n)))
+        blocks = []
+        for first_row in range(0, n, _ROWS_OF_A_BLOCK):
+            cells = by_row[first_row : first_row + _ROWS_OF_A_BLOCK].tocoo()
+            sums = self.asarray(np.zeros((cells.shape[0], n), by_row.dtype), device)
+            for start in range(0, cells.nnz, n_cells):
+                # All parts have one shape. The last is filled up with zeros, which add nothing.
+                padding = 0, max(0, start + n_cells - cells.nnz)
+                rows, own_columns, values = (
+                    np.pad(array[start : start + n_cells], padding)
+                    for array in (cells.row, cells.col, cells.data)
+                )
+                met = self.to_dense(self.from_scipy(columns[own_columns], device))
+                terms = function(self.asarray(values[:, None], device), met)
+                is_in_row = np.arange(cells.shape[0])[:, None] == rows
+                sums = sums + self.asarray(is_in_row.astype(by_row.dtype), device) @ terms
+            blocks.append(sums)
+        return self.xp.concat(blocks)
 
     def squared(self, matrix: Array) -> Array:
         """Return the square of each cell of a large matrix."""
@@ -279,8 +330,8 @@ class Backend:
         Returns
         -------
         history
-            The stacked entries, each array (batch, entries, ...). Where shapes are static, the
-            entries that have not been computed are zeros.
+            The stacked entries, each array (batch, entries, ...). A backend may make room for
+            all entries at once; those that have not been computed are then zeros.
         result
             The judge's result for the whole batch, or None without a judge.
         """
@@ -336,6 +387,14 @@ class Backend:
     def orthonormal_factor(self, matrices: Array) -> Array:
         """Return Q of the thin QR factorisation."""
         return self.xp.linalg.qr(matrices)[0]
+
+    def inverse(self, matrix: Array) -> Array:
+        """Return the inverse of one matrix."""
+        return self.xp.linalg.inv(matrix)
+
+    def cholesky(self, matrix: Array) -> Array:
+        """Return the lower triangular L of one matrix, such that L Lᵀ is that matrix."""
+        return self.xp.linalg.cholesky(matrix)
 
     def triangular_factor(self, matrix: Array) -> Array:
         """Return R of the thin QR factorisation."""

@@ -1,4 +1,4 @@
-"""The adapter for CuPy. It has been tested on a stand-in for CuPy, and not on a GPU."""
+"""The adapter for CuPy. It has been tested on devices that a CPU pretends, and not on a GPU."""
 
 import contextlib
 import re
@@ -13,13 +13,13 @@ import cupyx
 import cupyx.scipy.sparse
 import numpy as np
 
-from ordination_xp_backends.base import Array, Backend, BackendError
+from ordination_xp_backends.base import Array, Backend, BackendError, History, Judge, Step
 from ordination_xp_backends.host import SharedSetting
 
 
 def _switch_off_tf32() -> Callable[[], None]:
-    # CUPY_TF32=1 selects this compute type, which keeps 10 bits of a float32's 23.
     """Make float32 products use full precision, and return the function that undoes this."""
+    # CUPY_TF32=1 selects this compute type, which keeps 10 bits of a float32's 23.
     kinds = cupy._core._routines_linalg
     if cupy._core.get_compute_type(cupy.float32) != kinds.COMPUTE_TYPE_TF32:
         return lambda: None
@@ -32,6 +32,17 @@ _FULL_PRECISION = SharedSetting(_switch_off_tf32)
 
 # Multiplies and sums in one kernel, with no array of products.
 _dot = cupy.ReductionKernel("T x, T y", "T z", "x * y", "a + b", "z = a", "0", "ordination_dot")
+
+# Each of these is one launch, where the Array API's form takes four or more.
+_power_above = cupy.ElementwiseKernel(
+    "T x, T exponent, T least",
+    "T z",
+    "z = x <= least ? T(0) : T(pow(x, exponent))",
+    "ordination_power",
+)
+_reorder = cupy.ElementwiseKernel(
+    "raw T rows, I order, int64 n", "T z", "z = rows[i - i % n + order]", "ordination_reorder"
+)
 
 
 def _vecdot(first: Array, second: Array, *, axis: Any = -1) -> Array:
@@ -124,6 +135,14 @@ class CupyBackend(Backend):
     def sum_squares(self, values: Array, axis: Any) -> Array:
         return _dot(values, values, axis=axis)
 
+    def power_above(self, values: Array, exponent: float, floor: Array) -> Array:
+        dtype = values.dtype
+        if dtype.kind != "f" or getattr(floor, "dtype", dtype) != dtype:
+            return super().power_above(values, exponent, floor)
+        if not isinstance(floor, cupy.ndarray):
+            floor = dtype.type(floor)
+        return _power_above(values, dtype.type(exponent), floor)
+
     def is_sparse(self, table: Any) -> bool:
         return bool(cupyx.scipy.sparse.issparse(table))
 
@@ -165,6 +184,32 @@ class CupyBackend(Backend):
     def triangular_factor(self, matrix: Array) -> Array:
         with _checked():
             return cupy.linalg.qr(matrix, mode="r")
+
+    def recur(
+        self,
+        count: int,
+        step: Step,
+        state: History,
+        first: History,
+        judge: Judge | None = None,
+        narrow: Callable[[Array], Step] | None = None,
+    ) -> tuple[History, Array]:
+        # With room for all entries from the start, a step copies only its own. Those to come are
+        # zeros, and the whole history is contiguous, so a product with it needs no copy either.
+        history = tuple(
+            cupy.zeros((len(array), count + 1, *array.shape[1:]), array.dtype) for array in first
+        )
+        entry = first
+        for done in range(count + 1):
+            if done:
+                state, entry = step(state, history)
+            for entries, array in zip(history, entry, strict=True):
+                entries[:, done] = array
+        return history, None if judge is None else judge(history)[0]
+
+    def reorder(self, rows: Array, orders: Array) -> Array:
+        reordered = cupy.empty(rows.shape, rows.dtype)
+        return _reorder(rows, orders[:, None, :], rows.shape[2], reordered)
 
     def invert(self, permutations: Array) -> Array:
         batch, count = permutations.shape

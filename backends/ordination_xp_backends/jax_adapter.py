@@ -10,11 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
 from jax.experimental.sparse import BCOO, JAXSparse
 from jax.scipy.linalg import eigh_tridiagonal
 
-from ordination_xp_backends import derivatives
+from ordination_xp_backends import derivatives, jax_lapack
 from ordination_xp_backends.base import Array, Backend, BackendError, History, Judge, State, Step
 from ordination_xp_backends.host import usable_cores
 from ordination_xp_backends.jax_jit import compile_function
@@ -24,31 +23,6 @@ from ordination_xp_backends.records import register_records
 _ALIGNMENT = 64
 #: XLA's sparse product holds a number for each row and stored cell; this is the most at a time.
 _MOST_PRODUCTS = 1 << 24
-
-
-def _one_matrix_at_a_time_on_a_cpu(decompose: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    """Keep a decomposition from reaching the CPU's LAPACK as a batch, under `vmap` too.
-
-    In jaxlib 0.10, a batched call blocks one thread of a pool while it waits for the others. So as
-    many such calls at once as there are cores never return.
-    """
-
-    def of_tuple(matrices: Array) -> Any:
-        return tuple(decompose(matrices))
-
-    in_turn = sequential_vmap(of_tuple)  # type: ignore[no-untyped-call]
-
-    def on_a_cpu(matrices: Array) -> Any:
-        return in_turn(matrices) if matrices.ndim == 2 else jax.lax.map(on_a_cpu, matrices)
-
-    # Compiled once, or each call outside `jit` would trace both branches anew.
-    return jax.jit(
-        lambda matrices: jax.lax.platform_dependent(matrices, cpu=on_a_cpu, default=of_tuple)
-    )
-
-
-_svd = _one_matrix_at_a_time_on_a_cpu(functools.partial(jnp.linalg.svd, full_matrices=False))
-_eigh = _one_matrix_at_a_time_on_a_cpu(jnp.linalg.eigh)
 
 
 class JaxBackend(Backend):
@@ -61,8 +35,8 @@ class JaxBackend(Backend):
     def __init__(self) -> None:
         super().__init__(jnp, "jax")
         register_records()
-        self._svd = self._with_derivatives(_svd, derivatives.svd)
-        self._eigh = self._with_derivatives(_eigh, derivatives.eigh)
+        self._svd = self._with_derivatives(jax_lapack.svd, derivatives.svd)
+        self._eigh = self._with_derivatives(jax_lapack.eigh, derivatives.eigh)
 
     def _with_derivatives(self, plain: Callable[[Array], Any], rule: Callable[..., Any]) -> Any:
         """Differentiate a decomposition by `rule`, which costs nothing unless that is asked for."""
@@ -261,6 +235,18 @@ class JaxBackend(Backend):
 
     def eigvalsh(self, matrices: Array) -> Array:
         return self.eigh(matrices)[0]
+
+    def inverse(self, matrix: Array) -> Array:
+        return jax_lapack.inverse(matrix)
+
+    def cholesky(self, matrix: Array) -> Array:
+        return jax_lapack.cholesky(matrix)
+
+    def orthonormal_factor(self, matrices: Array) -> Array:
+        return jax_lapack.qr(matrices)[0]
+
+    def triangular_factor(self, matrix: Array) -> Array:
+        return jax_lapack.qr(matrix)[1]
 
     def largest_tridiagonal_eigenvalues(self, diagonals: Array, links: Array) -> Array:
         last = diagonals.shape[1] - 1

@@ -43,6 +43,8 @@ def _with_cpu_fallback(function: Callable[[Array], Any]) -> Callable[[Array], An
 
 _svd = _with_cpu_fallback(lambda matrix: torch.linalg.svd(matrix, full_matrices=False))
 _eigh = _with_cpu_fallback(torch.linalg.eigh)
+_inverse = _with_cpu_fallback(lambda matrix: [torch.linalg.inv(matrix)])
+_cholesky = _with_cpu_fallback(lambda matrix: [torch.linalg.cholesky(matrix)])
 _qr = _with_cpu_fallback(torch.linalg.qr)
 
 
@@ -153,6 +155,12 @@ class TorchBackend(Backend):
 
     def orthonormal_factor(self, matrices: Array) -> Array:
         return _qr(matrices)[0]
+
+    def inverse(self, matrix: Array) -> Array:
+        return _inverse(matrix)[0]
+
+    def cholesky(self, matrix: Array) -> Array:
+        return _cholesky(matrix)[0]
 
     def triangular_factor(self, matrix: Array) -> Array:
         return _qr(matrix)[1]

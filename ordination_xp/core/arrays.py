@@ -23,18 +23,7 @@ def power(values: Array, exponent: float, floor: Array = 0.0) -> Array:
 
     So `power(x, -1)` is a reciprocal that is 0 at 0. NaN stays NaN, unless the exponent is 0.
     """
-    xp = namespace(values)
-    absent = values <= floor
-    # The inner `where` keeps the derivative finite at the values that the outer one discards.
-    base = xp.where(absent, 1.0, values)
-    backend = backend_of(base)
-    is_negative = isinstance(exponent, int | float) and exponent < 0  # it may be traced itself
-    if is_negative and backend.is_traced(base):
-        # The slope of a tiny total's reciprocal overflows in float32, although the gradient that
-        # it is part of does not. With cᵏ (x / c)ᵏ, for a constant c = x, it is never formed.
-        constant = backend.constant(base)
-        return xp.where(absent, 0.0, constant**exponent * (base / constant) ** exponent)
-    return xp.where(absent, 0.0, base**exponent)
+    return backend_of(values).power_above(values, exponent, floor)
 
 
 def indicator(values: Array, floor: Array = 0.0) -> Array:

@@ -74,7 +74,7 @@ def basis_coefficients(basis: Array, columns: Array) -> Array:
     triangle = xp.triu(basis.mT @ columns) * is_independent
     # An aliased column gets a 1 on the diagonal, so that R can be inverted, and is zeroed after.
     eye = identity(basis.shape[1], basis)
-    return xp.linalg.inv(triangle + eye * (1 - is_independent)) * is_independent
+    return backend_of(basis).inverse(triangle + eye * (1 - is_independent)) * is_independent
 
 
 class Metric(Record):

@@ -11,7 +11,7 @@ from ordination_xp.core.arrays import (
 from ordination_xp.core.decomposition import Axes, decompose, orient_and_trim
 from ordination_xp.core.projection import Side, basis_coefficients, orthonormalise, remove
 from ordination_xp.core.table import Table, stacked_product
-from ordination_xp_backends import Array, Record, backend_of, compiled, like, namespace
+from ordination_xp_backends import Array, Record, backend_of, compiled, is_traced, like, namespace
 
 #: The penalties that tuning tries on each side, and the number of folds in which it tries them.
 PATH = (0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100)
@@ -57,7 +57,26 @@ class Penalised(Record):
         eye = identity(size, self.columns)
         stacked = namespace(eye).concat([self.columns, eye * power(self.penalty, 0.5)]) * scale
         basis = orthonormalise(stacked)
-        return basis[:n, :] / scale, basis_coefficients(basis, stacked)
+        coefficients = basis_coefficients(basis, stacked)
+        basis = basis[:n, :] / scale
+        if is_traced(self.penalty):
+            shrinkage = self._shrinkage_at_zero(basis, coefficients * scale)
+            return basis @ shrinkage, coefficients @ shrinkage
+        return basis, coefficients
+
+    def _shrinkage_at_zero(self, basis: Array, coefficients: Array) -> Array:
+        """Return an identity matrix that carries the derivatives with respect to λ at λ = 0.
+
+        Those cannot pass through √λ. A penalty λ shrinks the least-squares basis X C by the factor
+        (I + λ Cᵀ C)^(-½), and this is its series up to λ². Where predictors are aliased, as a
+        factor's levels always are, C must be the shortest solution: the one in the row space of X.
+        """
+        xp = namespace(basis)
+        size = coefficients.shape[0]
+        row_space = orthonormalise(self.columns.mT @ basis / size)
+        shortest = row_space.mT @ coefficients
+        step = xp.where(self.penalty == 0, self.penalty, 0.0) * (shortest.mT @ shortest)
+        return identity(size, basis) - step / 2 + 3 / 8 * step @ step
 
     def hat_matrix_root(self) -> Array:
         """Return F (n, p), where F Fᵀ = X (Xᵀ X + λ I)⁻¹ Xᵀ is the hat matrix of the ridge."""

@@ -31,6 +31,9 @@ from ordination_xp_backends import (
 
 # Up to this many columns, a direct decomposition beats iteration, and a GPU can batch it.
 _NARROW = 32
+# A GPU pays for each of the thousand small steps of an iteration, however few matrices share them.
+# So it decomposes one or two matrices of up to this size directly.
+_NARROW_ON_A_GPU = 256
 
 
 class Components(Record):
@@ -139,6 +142,24 @@ def simpls(
     return Components(*(field[:, 1:, ...] for field in history[1:]))
 
 
+def reduced_rank(
+    predictor: Operator, response: Operator, training: Array, n_axes: int
+) -> Components:
+    """Do as `simpls` does, for a predictor that is orthonormal over the training sites.
+
+    The loadings of an axis then equal its weights, so that SIMPLS finds the singular vectors of
+    Xᵀ Y one by one. A single decomposition gives them all. This is the regression of a CCA.
+    """
+    xp = namespace(training)
+    unit_vectors = _repeat(identity(predictor.shape[1], training), training[:, 0, 0])
+    columns = predictor.T.premultiply(unit_vectors)
+    cross = response.premultiply(columns * training)
+    values, vectors = backend_of(cross).eigh(cross @ cross.mT)
+    weights = xp.flip(vectors.mT, axis=1)[:, :n_axes, :]
+    eigenvalues = xp.flip(values, axis=1)[:, :n_axes]
+    return Components(eigenvalues, weights, weights @ columns, weights @ cross, weights)
+
+
 def _repeat(rows: Array, template: Array) -> Array:
     """Copy rows for each member of a batch, as (batch, k, length); `template` is (batch,)."""
     # A product, unlike a broadcast view, gives an array that BLAS can multiply at full speed.
@@ -200,7 +221,10 @@ class Cross(Record):
         with None for `iterations` the decomposition is direct. `guess` (responses,) is an
         approximate right vector.
         """
-        if iterations is None:
+        backend = backend_of(scale)
+        is_few_on_a_gpu = scale.shape[0] <= 2 and backend.is_gpu(backend.device_of(scale))
+        size = min(self.predictor.shape[1], self.response.shape[1])
+        if iterations is None or (is_few_on_a_gpu and size <= _NARROW_ON_A_GPU):
             return self._leading_directly(scale)
         return self._leading_by_lanczos(iterations, scale, guess)
 

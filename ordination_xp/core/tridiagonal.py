@@ -24,7 +24,8 @@ def leading_eigenvector(diagonals: Array, links: Array) -> Array:
     backend = backend_of(diagonals)
     size, batch = diagonals.shape
     bands = diagonals.mT, links[1:, :].mT
-    if batch <= _FEW:
+    # A GPU decomposes a whole batch of such small matrices in one call.
+    if batch <= _FEW or backend.is_gpu(backend.device_of(diagonals)):
         return leading_eigenpairs(backend.tridiagonal(*bands))[1][:, 0, :].mT
     value = backend.largest_tridiagonal_eigenvalues(*bands)
     scale = power(value, -1)

@@ -270,7 +270,7 @@ class Fit(Displayed, Record):
         """
         columns = {
             "eigenvalue": to_numpy(self.eigenvalues),
-            "percent": to_numpy(100 * self.explained),
+            "percent": 100 * to_numpy(self.explained),
         }
         index = pd.Index(axis_names(self.n_axes), name="axis")
         tables = {"eigenvalues": pd.DataFrame(columns, index)}
@@ -350,11 +350,10 @@ class Fit(Displayed, Record):
         dict of DataFrame
             The parts of the inertia, and the first axes, each under its caption.
         """
-        inertia = self._inertia_table()
-        axes = pd.DataFrame(
-            {name: to_numpy(values) for name, values in self._axis_columns().items()},
-            index=axis_names(self.n_axes),
-        )
+        with self.scope():
+            inertia = self._inertia_table()
+            columns = {name: to_numpy(values) for name, values in self._axis_columns().items()}
+        axes = pd.DataFrame(columns, index=axis_names(self.n_axes))
         caption = "Axes" if len(axes) <= SHOWN_AXES else f"First {SHOWN_AXES} of {len(axes)} axes"
         return {"Inertia": inertia, caption: axes.head(SHOWN_AXES)}
 

@@ -84,14 +84,15 @@ def cca(
     >>> ox.cca(dune.community, dune.env, "A1 + moisture + manure").eigenvalues.round(3)
     array([0.426, 0.236, 0.104])
     """
+    penalties = penalties_of(ridge, n_sides=1)
     prepared = prepare(
         {"community": community},
         Arguments("env", env, formula, "covariates", covariates),
+        weights=penalties or (),  # a traced penalty makes the whole fit traced
         **options,
     )
     with prepared.placement.scope():
         title = "Canonical correspondence analysis"
-        penalties = penalties_of(ridge, n_sides=1)
         # The diagram is that of a CA. Its sites carry the predictors, which constrain the axes.
         diagram = correspondence(prepared)
         if penalties is not None:

@@ -109,7 +109,9 @@ def dc_ca(
     0.481
     """
     check_choice("algorithm", algorithm, ALGORITHMS)
-    prepared = with_traits({"community": community}, env, traits, options)
+    penalties = penalties_of(ridge, n_sides=2)
+    # A traced penalty makes the whole fit traced.
+    prepared = with_traits({"community": community}, env, traits, options, weights=penalties or ())
     require_both_sides(prepared)
     if prepared.traced and algorithm == "transition":
         raise InputError(
@@ -119,7 +121,6 @@ def dc_ca(
     with prepared.placement.scope():
         diagram = correspondence(prepared, bool(equal_site_weights))
         title = "Double constrained correspondence analysis"
-        penalties = penalties_of(ridge, n_sides=2)
         if penalties is not None:
             return ordinate_with_ridge(DoubleRidgeFit, "dc_ca", title, diagram, n_axes, penalties)
         return ordinate(

@@ -16,7 +16,7 @@ from ordination_xp.keywords import PlacementOptions
 from ordination_xp.methods.pipeline import Diagram, ordinate
 from ordination_xp.tables.preparation import Margin, prepare
 from ordination_xp.tables.weights import given_weights, square_matrix
-from ordination_xp_backends import Array, Placement, is_traced, namespace, to_numpy
+from ordination_xp_backends import Array, Placement, backend_of, is_traced, namespace, to_numpy
 
 declare_method("duality_diagram", info=MethodInfo(has_arrows_for_columns=True))
 
@@ -119,8 +119,8 @@ def _metric(
     matrix = placement.floats(given)
     if not is_traced(matrix):
         _require_positive_definite(matrix, name)
-    root = xp.linalg.cholesky(matrix)
-    return xp.linalg.diagonal(matrix), Metric(root, xp.linalg.inv(root).mT)
+    root = placement.backend.cholesky(matrix)
+    return xp.linalg.diagonal(matrix), Metric(root, placement.backend.inverse(root).mT)
 
 
 def _require_positive_definite(matrix: Array, name: str) -> None:
@@ -128,7 +128,9 @@ def _require_positive_definite(matrix: Array, name: str) -> None:
     xp = namespace(matrix)
     # Scaling to a unit diagonal makes the check independent of the variables' units.
     scale = power(xp.linalg.diagonal(matrix), -0.5)
-    eigenvalues = to_numpy(xp.linalg.eigvalsh(matrix * scale * scale[:, None]))  # ascending
+    eigenvalues = to_numpy(
+        backend_of(matrix).eigvalsh(matrix * scale * scale[:, None])
+    )  # ascending
     if eigenvalues[0] <= negligible(matrix) * eigenvalues[-1]:
         raise InputError(
             f"{name} must be positive definite, but has an eigenvalue that is 0 or negative. "

@@ -344,12 +344,19 @@ def test_under_vmap_no_batch_of_matrices_reaches_lapack():
     """Several batched calls at once can wait for each other for ever."""
 
     def loss(table):
-        return ox.pcoa(ox.distances(table, "euclidean")).eigenvalues[0]
+        wide = jax.numpy.tile(table, 3)
+        fits = (
+            ox.pcoa(ox.distances(table, "euclidean")),
+            ox.cca(table, table[:, :2] ** 2),
+            ox.coca(wide, wide**2, n_axes=1),
+            ox.duality_diagram(table, None, table.T @ table / 1000),
+        )
+        return sum(fit.eigenvalues[0] + fit.scores(fit.kinds[0])[0, 0] ** 2 for fit in fits)
 
     tables = jax.numpy.asarray(np.stack([survey(seed)[0] for seed in range(3)]), float)
     step = jax.jit(jax.vmap(jax.value_and_grad(loss)))
     calls = [line for line in step.lower(tables).as_text().splitlines() if "@lapack_" in line]
-    decompositions = [line for line in calls if "syevd" in line or "gesdd" in line]
-    assert decompositions
-    assert all('num_batch_dims = "0"' in line for line in decompositions)
+    for routine in ("syevd", "getrf", "geqrf", "potrf"):
+        assert any(routine in line for line in calls), routine
+    assert all('num_batch_dims = "0"' in line for line in calls)
     assert np.allclose(step(tables)[0], [loss(np.asarray(table)) for table in tables], rtol=1e-4)

@@ -189,7 +189,9 @@ add("envfit", lambda s: ox.envfit(ca(s), s.env, DRAWS, formula="poly(z, 2) + x +
 add("envfit: DCA", lambda s: ox.envfit(ox.dca(s.y, n_axes=1), s.columns("x", "f"), DRAWS, seed=1))
 add(
     "varpart",
-    lambda s: ox.varpart(ox.rda(s.y, s.env, "x + f + Condition(z)"), {"a": "x", "b": "f"}, 0),
+    lambda s: ox.varpart(
+        ox.rda(s.y, s.env, "x + f + Condition(z)"), {"a": "x", "b": "f"}, 0, seed=1
+    ),
 )
 add(
     "forward_selection",

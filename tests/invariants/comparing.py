@@ -5,6 +5,7 @@ import pandas as pd
 import scipy.sparse
 
 import ordination_xp as ox
+from tests.support import host
 
 
 def figures(result):
@@ -12,7 +13,7 @@ def figures(result):
     if isinstance(result, ox.Fit):
         return _of_fit(result)
     if isinstance(result, ox.Bootstrap):
-        return {"eigenvalues": np.asarray(result.interval())[:1]}
+        return {"eigenvalues": host(result.interval())[:1]}
     if isinstance(result, ox.PermutationTest):
         table = result.to_frame().select_dtypes("number")
         # In a max test, the level with the larger p-value gives F and its degrees of freedom.
@@ -29,7 +30,7 @@ def figures(result):
 
 
 def _of_fit(fit):
-    values = np.asarray(fit.eigenvalues, float)
+    values = host(fit.eigenvalues).astype(float)
     parts = [float(part) for part in vars(fit.inertia).values() if part is not None]
     tables = {"eigenvalues": values[:2], "inertia": np.array(parts)}
     if fit.method == "dispersion":

@@ -2,7 +2,7 @@
 
 from ordination_xp.core.arrays import identity, ones, positions, power, sum_squares
 from ordination_xp.core.folds import Variables, weighted_averaging
-from ordination_xp.core.simpls import is_small, simpls
+from ordination_xp.core.simpls import is_small, reduced_rank, simpls
 from ordination_xp.core.successive import successive_axes
 from ordination_xp.core.table import Table
 from ordination_xp.engine.jobs import Kernel
@@ -87,6 +87,17 @@ class CommunityErrors(FoldKernel):
     guesses: Array | None
     leaves_one: bool = static(default=False)
 
+    @property
+    def _is_orthonormal(self) -> bool:
+        """Whether each fold makes the predictors orthonormal, as a CCA does."""
+        predictor = self.pair.predictor
+        return isinstance(predictor, Variables) and predictor.form == "orthonormal"
+
+    @property
+    def is_iterative(self) -> bool:
+        """Whether the axes are found by iteration, which those of a CCA never are."""
+        return not self._is_orthonormal and super().is_iterative
+
     def __call__(self, items: Array, iterations: Array) -> Array:
         xp = namespace(items)
         training = self._training(items)
@@ -98,6 +109,8 @@ class CommunityErrors(FoldKernel):
             fit = successive_axes(
                 (predictor, response), roots, self.n_axes, self.pair.detrend, effort
             )
+        elif self._is_orthonormal:
+            fit = reduced_rank(predictor, response, training, self.n_axes)
         else:
             cross = None
             if self.leaves_one:

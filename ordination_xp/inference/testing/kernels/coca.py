@@ -177,7 +177,6 @@ class CocaStatistics(Kernel):
 
         # A moved row trades the root weight of the site that it left for that of its new site.
         rescaling = self.root_weights / backend.take_rows(self.root_weights, forward)
-        ratios = [axis.ratios(forward, items, rescaling, limit) for axis in self.axes]
 
         # The permutation supplies the signs too: a row's flips if it moves an odd number of rows.
         unmoved = xp.broadcast_to(positions(items.shape[1], items), items.shape)
@@ -189,11 +188,20 @@ class CocaStatistics(Kernel):
         signs = 1 - 2 * xp.astype(is_flipped, rescaling.dtype)
         # The identity stands for the data, whose statistic must stay as it is.
         has_moved = xp.any(forward != unmoved, axis=1)
-        first_later_axis = 1 if self.has_first_axis else 0
-        for i in range(first_later_axis, len(self.axes)):
-            axis = self.axes[i]
-            flipped = axis.ratios(unmoved, unmoved, signs * axis.twice_inflated(), limit)
-            ratios[i] = xp.where(has_moved, xp.maximum(ratios[i], flipped), ratios[i])
+        ratios = []
+        for number, axis in enumerate(self.axes):
+            if number == 0 and self.has_first_axis:
+                ratios.append(axis.ratios(forward, items, rescaling, limit))
+                continue
+            # The permuted and the flipped draws go through one iteration, as one batch.
+            both = axis.ratios(
+                xp.concat([forward, unmoved]),
+                xp.concat([items, unmoved]),
+                xp.concat([rescaling, signs * axis.twice_inflated()]),
+                limit,
+            )
+            permuted, flipped = xp.unstack(xp.reshape(both, (2, -1)))
+            ratios.append(xp.where(has_moved, xp.maximum(permuted, flipped), permuted))
         return xp.stack(ratios, axis=1)
 
     @property
@@ -204,10 +212,13 @@ class CocaStatistics(Kernel):
     def numbers_per_item(self) -> int:
         predictor, response = self.axes[0].predictor, self.axes[0].response
         widths = predictor.shape[0] + predictor.shape[1] + response.shape[1]
+        has_later_axis = len(self.axes) > 1 or not self.has_first_axis
+        copies = 2 if has_later_axis and self.root_weights is not None else 1
         if self.is_iterative:
             # The Lanczos vectors and their small matrices, and a few vectors along each side.
-            return STEPS * (response.shape[1] + 3 * STEPS) + (3 + len(self.axes)) * widths
-        return 3 * min(predictor.shape[1], response.shape[1]) * widths
+            lanczos = STEPS * (response.shape[1] + 3 * STEPS)
+            return copies * (lanczos + (3 + len(self.axes)) * widths)
+        return copies * 3 * min(predictor.shape[1], response.shape[1]) * widths
 
 
 class FlippedAxis(Kernel):

@@ -1,8 +1,9 @@
-"""The real CuPy adapter on the second device of the stand-in, and what it asks of that."""
+"""The real CuPy on the second of two pretended devices, and what each job asks of that."""
 
 import collections
 import concurrent.futures
-import os
+import gc
+import itertools
 import pickle
 import re
 import subprocess
@@ -14,16 +15,19 @@ import pytest
 from scipy import sparse
 
 import ordination_xp as ox
+from bench.launches import count_all
 from ordination_xp.cli import main
 from ordination_xp.engine import jobs
-from ordination_xp_backends import load_backend
-from tests import cupy_stand_in
-from tests.cupy_stand_in import COUNTS, MEMORY
+from ordination_xp.engine.batches import BatchPlanner
+from ordination_xp.inference.testing.kernels.coca import coca_statistics
+from ordination_xp_backends import Backend, load_backend
 from tests.support import ROOT, assert_close, survey
 
+cpucuda = sys.modules.get("cpucuda")
+COUNTS = cpucuda and cpucuda.COUNTS
 pytestmark = [
     pytest.mark.gpu,
-    pytest.mark.skipif(not os.environ.get("CUPY_STAND_IN"), reason="`make test-cupy` runs them"),
+    pytest.mark.skipif(cpucuda is None, reason="`make test-cupy` runs them"),
     pytest.mark.filterwarnings("ignore:The best number of axes", "ignore:Later terms"),
 ]
 Y, ENV, TRAITS = survey(sites=120, species=60)
@@ -53,7 +57,7 @@ def coca(**where):
     return ox.coca(Y, Y[:, ::-1] ** 2, n_axes=2, **where)
 
 
-#: A fit, what to do with it, and the most operations that a batch of that may take.
+#: A fit, what to do with it, and the most launches that a batch of that may take.
 JOBS = {
     "CCA": (lambda **w: ox.cca(Y, ENV, **w), trial(), 150),
     "sparse CCA": (
@@ -101,7 +105,7 @@ JOBS = {
 
 @pytest.fixture
 def batches(monkeypatch):
-    """For each batch on the stand-in: its size, and its counts."""
+    """For each batch on CuPy: its size, and its counts."""
     seen, results = [], jobs.Job.results
 
     def counted(job, items, *arguments):
@@ -125,7 +129,7 @@ def test_a_batch_uploads_nothing_waits_once_and_launches_few_kernels(name, batch
     assert {(counts["uploads"], counts["waits"], device) for _, counts, device in batches} == {
         (0, 1, 1)
     }
-    assert max(counts["operations"] for _, counts, _ in batches) <= most
+    assert max(counts["launches"] for _, counts, _ in batches) <= most
 
 
 @pytest.mark.parametrize("make", [lambda **w: ox.dc_ca(Y, ENV, TRAITS, **w), coca])
@@ -135,41 +139,80 @@ def test_a_bootstrap_uploads_its_counts_and_waits_once_a_batch(make):
     middle = COUNTS.copy()
     replicates(fit, 40)
     extra = (COUNTS - middle) - (middle - before)
-    assert (extra["uploads"], extra["waits"]) == (2, 2)
+    assert extra["waits"] == 2
+    # To join many arrays, CuPy itself uploads a few hundred bytes of addresses.
+    counts = 20 * (len(Y) + Y.shape[1]) * np.dtype(np.int32).itemsize
+    assert extra["bytes up"] <= counts + 2 * 512
 
 
-def test_a_batch_of_the_weighted_coca_test_is_large(batches):
-    ox.permutation_test(coca(**THERE), 40_000, n_axes=1, scheme="weighted", stop_after=1)
-    assert [size for size, _, _ in batches] == [40_000]
+def test_a_batch_of_the_weighted_coca_test_is_large():
+    fit = coca(**THERE)
+    kernel = coca_statistics(fit.on_host().pair, 1, reweight=True)[0]
+    planner = BatchPlanner(kernel.numbers_per_item(), kernel.smallest_batch, None, None)
+    assert planner.plan(fit.placement, 40_000) == (40_000, 1)
 
 
-def test_the_stand_in_is_strict():
-    cupy = sys.modules["cupy"]
-    first, second = cupy.ones(3), load_backend("cupy").asarray(np.ones(3), cupy.cuda.Device(1))
-    for wrong, error in (
-        (lambda: np.asarray(first), TypeError),
-        (lambda: first + np.ones(3), TypeError),
-        (lambda: first + second, ValueError),
-        (lambda: second * 2, ValueError),
-        (lambda: cupy.take(first, cupy.arange(1), mode="wrap"), TypeError),
-        (lambda: cupy.vecdot, AttributeError),
-    ):
-        with pytest.raises(error):
-            wrong()
+def test_device_0_is_current_and_cannot_reach_device_1():
+    cupy = cpucuda.cupy
+    there = load_backend("cupy").asarray(np.ones(3), cupy.cuda.Device(1))
+    assert cupy.cuda.Device().id == 0
+    with pytest.raises(ValueError, match="device"):
+        there * 2
 
 
-def test_the_batch_shrinks_when_memory_runs_out_and_the_plan_has_the_workspace(
-    batches, monkeypatch
-):
+@pytest.fixture
+def memory(monkeypatch):
+    """A function that leaves device 1 with just so many free bytes."""
+
+    def limit(size):
+        gc.collect()
+        with cpucuda.cupy.cuda.Device(1):
+            cpucuda.cupy.get_default_memory_pool().free_all_blocks()
+            monkeypatch.setattr(cpucuda.CFG, "memory", cpucuda.used() + size)
+
+    return limit
+
+
+@pytest.mark.parametrize("metric", ["bray", "canberra", "jaccard"])
+def test_a_wide_sparse_table_stays_sparse(metric, memory):
+    """Made dense, this table would take 800 MB."""
+    table = sparse.random_array((1000, 100_000), density=0.001, rng=0, format="csr")
+    memory(512 << 20)
+    assert_close(ox.distances(table, metric, **THERE), ox.distances(table, metric))
+
+
+def test_the_fused_kernels_equal_their_definitions():
+    backend, rng = load_backend("cupy"), np.random.default_rng(0)
+    values = np.append(rng.normal(size=28), [0, np.nan]).reshape(2, 3, 5)
+    orders = np.array([rng.permutation(5), rng.permutation(5)])
+    rows, orders = (cpucuda.cupy.asarray(one) for one in (values, orders))
+    for exponent, floor in itertools.product((0, 1, -1, 0.5), (0.0, 0.3, abs(rows[0]))):
+        expected = Backend.power_above(backend, rows, exponent, floor).get()
+        np.testing.assert_allclose(backend.power_above(rows, exponent, floor).get(), expected)
+    for view in (rows, rows[:, ::-1, ::-1]):
+        expected = Backend.reorder(backend, view, orders).get()
+        np.testing.assert_array_equal(backend.reorder(view, orders).get(), expected)
+
+
+def test_the_manual_has_the_launches_and_reads_of_each_job():
+    manual = (ROOT / "docs/backends.md").read_text("utf-8")
+    for name, (launches, reads) in count_all().items():
+        stated = re.search(rf"\| {re.escape(name)} \| ([\d,]+) \| (\d+) \|", manual)
+        assert 0.8 < launches / int(stated[1].replace(",", "")) < 1.1, name
+        assert reads <= int(stated[2]), name
+
+
+def test_the_batch_shrinks_when_memory_runs_out_and_the_plan_has_the_workspace(batches, memory):
     fit, expected = (
         ox.cca(Y, ENV, **THERE),
         ox.permutation_test(ox.cca(Y, ENV), 999, by="axis", seed=1),
     )
-    monkeypatch.setattr(MEMORY, "largest", 2_000_000)
+    memory(4_000_000)
     # Naming the scheme leaves out the check of spread, which runs batches of its own.
-    test = ox.permutation_test(fit, 999, by="axis", seed=1, scheme="weighted")
+    test = ox.permutation_test(fit, 999, by="axis", seed=1, scheme="weighted", batch_size=999)
     assert_close(test.null, expected.null)
     assert max(size for size, _, _ in batches) < 250
+    memory(1 << 30)
     small = ox.dc_ca(Y[:6, :6] + 1, ENV[:6, :2], TRAITS[:6], **THERE)
     batches.clear()
     ox.permutation_test(
@@ -216,19 +259,20 @@ def test_an_rmm_pool_counts_as_free(monkeypatch, tracked, free):
     )
     monkeypatch.setitem(sys.modules, "rmm", rmm)
     backend = load_backend("cupy")
-    assert backend.free_memory(backend.find_device(1)) == MEMORY.free
+    gc.collect()
+    without = backend.free_memory(backend.find_device(1))
     monkeypatch.setattr(
         sys.modules["cupy.cuda"],
         "get_allocator",
         lambda: types.SimpleNamespace(__name__="rmm_cupy_allocator"),
     )
-    assert backend.free_memory(backend.find_device(1)) == MEMORY.free + free
+    assert backend.free_memory(backend.find_device(1)) == without + free
 
 
 def test_a_pickled_fit_goes_back_to_its_device_or_opens_without_one():
     fit = ox.cca(sparse.csr_array(Y), ENV, **THERE)
     pickled = pickle.dumps(fit)
-    assert pickle.loads(pickled).device == cupy_stand_in.Device(1)
+    assert pickle.loads(pickled).device == cpucuda.cupy.cuda.Device(1)
     laptop = (
         "import pickle, sys; sys.modules['cupy'] = None; fit = pickle.load(sys.stdin.buffer); "
         "print(fit.backend, fit.scores('sites')[0, 0])"
@@ -243,4 +287,4 @@ def test_the_check_covers_every_method(capsys):
     table = (ROOT / "docs/methods.md").read_text("utf-8").split("## All methods")[1]
     methods = set(re.findall(r"\w+", " ".join(re.findall(r"(?m)^\| (`.*?`) \|", table))))
     assert methods <= {line.split()[1] for line in lines if line.startswith("ok")}
-    assert "1: stand-in" in "".join(lines)
+    assert "1: cpucuda" in "".join(lines)
