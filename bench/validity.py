@@ -11,7 +11,7 @@ import zlib
 import numpy as np
 
 import ordination_xp as ox
-from bench import hard_studies, scenarios
+from bench import hard_studies, neighbours, scenarios
 from bench.studies import GRID, Study, dbrda, rarefied
 
 LEVEL, EFFECT = 0.05, 0.3
@@ -169,16 +169,21 @@ def main():
     parser.add_argument("--studies", type=int, default=1000, help="in each cell, without an effect")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     parser.add_argument("--cells", action="store_true", help="show every cell as well")
-    parser.add_argument("--seed", type=int, default=1, help="of the hard studies")
+    parser.add_argument("--seed", type=int, default=1, help="of the hard and the spatial studies")
+    parser.add_argument("--neighbours", action="store_true", help="only space and phylogeny")
     options = parser.parse_args()
 
     def chosen(names):
         return [name for name in names if any(part in name for part in options.names or [""])]
 
-    if not options.names:
+    if not options.names and not options.neighbours:
         headline(options.studies)
     os.environ["OMP_NUM_THREADS"] = "1"
     with multiprocessing.get_context("spawn").Pool(options.processes) as pool:
+        if forms := chosen(neighbours.FORMS):
+            neighbours.table(pool, forms, options.studies, options.seed)
+        if options.neighbours:
+            return
         print(
             "\n| study | false positives (%) | those without a warning (%) | warnings (%) "
             "| power (%) |\n|" + " --- |" * 5

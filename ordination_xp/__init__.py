@@ -11,6 +11,7 @@ from ordination_xp.errors import (
     OrdinationWarning,
     TooLargeError,
 )
+from ordination_xp.files.newick import read_tree
 from ordination_xp.files.reader import read_table
 from ordination_xp.fits.base import Fit
 from ordination_xp.inference.bootstrap.intervals import Bootstrap
@@ -52,6 +53,7 @@ from ordination_xp.storage.archive import load, save
 from ordination_xp.tables.aggregation import aggregate
 from ordination_xp.tables.filters import filter_sites, filter_species, rarefy
 from ordination_xp.tables.transforms import transform
+from ordination_xp.tables.tree import Tree
 from ordination_xp.version import VERSION
 from ordination_xp_backends import BackendError
 
@@ -72,6 +74,7 @@ __all__ = [
     "PermutationTest",
     "Selection",
     "TooLargeError",
+    "Tree",
     "aggregate",
     "between",
     "bootstrap",
@@ -113,6 +116,7 @@ __all__ = [
     "rarefy",
     "rda",
     "read_table",
+    "read_tree",
     "report",
     "rlq",
     "save",

@@ -205,6 +205,14 @@ def a_few(names: Iterable[Any], most: int = 8) -> str:
     return text
 
 
+def counted(count: int, plural: str) -> str:
+    """Write a count with its noun, as in "1 site" or "1,200 sites"."""
+    if count != 1:
+        return f"{count:,} {plural}"
+    irregular = {"axes": "axis", "species": "species", "taxa": "taxon"}
+    return f"1 {irregular.get(plural, plural.removesuffix('s'))}"
+
+
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse an option that is not one of its choices."""
     # The type is checked first, since `in` would compare an array element by element.

@@ -91,6 +91,26 @@ class Variables(Record):
         )
 
 
+def residuals(table: Table, basis: Array, training: Array) -> Table:
+    """Remove covariates from all sites of a table, by their regression over the training sites.
+
+    `basis` (sites, q) is orthonormal over all sites, and begins with the constant.
+    """
+    if training.ndim == 1:  # these are all the sites
+        return table.without(basis)
+    xp = namespace(basis)
+    gram = (basis.mT * training) @ basis
+    floor = negligible(gram) * xp.ones_like(gram[:, 0, :])
+    eye = xp.broadcast_to(identity(gram.shape[-1], gram), gram.shape)
+    rows = whiten(gram, eye, floor) @ basis.mT  # orthonormal over each fold's training sites
+    slopes = table.premultiply(rows * training)
+    centring = xp.broadcast_to(table.left, (rows.shape[0], *table.left.shape))
+    return table.replace(
+        left=xp.concat([centring, rows.mT], axis=2),
+        right=xp.concat([table.right, slopes.mT], axis=2),
+    )
+
+
 def _training_weights(site_weights: Array, training: Array) -> Array:
     """Return the weights of the training sites, scaled to sum to 1, and 0 for the others."""
     weights = site_weights * training

@@ -101,6 +101,9 @@ class CocaFit(Fit):
 
     def _details(self) -> list[str]:
         lines = []
+        if self.pair.covariates is not None:
+            names = [term.name for term in self.env_model.terms(covariates=True)]
+            lines.append(f"Removed from both communities: {' + '.join(names)}")
         if self.pair.detrend:
             lines.append(f"Detrended by polynomials of degree {self.pair.detrend}")
         if self.dropped_predictor_species:
@@ -132,7 +135,7 @@ class PredictiveCocaFit(CocaFit, CommunityPlsFit):
         values = self._predictor_species()[:, :count] @ self._response_species()[:, :count].mT
         return self._present(values, self.predictor_species, self.species)
 
-    def predict(self, predictor: Any, *, n_axes: int | None = None) -> Any:
+    def predict(self, predictor: Any, *, n_axes: int | None = None, covariates: Any = None) -> Any:
         """Predict the shares of the response species at new sites.
 
         Parameters
@@ -142,6 +145,8 @@ class PredictiveCocaFit(CocaFit, CommunityPlsFit):
             counts as absent, and an unknown one is named in a warning.
         n_axes : int, optional
             Use only this many of the first axes. By default all are used.
+        covariates : DataFrame or array of shape (new sites, covariates), optional
+            The covariates of the new sites, which a fit with covariates needs.
 
         Returns
         -------
@@ -149,8 +154,19 @@ class PredictiveCocaFit(CocaFit, CommunityPlsFit):
             Each row sums to 1; multiply it by a total for abundances.
         """
         values, given = new_table(predictor, self.predictor_species, self.placement, "predictor")
-        shares = self._shares(profiles(values).times(self._predictor_species()), n_axes)
-        return self._present(shares, given.rows, self.species)
+        scores = profiles(values).times(self._predictor_species())
+        side = self.pair.covariates
+        if (side is None) != (covariates is None):
+            raise InputError(hint="Give `covariates=` if, and only if, the fit has covariates.")
+        if side is None:
+            return self._present(self._shares(scores, n_axes), given.rows, self.species)
+        variables = self.env_model.encode_beside(
+            predictor, covariates, None, self.placement, "sites"
+        )
+        rows, _ = side.new_bases(variables)
+        slopes = self.pair.whole_tables()[0].premultiply(side.covariate_basis.mT)
+        scores = scores - rows @ (slopes @ self.components.weights.mT)
+        return self._present(self._shares(scores, n_axes, rows), given.rows, self.species)
 
     def _plain_scores(self, kind: str) -> Array:
         if kind == "response_sites":
@@ -200,7 +216,9 @@ class SymmetricCocaFit(CocaFit):
     def _explained(self, role: str) -> Array:
         """Return the share (axes,) of one table's inertia that its site scores have."""
         table, vectors = self._table_and_vectors(role)
-        return sum_squares(table.times(vectors), 0) / table.total_squares()
+        predictor, response = self.pair.whole_tables()
+        whole = response if role == "response" else predictor
+        return sum_squares(table.times(vectors), 0) / whole.total_squares()
 
     def _plain_scores(self, kind: str) -> Array:
         role, score_type = kind.split("_")

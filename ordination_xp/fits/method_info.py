@@ -57,6 +57,8 @@ class MethodInfo:
     why_untested: str | None = None
     #: Whether it can be tested by flipping signs, with `scheme="robust"`.
     has_robust_test: bool = False
+    #: Whether simulations have shown that its test holds in space and on a tree.
+    has_spectral_test: bool = False
     #: What to do when the site totals follow the predictors, for a method that weighs by them.
     depth_hint: str | None = None
     #: Whether `bootstrap` can resample it.

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from ordination_xp.core.arrays import ones, power, require_memory, sum_squares, take_columns
-from ordination_xp.core.folds import Community, Variables
+from ordination_xp.core.folds import Community, Variables, residuals
 from ordination_xp.core.lanczos import ITERATION_LIMITS, STEPS
+from ordination_xp.core.projection import Side
 from ordination_xp.core.simpls import Components, is_small, simpls
 from ordination_xp.core.solution import Inertia
 from ordination_xp.core.successive import successive_axes
@@ -42,6 +43,8 @@ class Pair(Record):
     site_weights: Array
     #: The degree of the polynomials that later axes are kept free of.
     detrend: int = static(default=0)
+    #: The covariates that are removed from both tables, if there are any.
+    covariates: Side | None = None
 
     @property
     def sizes(self) -> tuple[int, int, int]:
@@ -64,10 +67,16 @@ class Pair(Record):
         """
         if training is None:
             training = ones(self.site_weights.shape, self.site_weights)
-        return (
-            self.predictor.table(self.site_weights, training),
-            self.response.table(self.site_weights, training),
-        )
+        predictor = self.predictor.table(self.site_weights, training)
+        response = self.response.table(self.site_weights, training)
+        if self.covariates is None:
+            return predictor, response
+        basis = self.covariates.covariate_basis
+        return residuals(predictor, basis, training), residuals(response, basis, training)
+
+    def whole_tables(self) -> tuple[Table, Table]:
+        """Return the two tables of all sites, before any covariates are removed."""
+        return self.replace(covariates=None).tables()
 
     @property
     def most_axes(self) -> int:
@@ -76,7 +85,8 @@ class Pair(Record):
         # Centring takes one dimension from the sites, and in a community one from the species.
         if isinstance(self.predictor, Community):
             n_columns -= 1
-        rank = int(min(n_sites - 1, n_columns))
+        n_removed = 1 if self.covariates is None else self.covariates.covariate_basis.shape[1]
+        rank = int(min(n_sites - n_removed, n_columns))
         if not self.detrend:
             return rank
         # Each axis but the last uses up as many dimensions as its polynomial has terms.
@@ -96,11 +106,13 @@ def regress(pair: Pair, n_axes: int | None) -> dict[str, Any]:
     count = count_axes(components.eigenvalues, n_axes)
     components = map_leaves(lambda by_axis: by_axis[:count, ...], components)
 
-    total = response.total_squares()
+    total = available = response.total_squares()
+    if pair.covariates is not None:
+        total = pair.whole_tables()[1].total_squares()
     # The site scores are orthonormal, so the squared loadings add up to the fitted inertia.
     constrained = sum_squares(components.response_loadings)
-    conditional = 0 * total  # a zero of the total's own type, traced if that is
-    residual = power(total - constrained, 1)  # rounding must not make it negative
+    conditional = total - available
+    residual = power(available - constrained, 1)  # rounding must not make it negative
     return {
         "pair": pair,
         "components": components,
@@ -178,7 +190,7 @@ class PlsFit(Fit):
     @property
     def explained_predictor(self) -> Array:
         """The share (axes,) of the predictor's inertia that each axis fits."""
-        predictor, _ = self.pair.tables()
+        predictor, _ = self.pair.whole_tables()
         total = predictor.total_squares()
         return sum_squares(self.components.predictor_loadings, 1) / total
 
@@ -223,15 +235,24 @@ class CommunityPlsFit(PlsFit):
             The fitted abundances, which have the observed site totals and may be negative.
         """
         totals = margins(self.pair.response.values)[0]
-        values = self._shares(self._site_scores(), n_axes) * totals[:, None]
+        side = self.pair.covariates
+        covariates = None if side is None else side.unweighted(side.covariate_basis)
+        values = self._shares(self._site_scores(), n_axes, covariates) * totals[:, None]
         return self._present(values, self.sites, self.species)
 
-    def _shares(self, scores: Array, n_axes: int | None) -> Array:
-        """Return the species' shares (sites, species) that site scores (sites, axes) predict."""
+    def _shares(self, scores: Array, n_axes: int | None, covariates: Array | None = None) -> Array:
+        """Return the species' shares (sites, species) that site scores (sites, axes) predict.
+
+        `covariates` are those sites' rows of the covariates' basis, not weighted.
+        """
+        _, response = self.pair.whole_tables()
+        deviations = self._deviations(scores, n_axes)
+        if self.pair.covariates is not None:
+            slopes = response.premultiply(self.pair.covariates.covariate_basis.mT)
+            deviations = deviations + covariates @ slopes
         # With k the species' weights, a row of Y is (shares - k) / √k, so shares = √k (√k + row).
-        _, response = self.pair.tables()
         root_weights = response.right[:, 0]  # √k, which centring has subtracted
-        return root_weights * (root_weights + self._deviations(scores, n_axes))
+        return root_weights * (root_weights + deviations)
 
     def _response_species(self) -> Array:
         """Return the response species' scores (species, axes): their loadings over √weight."""

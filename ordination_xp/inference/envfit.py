@@ -21,7 +21,6 @@ from ordination_xp.inference.testing.diagnostics.circularity import warn_of_vari
 from ordination_xp.inference.testing.diagnostics.depth import warn_of_noted_depth
 from ordination_xp.inference.testing.hypotheses import Hypotheses, Request, build_hypotheses
 from ordination_xp.inference.testing.kernels.choice import KernelChooser
-from ordination_xp.inference.testing.kernels.regression import JoinedKernels
 from ordination_xp.inference.testing.p_values import holm
 from ordination_xp.inference.testing.permutation import PermutationOptions, run_test
 from ordination_xp.inference.testing.procedures.base import Procedures
@@ -159,7 +158,7 @@ def envfit(
     seed : int, optional
         The seed of the permutations. By default a new one is drawn, and the result records it.
     design : Design, optional
-        Restrictions on the permutations of the sites.
+        How the sites were sampled: in blocks, as repeated measures, in space, and so on.
     stop_after : int, optional
         Stop once this many permutations have reached each statistic.
     keep_null : bool, optional
@@ -281,6 +280,11 @@ class _EnvFitProcedures(Procedures[Fit]):
         # With their offsets added back, the columns of a factor are 0 and 1 again.
         self.variables = sites.variables + sites.model.offsets
 
+    @property
+    def has_spectral_test(self) -> bool:
+        """True, since only the scores of the fit are used, whatever its method."""
+        return True
+
     def preview(self, plans: dict[str, Plan], request: Request) -> None:
         """Warn if sampling depth follows the variables, unless the user has named a scheme."""
         if request.scheme is not None:
@@ -297,17 +301,7 @@ class _EnvFitProcedures(Procedures[Fit]):
         """Return a hypothesis for each term, whose statistic is the term's R²."""
         rows, measures, r_squared = self._rows(plan, request)
         names = pd.Index([term.name for term in self.model.terms()])
-        hypotheses = build_hypotheses(names, rows, plan, KernelChooser("total"))
-        if "first" in measures:
-            # A kernel computes one measure, so with both measures each term gets its own kernel.
-            kernels = []
-            for measure, row in zip(measures, rows, strict=True):
-                subject_draws = [row.subject_draws] if row.subject_draws else []
-                chooser = KernelChooser(measure)
-                kernels.append(
-                    chooser.choose([row.relation], subject_draws, hypotheses.draws.count)
-                )
-            hypotheses = hypotheses.replace(kernel=JoinedKernels(tuple(kernels)))
+        hypotheses = build_hypotheses(names, rows, plan, KernelChooser("total"), measures)
         extra = {"R2": np.array(r_squared)} | hypotheses.extra
         # The table shows R² in place of an F ratio and its degrees of freedom.
         return hypotheses.replace(df=None, residual_df=None, residual=None, extra=extra)

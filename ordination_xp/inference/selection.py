@@ -174,6 +174,7 @@ def forward_selection(
     count = check_count("permutations", permutations)
     levels = procedures_of(fit, "A test").levels("max")
     plans = plans_for(fit, levels, count, seed, design, species_design)
+    procedures_of(fit, "A test").check_plans(plans, scheme)
     counter = ExceedanceCounter(fit.placement, Execution(**execution), keep_null=True)
     fit = fit.placement.prepare(fit)
 
@@ -280,7 +281,7 @@ def _run_steps(
         row = regressions.term(term, entered)  # with its residual, which the F ratio needs
         steps[term] = _Step(
             df=round(float(row.relation.df)),
-            inertia=float(observed[best]),
+            inertia=float(row.relation.fitted_squares()),
             F=row.f_ratio,
             p=p,
             p_low=p_low,

@@ -17,6 +17,7 @@ declare_method(
     info=MethodInfo(
         source="ter Braak 1986",
         has_robust_test=True,
+        has_spectral_test=True,
         depth_hint='test the model or its terms with `scheme="robust"`',
         has_bootstrap=True,
         has_cross_validation=True,

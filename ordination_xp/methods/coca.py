@@ -13,13 +13,19 @@ from ordination_xp.fits.coca import CocaFit, PredictiveCocaFit, SymmetricCocaFit
 from ordination_xp.fits.method_info import MethodInfo, declare_method
 from ordination_xp.fits.pls import DEFAULT_AXES, Pair, converged_components, regress
 from ordination_xp.fits.rank import trim
-from ordination_xp.keywords import PlacementOptions
-from ordination_xp.tables.predictors import Model
+from ordination_xp.keywords import FitOptions
+from ordination_xp.methods.pipeline import review_predictors, side_of
+from ordination_xp.tables.predictors import Arguments
 from ordination_xp.tables.preparation import PreparedTables, prepare
 from ordination_xp.tables.weights import given_weights
 from ordination_xp_backends import Array
 
-declare_method("coca", info=MethodInfo(source="ter Braak & Schaffers 2004", has_bootstrap=True))
+declare_method(
+    "coca",
+    info=MethodInfo(
+        source="ter Braak & Schaffers 2004", has_bootstrap=True, has_spectral_test=True
+    ),
+)
 
 #: The highest degree of polynomial that `detrend` may ask for.
 _HIGHEST_DEGREE = 6
@@ -34,7 +40,8 @@ def coca(
     n_axes: int | None = None,
     site_weights: Any = "response",
     detrend: int | None = None,
-    **options: Unpack[PlacementOptions],
+    covariates: Any = None,
+    **options: Unpack[FitOptions],
 ) -> CocaFit:
     """Relate two communities by co-correspondence analysis (CO-CA).
 
@@ -58,6 +65,9 @@ def coca(
     detrend : int, optional
         Keep each later axis uncorrelated with the earlier ones' powers up to this degree, in both
         communities. 2 removes an arch, and 6 is the most.
+    covariates : DataFrame, series or array of shape (sites, covariates), optional
+        Variables whose effect is removed from both communities, such as the batch in which both
+        were sequenced. They are removed in the test, and anew in each fold of a cross-validation.
     backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
         The array library that computes. By default arrays stay with their own library, and frames
         go to NumPy.
@@ -65,6 +75,8 @@ def coca(
         The device to compute on. By default arrays stay where they are.
     dtype : {"float32", "float64"}, optional
         The precision to compute in.
+    missing : {"raise", "drop"}, default "raise"
+        What to do with a site that lacks the value of a covariate.
 
     Returns
     -------
@@ -90,13 +102,17 @@ def coca(
             "A degree of 2 is enough to remove an arch."
         )
     tables = {"response": response, "predictor": predictor}
-    prepared = prepare(tables, weights=[site_weights], **options)
+    if isinstance(covariates, str):
+        raise InputError("coca has no table of variables, so give the covariates' values.")
+    variables = (
+        None if covariates is None else Arguments("covariates", covariates, are_covariates=True)
+    )
+    prepared = prepare(tables, variables, weights=[site_weights], **options)
     with prepared.placement.scope():
         pair = _pair_of_communities(prepared, site_weights, degree)
         fields: dict[str, Any] = prepared.identity() | {
             "method": "coca",
             "title": f"{method.capitalize()} co-correspondence analysis",
-            "env_model": Model(),
             "predictor_species": prepared.species[1].labels,
         }
         if method == "predictive":
@@ -122,11 +138,19 @@ def _pair_of_communities(prepared: PreparedTables, site_weights: Any, degree: in
     # Traced tables still hold their empty sites, so a weight of 0 takes those out of both.
     # `power(x, 0)` is 1 where x is positive, and 0 elsewhere.
     is_present = power(response_weights, 0) * power(predictor_weights, 0)
+    weights = shares(weights * is_present)
+    covariates = None
+    if prepared.sites.variables is not None:
+        covariates = side_of(prepared.sites, weights)
+        if covariates.covariate_basis.shape[1] >= len(prepared.sites.labels) - 1:
+            raise InputError("There are as many covariates as sites, so nothing is left to relate.")
+        review_predictors(covariates, prepared.sites.model, "sites")
     return Pair(
         predictor=Community(predictor, is_present),
         response=Community(response, is_present),
-        site_weights=shares(weights * is_present),
+        site_weights=weights,
         detrend=degree,
+        covariates=covariates,
     )
 
 

@@ -33,6 +33,7 @@ declare_method(
         counts_columns=False,
         has_arrows_for_columns=True,
         has_robust_test=True,
+        has_spectral_test=True,
     ),
 )
 

@@ -18,6 +18,7 @@ declare_method(
     info=MethodInfo(
         source="ter Braak et al. 2018",
         depth_hint="fit the model with `equal_site_weights=True`",
+        has_spectral_test=True,
         has_bootstrap=True,
         has_cross_validation=True,
         has_sampled_species=True,

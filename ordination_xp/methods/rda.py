@@ -29,6 +29,7 @@ declare_method(
         restandardises_subsets=True,
         has_arrows_for_columns=True,
         has_robust_test=True,
+        has_spectral_test=True,
         has_bootstrap=True,
     ),
 )

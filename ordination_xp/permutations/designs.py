@@ -11,6 +11,8 @@ import pandas as pd
 from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, a_few, check_choice, check_count
 from ordination_xp.permutations.generators import Level, PermutationGenerator, mix
+from ordination_xp.permutations.neighbours import neighbours_of
+from ordination_xp.permutations.spectrum import Neighbours
 from ordination_xp.tables.alignment import series_for
 from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.order import ranks
@@ -26,7 +28,8 @@ class Design:
 
     The options follow R's package `permute`. `blocks`, `plots`, `order` and `subjects` are each the
     name of a column of the fit's `env` (for species, `traits`), a series, or a sequence with one
-    value for each row.
+    value for each row. `blocks`, `plots` and `subjects` may also be several names, or a table of
+    several columns, and then mean their combinations.
 
     Parameters
     ----------
@@ -52,6 +55,15 @@ class Design:
     subjects : str or array-like, optional
         For repeated measures: whose visit each row is. Each term is then tested in its own
         stratum, between or within the subjects, who may differ in their numbers of visits.
+    space : DataFrame, array or list of str, optional
+        For sites whose neighbours are alike: up to three columns of coordinates, their names in the
+        fit's `env`, or a matrix of the distances between the sites. Columns that are called
+        latitude and longitude are measured on the sphere. The test is then by Moran spectral
+        randomisation (Wagner & Dray 2015), and is of what a linear trend in space leaves.
+    tree : Tree, optional
+        The same for relatives that are alike: the tree whose tips are the species, in a
+        `species_design`, or the sites, where those are hosts. With `space` or `tree` there can be
+        10 to 5,000 rows, and no other option.
 
     Examples
     --------
@@ -74,6 +86,8 @@ class Design:
     mirror: bool = False
     constant: bool = False
     subjects: Any = None
+    space: Any = None
+    tree: Any = None
 
     def __post_init__(self) -> None:
         _check_movement("within", self.within, "grid", self.grid)
@@ -87,6 +101,19 @@ class Design:
             )
         if self.plots is None and is_about_plots:
             raise InputError(hint="`between=` is about plots (so is constant=): give `plots=` too.")
+        if self.space is not None and self.tree is not None:
+            raise InputError(hint="Give `space=` or `tree=`: no test allows for both at once.")
+        has_groups = self.blocks is not None or self.subjects is not None
+        if self.is_autocorrelated and (is_restricted or has_groups):
+            raise InputError(
+                "A test in space or on a tree permutes nothing, so it takes no other design.",
+                "Put any blocks in Condition(). Give repeated visits their place's coordinates.",
+            )
+
+    @property
+    def is_autocorrelated(self) -> bool:
+        """Whether the rows lie in space or on a tree, and so are not permuted."""
+        return self.space is not None or self.tree is not None
 
 
 def _check_movement(name: str, kind: str, shape_name: str, shape: Any) -> None:
@@ -115,16 +142,20 @@ class Layout:
     plots : (n,), each row's plot or subject, counted from 0 across all blocks. In a design with
         neither, each block is one plot.
     ranks : (n,), each row's rank in the design's `order`, or all 0.
+    neighbours : how far apart the rows are, if they lie in space or on a tree.
     """
 
     design: Design
     blocks: np.ndarray
     plots: np.ndarray
     ranks: np.ndarray
+    neighbours: Neighbours | None = None
 
     @staticmethod
-    def of(design: Design | None, labels: Labels, frame: pd.DataFrame | None) -> "Layout":
-        """Read the design's columns, and check that the rows fit it."""
+    def of(
+        design: Design | None, labels: Labels, frame: pd.DataFrame | None, noun: str = "sites"
+    ) -> "Layout":
+        """Read the design's columns, and check that the rows, which are `noun`, fit it."""
         design = Design() if design is None else design
         if not isinstance(design, Design):
             raise InputError(f"A design must be an ox.Design(...), not {type(design).__name__}.")
@@ -133,8 +164,11 @@ class Layout:
             value = getattr(design, name)
             if value is None:
                 return np.zeros(len(labels), dtype=np.int64)
-            column = series_for(value, labels, frame, name)
-            return ranks(column, name) if name == "order" else pd.factorize(column)[0]
+            if name == "order":
+                return ranks(series_for(value, labels, frame, name), name)
+            columns = [series_for(one, labels, frame, name) for one in _columns_of(value, frame)]
+            levels = [pd.factorize(column)[0] for column in columns]
+            return pd.factorize(pd.MultiIndex.from_arrays(levels))[0] if levels[1:] else levels[0]
 
         blocks = codes("blocks")
         order = codes("order")
@@ -146,7 +180,10 @@ class Layout:
         plots[by_order] = pd.factorize(block_and_unit[by_order])[0]
         if design.subjects is not None:
             _check_subjects(units, plots, labels)
-        layout = Layout(design, blocks, plots, order)
+        neighbours = None
+        if design.is_autocorrelated:
+            neighbours = neighbours_of(design.space, design.tree, labels, frame, noun)
+        layout = Layout(design, blocks, plots, order, neighbours)
         layout._check(" (Some rows were dropped from the fit.)" if labels.dropped else "")
         return layout
 
@@ -180,7 +217,8 @@ class Layout:
         """Return the layout of some rows, given as a mask."""
         blocks = pd.factorize(self.blocks[rows])[0]
         plots = np.unique(self.plots[rows], return_inverse=True)[1]
-        layout = Layout(self.design, blocks, plots, self.ranks[rows])
+        neighbours = self.neighbours and self.neighbours.where(rows)
+        layout = Layout(self.design, blocks, plots, self.ranks[rows], neighbours)
         layout._check(" (A pair has only some of the rows.)")
         return layout
 
@@ -259,6 +297,19 @@ class Layout:
         block_owners = np.arange(len(block_sizes))
         between = _level(design.between, block_sizes, block_owners, design.plot_grid, design.mirror)
         return [within, between]
+
+
+def _columns_of(value: Any, frame: pd.DataFrame | None) -> list[Any]:
+    """Split a design's option into its columns: those of a table, or several names of columns."""
+    if isinstance(value, pd.DataFrame) and value.shape[1] > 1:
+        return [column for _, column in value.items()]
+    if getattr(value, "ndim", 1) == 2 and value.shape[1] > 1:
+        return [value[:, number] for number in range(value.shape[1])]
+    # A list with a text for each row holds the values themselves.
+    is_short = isinstance(value, list | tuple) and frame is not None and len(value) < len(frame)
+    if is_short and value and all(isinstance(name, str) for name in value):
+        return list(value)
+    return [value]
 
 
 def first_rows(groups: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from ordination_xp.errors import InputError, TooLargeError, check_choice, check_
 from ordination_xp.fits.base import Fit
 from ordination_xp.permutations.designs import MAX_PERMUTATIONS, Design, Layout, first_rows
 from ordination_xp.permutations.generators import PermutationGenerator, SignFlipGenerator, mix
+from ordination_xp.permutations.spectrum import Neighbours
 from ordination_xp.seeds import choose_seed
 from ordination_xp.tables.labels import Labels
 from ordination_xp_backends import is_array, load_backend, to_numpy
@@ -81,12 +82,17 @@ class Plan:
             raise TooLargeError(f"A test can have at most {MAX_PERMUTATIONS:,} permutations.")
         if design is not None and not is_count(wanted):
             raise InputError("Give either a design or a matrix of permutations, not both.")
-        return Plan(level, wanted, seed, Layout.of(design, labels, frame))
+        return Plan(level, wanted, seed, Layout.of(design, labels, frame, level))
 
     @property
     def subjects(self) -> np.ndarray | None:
         """Each row's subject, if the design has any."""
         return None if self.layout.design.subjects is None else self.layout.plots
+
+    @property
+    def neighbours(self) -> Neighbours | None:
+        """How far apart the rows are, if they lie in space or on a tree."""
+        return self.layout.neighbours
 
     @property
     def is_unrestricted(self) -> bool:
@@ -309,6 +315,8 @@ def draw_permutations(
     _check_room(1, check_count("n", n))
     labels = Labels.of(None, n)
     count = check_count("permutations", permutations)
+    if getattr(design, "is_autocorrelated", False):
+        raise InputError("A test in space or on a tree flips signs, and has no permutations.")
     plan = Plan.of(count, level, choose_seed(seed), design, labels, None)
     if plan.subjects is not None:
         raise InputError(

@@ -42,6 +42,12 @@ def resampled(layout: Layout, level: str, count: int, seed: int) -> tuple[np.nda
 def _units_to_resample(layout: Layout, level: str) -> tuple[np.ndarray, np.ndarray, str]:
     """Return each row's unit (rows,), each row's stratum (rows,), and the name of the units."""
     design = layout.design
+    if design.is_autocorrelated:
+        raise InputError(
+            "The bootstrap cannot allow for space or for a tree.",
+            f"Name {FEWEST_TO_FLIP} or more regions or clades with `blocks=`, which are drawn "
+            "whole.",
+        )
     # Where there are enough blocks they are drawn whole, which keeps any dependence within them.
     if layout.blocks.max() + 1 >= FEWEST_TO_FLIP:
         return layout.blocks, np.zeros_like(layout.blocks), "blocks"

@@ -58,6 +58,8 @@ class Arguments:
     covariates_name: str = "covariates"
     covariates: Any = None
     ordered_as_trends: bool = False
+    #: Whether the table itself is of covariates, and there are no predictors.
+    are_covariates: bool = False
 
     def inputs(self) -> list[Input]:
         """Take in the tables, the covariates first."""
@@ -74,7 +76,12 @@ class Arguments:
         if _are_names(names):
             listed = names if isinstance(names, str) else " + ".join(map(quote, names))
             formula = f"{formula or '.'} + Condition({listed})"
-        encoder = Encoder.of(main, formula, ordered_as_trends=self.ordered_as_trends)
+        encoder = Encoder.of(
+            main,
+            formula,
+            ordered_as_trends=self.ordered_as_trends,
+            as_covariates=self.are_covariates,
+        )
         others = [Part(table, Encoder.of(table, None, as_covariates=True)) for table in covariates]
         return [*others, Part(main, encoder)]
 

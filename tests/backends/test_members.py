@@ -7,7 +7,6 @@ import inspect
 import numbers
 
 import array_api_strict
-import numpy as np
 import pandas as pd
 import pytest
 

@@ -356,10 +356,11 @@ class CocaReplicates(Replicates):
             kind = "loadings"
             response_axes = fit.response_loadings
             predictor_axes = fit.predictor_loadings
-        # For species weights k, a table's `right` is √k, and its `column_scale` is 1 / √k or 0.
+        # For species weights k, a table's `right` begins with √k, and its `column_scale` is 1 / √k
+        # or 0.
         return {
             "values": power(fit.eigenvalues, 0.5),
-            "overlaps": self._overlaps(response_axes, response.right.mT),
+            "overlaps": self._overlaps(response_axes, response.right.mT[:, :1, :]),
             f"response_{kind}": response_axes[:, : self.n_axes, :] * response.column_scale,
             f"response_{kind}?": response.column_scale,
             f"predictor_{kind}": predictor_axes[:, : self.n_axes, :] * predictor.column_scale,

@@ -51,6 +51,7 @@ class CandidateTests:
         has_many_columns = 4 * n_columns > n_rows
         if (
             regressions.strata
+            or regressions.plan.neighbours is not None
             or has_many_columns
             or self.chooser.is_narrow(regressions.whole, None)
         ):

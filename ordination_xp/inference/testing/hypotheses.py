@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ordination_xp.core.relation import Relation
 from ordination_xp.engine.jobs import Kernel
 from ordination_xp.inference.testing.diagnostics.arrangements import (
     CONFOUNDED,
@@ -14,11 +15,13 @@ from ordination_xp.inference.testing.diagnostics.arrangements import (
     never_moved,
 )
 from ordination_xp.inference.testing.kernels.choice import KernelChooser
+from ordination_xp.inference.testing.kernels.regression import JoinedKernels
+from ordination_xp.inference.testing.kernels.spectral import SpectralChooser, SpectralStatistics
 from ordination_xp.inference.testing.later_axes import SecondTest
 from ordination_xp.inference.testing.strata import Row, draws_for
 from ordination_xp.permutations.plans import Permutations, Plan
 from ordination_xp.tables.formula import Term
-from ordination_xp_backends import Placement
+from ordination_xp_backends import Placement, placement_of, to_numpy
 
 
 class Contrast(NamedTuple):
@@ -107,13 +110,31 @@ class Hypotheses:
 
 
 def build_hypotheses(
-    names: pd.Index, rows: list[Row], plan: Plan, chooser: KernelChooser
+    names: pd.Index,
+    rows: list[Row],
+    plan: Plan,
+    chooser: KernelChooser,
+    measures: list[str] | None = None,
 ) -> Hypotheses:
-    """Return the hypotheses for some rows, with the draws that they need and the fastest kernel."""
+    """Return the hypotheses for some rows, with the draws that they need and the fastest kernel.
+
+    `measures` gives each row a measure of its own, in place of the chooser's.
+    """
     subject_draws = [row.subject_draws for row in rows if row.subject_draws is not None]
-    draws = draws_for(rows, plan)
-    are_never_moved = never_moved([row.tested for row in rows], plan, draws)
-    kernel = chooser.choose([row.relation for row in rows], subject_draws, draws.count)
+    measures = measures or [chooser.measure] * len(rows)
+    kernel: Kernel
+    inertia = None
+    if plan.neighbours is not None:
+        draws = plan.flips(len(plan.neighbours.distances) - 1)
+        spectral = SpectralChooser(plan.neighbours, placement_of(rows[0].relation.covariates))
+        pairs = [(row.relation, measure) for row, measure in zip(rows, measures, strict=True)]
+        kernel = SpectralStatistics(tuple(spectral.regression(*pair) for pair in pairs))
+        are_never_moved: Any = [not to_numpy(one.coordinates).any() for one in kernel.regressions]
+        inertia = np.concat([_fitted(*pair) for pair in pairs])
+    else:
+        draws = draws_for(rows, plan)
+        are_never_moved = never_moved([row.tested for row in rows], plan, draws)
+        kernel = _permuting_kernel(rows, chooser, measures, draws.count)
     reasons = [
         _reason(row, is_never_moved)
         for row, is_never_moved in zip(rows, are_never_moved, strict=True)
@@ -126,6 +147,8 @@ def build_hypotheses(
         names,
         kernel,
         draws,
+        scheme="weighted" if plan.neighbours is None else "spectral",
+        inertia=inertia,
         reasons=np.array(reasons, object),
         relations=dict(zip(map(str, names), rows, strict=False)),
         extra=extra,
@@ -137,6 +160,32 @@ def build_hypotheses(
         residual_df=np.array([row.residual_df for row in rows]),
         residual=np.array([row.residual for row in rows]),
     )
+
+
+def _permuting_kernel(
+    rows: list[Row], chooser: KernelChooser, measures: list[str], n_draws: int
+) -> Kernel:
+    """Return one kernel for all rows, or one for each if their measures are not the chooser's."""
+
+    def choose(chooser: KernelChooser, rows: list[Row]) -> Kernel:
+        subject_draws = [row.subject_draws for row in rows if row.subject_draws is not None]
+        return chooser.choose([row.relation for row in rows], subject_draws, n_draws)
+
+    if set(measures) == {chooser.measure}:
+        return choose(chooser, rows)
+    pairs = zip(measures, rows, strict=True)
+    return JoinedKernels(tuple(choose(KernelChooser(measure), [row]) for measure, row in pairs))
+
+
+def _fitted(relation: Relation, measure: str) -> np.ndarray:
+    """Return what the predictors fit in the data, laid out as a kernel's statistics are."""
+    rows = relation.predictors.mT
+    if measure == "total":
+        return to_numpy(relation.fitted_squares()).reshape(1)
+    if measure == "first":
+        return np.linalg.eigvalsh(to_numpy(relation.response.cross(rows)))[-1:]
+    squares = to_numpy(relation.response.premultiply(rows)) ** 2
+    return squares.ravel() if measure == "cells" else squares.sum(axis=0)
 
 
 def _reason(row: Row, is_never_moved: bool) -> str:

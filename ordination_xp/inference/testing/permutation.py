@@ -99,7 +99,7 @@ def permutation_test(
     level : {"max", "sites", "species"}
         With traits: what to permute. "max" does both, and takes the larger p-value.
     species_design : Design, optional
-        Restrictions on the permutations of the species.
+        The same as `design`, for the species; such as `Design(tree=...)`.
     scheme : {"weighted", "robust", "combined", "paper"}, optional
         "weighted" permutes, and lets each site keep its weight; naming it silences the warnings of
         depth and of spread. "robust" flips signs, and allows sites to differ in their noise. It
@@ -125,7 +125,7 @@ def permutation_test(
     seed : int, optional
         One seed gives the same permutations on any backend, batch size and cluster.
     design : Design, optional
-        Restrictions on the permutations of the sites, such as blocks or subjects.
+        How the sites were sampled: in blocks, as repeated measures, in space, and so on.
     stop_after : int, optional
         Stop once this many permutations have reached each statistic (Besag & Clifford 1991).
     keep_null : bool, optional
@@ -202,6 +202,7 @@ def run_test(
     fit = procedures.fit
     request = dataclasses.replace(request, runs_on=counter.runs_on)
     plans = plans_for(fit, request.levels, permutations, seed, settings.design, species_design)
+    procedures.check_plans(plans, request.scheme)
     if checkpoint is not None and checkpoint.header and not checkpoint.header.get("both_strata"):
         # A resumed test must have the rows that it was saved with.
         request = dataclasses.replace(request, both_strata=False)
@@ -365,7 +366,9 @@ def _checkpoint_header(
     # The header tells "weighted" from "paper" by `reweight`, and names only the other schemes.
     scheme_run = all_hypotheses[0].scheme
     named_scheme = None
-    if scheme_run not in ("weighted", "paper"):
+    if scheme_run == "spectral":
+        named_scheme = scheme_run
+    elif scheme_run not in ("weighted", "paper"):
         named_scheme = request.scheme or "combined"
     return {
         "method": procedures.fit.method,

@@ -263,3 +263,32 @@ def flipped_robust_statistic(
         leverages = leverages + 2 * np.maximum(of_predictors - of_predictors.mean(), 0)
     inflated = (signs / np.sqrt(np.maximum(1 - leverages, 0.25)))[units]
     return float(inflated @ (first * second) @ inflated)
+
+
+# In space, or on a tree.
+
+
+def spectral_statistic(
+    response: np.ndarray,
+    site_weights: np.ndarray,
+    predictors: np.ndarray,
+    covariates: np.ndarray,
+    distances: np.ndarray,
+    signs: np.ndarray,
+) -> float:
+    """Return the statistic of Moran spectral randomisation (Wagner & Dray 2015) for some signs.
+
+    The `covariates` (n, q) hold the constant, and in space the coordinates too. The axes are the
+    eigenvectors of -`distances` within the space that the covariates leave, from broad to fine, and
+    `signs` (n - q,) has one for each. With no sign flipped, this is the statistic of the data.
+    """
+    n, n_covariates = covariates.shape
+    complement = np.linalg.svd(covariates)[0][:, n_covariates:]
+    axes = complement @ np.linalg.eigh(complement.T @ distances @ complement)[1]
+    coordinates = np.linalg.qr(axes.T @ predictors).Q
+    randomised = axes @ (signs[:, None] * coordinates)
+
+    root_weights = np.sqrt(site_weights).reshape(n, 1)
+    weighted = root_weights * covariates
+    residuals = response - weighted @ np.linalg.lstsq(weighted, response)[0]
+    return float(np.sum(((root_weights * randomised).T @ residuals) ** 2))

@@ -42,12 +42,21 @@ def tabulate(
     residual = hypotheses.residual
     f = None
     extra = {}
-    if hypotheses.scheme == "robust":
+    is_coca = residual is not None and hypotheses.df is None
+    is_u = hypotheses.scheme == "robust" or (hypotheses.scheme == "spectral" and is_coca)
+    if is_u:
         extra["U"] = statistic
-    if residual is not None and hypotheses.df is None:
+    elif hypotheses.scheme == "spectral":
+        # The statistic is a score, on a scale of its own. The table shows the inertia, and the
+        # null statistics are scaled along with it, which leaves the p-values as they are.
+        inertia = inertia[columns].astype(statistic.dtype)
+        if null is not None:
+            null = null * np.divide(inertia, statistic, np.zeros_like(inertia), where=statistic > 0)
+        statistic = inertia
+    if is_coca:
         # CO-CA reports the paper's ratio, which has no degrees of freedom.
         f = (inertia / residual).astype(statistic.dtype)
-        if hypotheses.scheme != "robust":
+        if not is_u:
             # Residualising changes that ratio a little, so the null statistics are scaled along
             # with it, which leaves the p-values as they are.
             if null is not None:
@@ -59,7 +68,7 @@ def tabulate(
             f = (inertia / hypotheses.df) / (residual / hypotheses.residual_df)
         if hypotheses.whole is not None:
             extra["R2"] = inertia / hypotheses.whole
-        if hypotheses.total is not None:
+        if hypotheses.total is not None and hypotheses.scheme != "spectral":
             with np.errstate(divide="ignore", invalid="ignore"):
                 adjusted = adjusted_inertia(
                     statistic, statistic + residual, outcome.null_mean, hypotheses.share_of_freedom

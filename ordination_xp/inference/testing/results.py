@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ordination_xp.errors import InputError
+from ordination_xp.errors import InputError, counted
 from ordination_xp.fits.base import About
 from ordination_xp.fits.display import Displayed, plots
 from ordination_xp.inference.testing.p_values import false_discovery_rates, holm
@@ -49,8 +49,9 @@ class PermutationTest(Displayed):
         The two levels of a max test.
     scheme : str
         What was run: "weighted", "paper", "weighted and paper" (the larger p-value of both),
-        "robust", or "combined" (robust, and after CO-CA's first axis weighted too). The statistic
-        and the null of the last two are U, and their `f` only describes the fit.
+        "spectral" (Moran spectral randomisation, in space or on a tree), "robust", or "combined"
+        (robust, and after CO-CA's first axis weighted too). The statistic and the null of the last
+        two, and of a spectral CO-CA, are U, and their `f` only describes the fit.
 
     Examples
     --------
@@ -96,6 +97,13 @@ class PermutationTest(Displayed):
         return self.scheme in ("robust", "combined")
 
     @property
+    def kind_of_draws(self) -> str:
+        """What the null is made of: "permutations", "sign flips" or "spectral randomisations"."""
+        if self.scheme == "spectral":
+            return "spectral randomisations"
+        return "sign flips" if self.flips_signs else "permutations"
+
+    @property
     def p_value(self) -> np.ndarray:
         """The p-values (rows,): (1 + permutations that reach the statistic) / (1 + all of them)."""
         return self.estimates[0].copy()
@@ -123,6 +131,8 @@ class PermutationTest(Displayed):
         """
         if self.sites is not None:
             return self.sites.adjusted_r_squared
+        if self.scheme == "spectral":
+            raise InputError("The adjusted R² comes from permutations: test without the design.")
         if "adjusted_r2" not in self.extra:
             raise InputError("Only the overall test of a constrained fit has an adjusted R².")
         return float(self.extra["adjusted_r2"][0])
@@ -185,7 +195,7 @@ class PermutationTest(Displayed):
             detail = _describe_draws(self)
         else:
             detail = f"{_describe_draws(self.sites)}, {_describe_draws(self.species)}"
-        if self.scheme not in (None, "weighted"):
+        if self.scheme not in (None, "weighted", "spectral"):
             detail += f" (scheme: {self.scheme})"
         if self.seed is not None:
             detail += f"; seed {self.seed}"
@@ -200,7 +210,7 @@ class PermutationTest(Displayed):
     def summary(self) -> dict[str, pd.DataFrame]:
         """Return the table as it is printed, in a dictionary whose key is its caption."""
         table = self.to_frame()
-        if self.sites is not None or self.flips_signs:
+        if self.sites is not None or "U" in self.extra:
             # The p-value of a max test or of U belongs to no one F-ratio.
             table = table.drop(columns=["df", "residual_df", "F"], errors="ignore")
         if self.fwer_estimates is None:
@@ -244,8 +254,7 @@ def _describe_draws(test: PermutationTest) -> str:
     """Say how many draws the test of one level had, and of which kind."""
     if test.exact:
         return f"all {test.permutations + 1:,} arrangements of {test.level}"
-    kind = "sign flips" if test.flips_signs else "permutations"
-    return f"{test.permutations:,} {kind} of {test.level}"
+    return f"{counted(test.permutations, test.kind_of_draws)} of {test.level}"
 
 
 def _levels_of(test: PermutationTest) -> dict[str, PermutationTest]:
@@ -290,6 +299,7 @@ def max_test(sites: PermutationTest, species: PermutationTest, title: str) -> Pe
         sites,
         title=title,
         level="max",
+        scheme="spectral" if species.scheme == "spectral" else sites.scheme,
         df=from_deciding_level("df"),
         residual_df=from_deciding_level("residual_df"),
         f=from_deciding_level("f"),

@@ -113,7 +113,7 @@ class CommunityErrors(FoldKernel):
             fit = reduced_rank(predictor, response, training, self.n_axes)
         else:
             cross = None
-            if self.leaves_one:
+            if self.leaves_one and self.pair.covariates is None:
                 cross = _cross_without_one_site(predictor, response, is_left_out)
             fit = simpls(predictor, response, training, self.n_axes, effort, self.guesses, cross)
 

@@ -55,6 +55,12 @@ def warn_of_no_p_value(names: list[str], reason: str, plan: Plan) -> None:
             "or the other terms, which leaves no degree of freedom to test."
         )
         return
+    if reason == NEVER_MOVED and plan.neighbours is not None:
+        warn(
+            f"There is no p-value for {a_few(names)}: a test in space cannot tell what follows a "
+            "straight line across the map from anything else that does."
+        )
+        return
     if reason == SATURATED or plan.is_unrestricted:
         warn(f"There are too few {plan.level} in {a_few(names)}, so there is no p-value.")
         return

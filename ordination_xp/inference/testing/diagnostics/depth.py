@@ -46,6 +46,8 @@ def warn_of_depth(fit: ConstrainedFit, plan: Plan) -> bool:
     p_value, spread = _depth_test(totals, covariates, terms, plan)
     if p_value >= _LARGE_IS_CLEAR or spread < _LARGE_SPREAD:
         return False
+    if plan.neighbours is not None:
+        hint = "even out the counts with rarefy"  # the other schemes need independent sites
     warn(
         f"{_totals_follow(spread)}, and deeper sites are less noisy. This test may miss a real "
         "effect, or find a false one.",

@@ -84,7 +84,8 @@ class AxisTest(Record):
     predictor, response : (sites, species), the two weighted tables.
     predictor_gram : (sites, sites), `predictor @ predictor.T`, if that is the cheaper to multiply.
     earlier : (sites, axes), the site scores of the earlier axes.
-    covariates : (sites, 1 + axes), an orthonormal basis of the constant and those scores.
+    covariates : (sites, 1 + axes), an orthonormal basis of the constant and those scores, and of
+        any covariates of the fit.
     total : the inertia of `response`.
     """
 
@@ -261,8 +262,9 @@ def coca_statistics(
     axes: list[AxisTest] = []
     inertias, totals = [], []
     earlier = root_weights[:, None][:, :0]  # (sites, 0): there are no earlier axes yet
+    given = root_weights[:, None] if pair.covariates is None else pair.covariates.covariate_basis
     while len(axes) < n_axes:
-        covariates = orthonormalise(xp.concat([root_weights[:, None], earlier], axis=1))
+        covariates = orthonormalise(xp.concat([given, earlier], axis=1))
         predictor, response, total = _formed(*tables)
         component = converged_components(predictor, response, 1, root_weights)
         inertias.append(float(sum_squares(component.response_loadings)))

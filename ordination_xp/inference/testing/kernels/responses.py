@@ -174,8 +174,7 @@ def cheapest_form(
         cost_of_gram = n * n * (0.55 + n_columns / (2 * n_products))
         has_room = n * n <= _MOST_CELLS or not response.is_sparse
         if n >= _FEWEST_ROWS and has_room and cost_of_gram < cost_of_columns:
-            gram = gram_of(response)
-            return _half_gram(lambda rows, columns: gram[rows, columns], n, gram)
+            return half_of(gram_of(response))
         if n < min(n_columns, _FEWEST_ROWS):
             # A square table with the same M Mᵀ stands in for a short and wide one.
             response = Table.of(reduce_to_square(response).values)
@@ -240,6 +239,11 @@ def _in_blocks(table: Table, is_dense: np.ndarray, runs_on: Placement) -> Column
         blocks.append(placement.floats(block.toarray() if group is dense else block))
         rights.append(placement.backend.take_rows(table.right, placement.indices(group)))
     return Columns(tuple(blocks), table.left, tuple(rights), column_positions, is_cached)
+
+
+def half_of(matrix: Array) -> HalfGram:
+    """Return the lower half of a symmetric matrix (n, n)."""
+    return _half_gram(lambda rows, columns: matrix[rows, columns], matrix.shape[0], matrix)
 
 
 def _half_gram_of_distances(gram: Gram) -> HalfGram:

@@ -71,6 +71,27 @@ class Procedures(Generic[F]):
             )
         return named or saved.get("scheme")
 
+    @property
+    def has_spectral_test(self) -> bool:
+        """Whether the fit can be tested in space or on a tree."""
+        return self.fit.method_info.has_spectral_test
+
+    def check_plans(self, plans: dict[str, Plan], scheme: str | None) -> None:
+        """Refuse a test in space or on a tree whose level is not known to hold."""
+        if all(plan.neighbours is None for plan in plans.values()):
+            return
+        if not self.has_spectral_test:
+            raise InputError(
+                f"{self.fit.title} has no test in space or on a tree, since its rate of false "
+                "positives there is not known. These have one: cca and dc_ca without a ridge, rda, "
+                "dbrda, permanova, coca and envfit."
+            )
+        if scheme not in (None, "weighted", "spectral"):
+            raise InputError(
+                hint=f'`scheme="{scheme}"` takes the sites to be independent. With `space=` or '
+                "`tree=`, leave it out."
+            )
+
     def abundances(self) -> list[Any]:
         """Return the tables that the fit holds as they were given, which identify its data."""
         return []
@@ -106,7 +127,8 @@ class Procedures(Generic[F]):
     def warn_of_spread(self, rows: list[TestedRow], counter: ExceedanceCounter) -> None:
         """Warn of the rows whose sites differ in spread, and say what to do about that."""
         keep = 'this test, without the warning, with `scheme="weighted"`.'
-        if self.fit.method_info.has_robust_test:
+        is_autocorrelated = any(row.plan.neighbours is not None for row in rows)
+        if self.fit.method_info.has_robust_test and not is_autocorrelated:
             hint = f'Test the model or its terms with `scheme="robust"`; or keep {keep}'
         else:
             hint = f"No other scheme is offered here, so read the result with care. Keep {keep}"

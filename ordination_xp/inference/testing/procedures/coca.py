@@ -15,6 +15,8 @@
 "combined"
     "robust" for the first axis. A later axis must pass "weighted" too, as `later_axes` explains.
 
+In space or on a tree, the first axis is tested by U under spectral randomisation of the predictor.
+
 Under every scheme, an axis gets at least the p-value of the axes before it.
 """
 
@@ -30,6 +32,7 @@ from ordination_xp.core.decomposition import cross_axes
 from ordination_xp.core.projection import orthonormalise
 from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import shares
+from ordination_xp.engine.jobs import Kernel
 from ordination_xp.errors import InputError, check_axes
 from ordination_xp.fits.coca import CocaFit
 from ordination_xp.fits.rank import count_axes
@@ -44,9 +47,15 @@ from ordination_xp.inference.testing.kernels.coca import (
 from ordination_xp.inference.testing.kernels.regression import JoinedKernels
 from ordination_xp.inference.testing.kernels.robust import RobustStatistics, robust_statistics
 from ordination_xp.inference.testing.kernels.site_variances import variances, weighted_profiles
+from ordination_xp.inference.testing.kernels.spectral import (
+    SpectralStatistics,
+    coinertia_form,
+    quadratic_form,
+)
 from ordination_xp.inference.testing.later_axes import SecondTest, count_of_second_test
 from ordination_xp.inference.testing.procedures.base import Procedures
-from ordination_xp.permutations.plans import Plan, is_count
+from ordination_xp.permutations.plans import FEWEST_TO_FLIP, Plan, is_count
+from ordination_xp.permutations.spectrum import Neighbours
 from ordination_xp.tables.labels import axis_names
 from ordination_xp_backends import Array, namespace
 
@@ -81,8 +90,8 @@ class CocaProcedures(Procedures[CocaFit]):
     def hypotheses(self, plan: Plan, request: Request) -> Hypotheses:
         """Return a row for each axis, with the statistic and the draws of the scheme."""
         fit = self.fit
-        n_axes = _checked_n_axes(fit, request.n_axes)
-        scheme = _checked_scheme(request.scheme, plan)
+        n_axes = _checked_n_axes(fit, request.n_axes, plan)
+        scheme = _checked_scheme(request.scheme, plan, fit.pair.covariates is not None)
         reweight = scheme in ("combined", "weighted")
         permuting, inertias, totals = coca_statistics(fit.pair, n_axes, reweight=reweight)
         # The table's inertias and F-ratios describe the fit, and are the same under every scheme.
@@ -94,10 +103,20 @@ class CocaProcedures(Procedures[CocaFit]):
             inertia=np.array(inertias),
             is_sequential=True,
         )
+        if plan.neighbours is not None:
+            kernel: Kernel = _spectral_kernel(fit, plan.neighbours)
+            return axes_tested_by(kernel, plan.flips(len(fit.sites) - 1), "spectral")
         if scheme in ("weighted", "paper"):
             return axes_tested_by(permuting, plan.permutations(), scheme)
 
         units = plan.independent_units
+        if units is None and fit.pair.covariates is not None:
+            raise InputError(
+                hint=f"With covariates, the default test needs {FEWEST_TO_FLIP} or more "
+                "independent "
+                "sites, plots or subjects. If the sites were counted equally deeply, use "
+                '`scheme="weighted"`.'
+            )
         if units is None:
             # The design has too few independent units to flip. So both schemes that permute are
             # run on the same permutations, and the larger p-value counts.
@@ -119,8 +138,16 @@ class CocaProcedures(Procedures[CocaFit]):
         return robust.replace(second_test=second_test)
 
 
-def _checked_n_axes(fit: CocaFit, n_axes: int | None) -> int:
+def _checked_n_axes(fit: CocaFit, n_axes: int | None, plan: Plan) -> int:
     """Return how many axes to test: those asked for, or else all that have a test."""
+    if plan.neighbours is not None:
+        if (n_axes or 1) > 1:
+            raise InputError(
+                "In space or on a tree, only the first axis of a CO-CA has a test. A later axis "
+                "passes too often unless it is also tested by permuting the sites.",
+                "Cross-validate with whole regions or clades as `groups`.",
+            )
+        return check_axes(n_axes, 1)
     if not fit.pair.detrend:
         return check_axes(n_axes, count_axes(fit.singular_values, None))
     if (n_axes or 1) > 1:
@@ -128,11 +155,15 @@ def _checked_n_axes(fit: CocaFit, n_axes: int | None) -> int:
     return check_axes(n_axes, 1)
 
 
-def _checked_scheme(scheme: str | None, plan: Plan) -> str:
+def _checked_scheme(scheme: str | None, plan: Plan, has_covariates: bool) -> str:
     """Return the scheme, or else the default, after checking that the plan can supply its draws."""
     is_drawn = is_count(plan.wanted)
-    if scheme is None:
-        scheme = "combined" if is_drawn else "paper"
+    if scheme is None and is_drawn:
+        scheme = "combined"
+    elif scheme is None:
+        scheme = "weighted" if has_covariates else "paper"
+    if scheme == "paper" and has_covariates:
+        raise InputError(hint='The published test, `scheme="paper"`, takes no covariates.')
     flips_signs = scheme in ("combined", "robust")
     if flips_signs and not is_drawn:
         raise InputError(
@@ -171,6 +202,14 @@ def _robust_kernel(fit: CocaFit, n_axes: int, plan: Plan, units: np.ndarray) -> 
             plan.layout.places[:, None] == np.unique(plan.layout.places)
         )
         covariates = namespace(weights).concat([covariates, root_weights * positions], axis=1)
+    if fit.pair.covariates is not None:
+        covariates = _with_covariates_of(fit, covariates, root_weights)
+        n_columns = fit.pair.covariates.covariate_basis.shape[1]
+        if n_columns > len(units) / 3:
+            raise InputError(
+                f"The test needs three sites for each covariate, and there are {n_columns} "
+                f"columns of those, with the constant, for {len(units)} sites."
+            )
     basis = orthonormalise(covariates)
     predictor = predictor.without(basis)
     response = response.without(basis)
@@ -192,6 +231,24 @@ def _robust_kernel(fit: CocaFit, n_axes: int, plan: Plan, units: np.ndarray) -> 
             zeros = namespace(weights).zeros_like(weights)
             relations.append((predictor.scaled(zeros), response, basis))
     return robust_statistics(relations, units)
+
+
+def _with_covariates_of(fit: CocaFit, known: Array, root_weights: Array) -> Array:
+    """Add the fit's own covariates, times new root weights (sites, 1), to the `known` ones."""
+    side = fit.pair.covariates
+    if side is None:
+        return known
+    own = root_weights * side.unweighted(side.covariate_basis[:, 1:])
+    return namespace(known).concat([known, unit_rows(own.mT).mT], axis=1)
+
+
+def _spectral_kernel(fit: CocaFit, neighbours: Neighbours) -> SpectralStatistics:
+    """Return the kernel that computes U for the first axis, in space or on a tree."""
+    predictor, response, weights = _precision_weighted_tables(fit)
+    root_weights = power(weights, 0.5)[:, None]
+    covariates = orthonormalise(_with_covariates_of(fit, root_weights, root_weights))
+    form = coinertia_form(predictor, response, covariates, neighbours)
+    return SpectralStatistics((quadratic_form(form, fit.placement),))
 
 
 def _precision_weighted_tables(fit: CocaFit) -> tuple[Table, Table, Array]:

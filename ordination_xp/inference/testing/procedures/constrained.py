@@ -31,6 +31,7 @@ from ordination_xp.inference.testing.hypotheses import Hypotheses, Request, buil
 from ordination_xp.inference.testing.kernels.choice import KernelChooser
 from ordination_xp.inference.testing.kernels.robust import robust_statistics
 from ordination_xp.inference.testing.kernels.site_variances import variances, weighted_profiles
+from ordination_xp.inference.testing.kernels.spectral import SpectralStatistics
 from ordination_xp.inference.testing.level_results import LevelResult
 from ordination_xp.inference.testing.pairs import pairs_of
 from ordination_xp.inference.testing.procedures.base import Part, Procedures
@@ -197,11 +198,15 @@ def _fourth_corner(regressions: Regressions, chooser: KernelChooser) -> Hypothes
     n_variables = row.relation.predictors.shape[1]
     tested = [None if row.tested is None else row.tested[:, [j]] for j in range(n_variables)]
     reasons = np.where(never_moved(tested, plan, model.draws), NEVER_MOVED, "").astype(object)
+    if isinstance(model.kernel, SpectralStatistics):
+        reasons[~to_numpy(model.kernel.regressions[0].coordinates).any(axis=0)] = NEVER_MOVED
     reasons[~to_numpy(row.relation.predictors).any(axis=0)] = CONFOUNDED
     return Hypotheses(
         pairs,
         model.kernel,
         model.draws,
+        model.scheme,
+        inertia=model.inertia,
         scale=np.ones(len(pairs)),  # squared correlations are comparable as they are
         columns=columns,
         reasons=np.repeat(reasons, len(columns) // n_variables)[columns],

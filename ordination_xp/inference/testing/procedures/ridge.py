@@ -13,6 +13,10 @@ from ordination_xp.permutations.plans import Plan
 class RidgeProcedures(Procedures[RidgeFit]):
     """A fit with a ridge has a test of the whole model, unless the data chose its penalty."""
 
+    @property
+    def has_spectral_test(self) -> bool:
+        return False
+
     def scheme(self, named: str | None, reweight: bool | None, saved: dict[str, Any]) -> str | None:
         if named == "robust":
             raise InputError(hint='`scheme="robust"` tests a fit without `ridge=`.')
