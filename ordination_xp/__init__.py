@@ -39,6 +39,7 @@ from ordination_xp.methods.duality_diagram import duality_diagram
 from ordination_xp.methods.fuzzy import fuzzy_ca, fuzzy_pca
 from ordination_xp.methods.groups import between, discriminant, within
 from ordination_xp.methods.hill_smith import hill_smith, mca, mixed
+from ordination_xp.methods.nmds import nmds
 from ordination_xp.methods.omi import omi
 from ordination_xp.methods.pca import pca
 from ordination_xp.methods.pcoa import dpcoa, pcoa
@@ -107,6 +108,7 @@ __all__ = [
     "load",
     "mca",
     "mixed",
+    "nmds",
     "nonsymmetric_ca",
     "omi",
     "pca",

@@ -16,7 +16,10 @@ from ordination_xp_backends.messages import HintedMessage
 COLLECTED_WARNINGS: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
     "collected_warnings", default=None
 )
-_IS_MUTED = contextvars.ContextVar("is_muted", default=False)
+#: Where warnings go in place of being issued, inside `muted`.
+_HELD: contextvars.ContextVar["list[OrdinationWarning] | None"] = contextvars.ContextVar(
+    "held_warnings", default=None
+)
 
 
 class InputError(HintedMessage, ValueError):
@@ -157,7 +160,9 @@ class OrdinationWarning(HintedMessage, UserWarning):
 
 def warn(cause: str = "", hint: str = "") -> None:
     """Issue a warning that points at the user's own call."""
-    if _IS_MUTED.get():
+    held = _HELD.get()
+    if held is not None:
+        held.append(OrdinationWarning(cause, hint))
         return
     # Climb the call stack to the first frame that is outside the library.
     frame = inspect.currentframe()
@@ -173,13 +178,14 @@ def warn(cause: str = "", hint: str = "") -> None:
 
 
 @contextlib.contextmanager
-def muted() -> Iterator[None]:
-    """Suppress the library's warnings, as in a trial run that the real one will repeat."""
-    token = _IS_MUTED.set(True)
+def muted() -> Iterator[list[OrdinationWarning]]:
+    """Hold back the library's warnings, as in a trial run, and yield the list that gets them."""
+    held: list[OrdinationWarning] = []
+    token = _HELD.set(held)
     try:
-        yield
+        yield held
     finally:
-        _IS_MUTED.reset(token)
+        _HELD.reset(token)
 
 
 def optional(module: str, user: str, extra: str) -> Any:

@@ -445,6 +445,17 @@ class Backend:
             reach *= 2
         return rows
 
+    def increasing_fit(self, rows: Array) -> Array:
+        """Return, for each row, the nearest sequence in least squares that never falls.
+
+        Pooling adjacent violators goes through a row step by step, so it is done on the host.
+        """
+        from scipy.optimize import isotonic_regression
+
+        given = self.to_numpy(rows)
+        fitted = np.stack([isotonic_regression(row).x for row in given], dtype=given.dtype)
+        return self.asarray(fitted, self.device_of(rows))
+
     def sets_up_on_host(self, device: Any) -> bool:
         """Say whether NumPy should prepare the jobs of a device, and draw their permutations."""
         return False

@@ -313,7 +313,7 @@ class Fit(Displayed, Record):
 
         samples = first_available("sites", "response_sites", "first_rows")
         features = None
-        if fit.method_info.has_species_scores:
+        if fit.method_info.has_species_scores or getattr(fit, "averaged_species", None):
             features = first_available("species", "response_species")
         return skbio_ordination.OrdinationResults(
             fit.method,

@@ -353,7 +353,8 @@ class ConstrainedFit(DiagramFit):
             WA scores from abundances, or LC scores from predictors.
         table : DataFrame or array
             Abundances, with new sites as rows or new species as columns; for the LC kinds, the
-            environment of new sites or the traits of new species.
+            environment of new sites or the traits of new species. In a dbRDA, new sites come as
+            their distances to the fit's sites.
         scaling : {"sites", "species", "symmetric"}, default "sites"
             The scaling of the scores, as in `scores`.
         alpha : float, optional

@@ -262,6 +262,7 @@ class DiagramFit(Fit):
             What is new.
         table : DataFrame or array
             Data in the same form as the fit's, with new sites as rows or new species as columns.
+            In a PCoA, new sites come as their distances to the fit's sites.
         scaling : {"sites", "species", "symmetric"}, default "sites"
             The scaling of the scores, as in `scores`.
         alpha : float, optional

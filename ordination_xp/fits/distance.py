@@ -16,6 +16,7 @@ from ordination_xp.errors import InputError
 from ordination_xp.fits.constrained import ConstrainedFit
 from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.fits.display import PlotOptions, plots
+from ordination_xp.fits.placed import squared_distances_to
 from ordination_xp.fits.rank import count_axes
 from ordination_xp.tables.labels import Labels, Names, axis_names, frame
 from ordination_xp.tables.new_rows import new_table
@@ -151,7 +152,18 @@ class DbrdaFit(ConstrainedFit):
         """Raise the error of every method that needs a table of species."""
         raise InputError("A dbRDA knows only distances, and has no table to fit or to predict.")
 
-    _approximation = _new_row_scores = _new_column_scores = _no_table
+    _approximation = _new_column_scores = _no_table
+
+    def _new_row_scores(self, table: Any, variables: Array | None, alpha: float) -> Any:
+        """Place new sites by their distances to the fit's (Gower 1968)."""
+        self._require_covariates(self.solution, variables, "sites")
+        squares, names = squared_distances_to(table, self.sites, self.placement)
+        # These are the inner products with the fit's sites, but for a constant in each row, which
+        # the centred axes cancel. They give the new rows of the table that `solution` holds.
+        products = (namespace(squares).mean(self.gram.squares, axis=0) - squares) / 2
+        axes = self.solution.rows.weighted(self.solution.axes.rows)
+        rows = Table.of(products @ axes * power(self.singular_values, -1))
+        return self._by_axis(self.solution.new_weighted_averages(rows, variables, alpha), names)
 
     def predict(self, env: Any, *, covariates: Any = None, n_axes: int | None = None) -> Any:
         """Raise an `InputError`: new sites have LC scores (`predict_scores`) but no abundances."""

@@ -1,5 +1,6 @@
 """Principal coordinates: all of them, or the first few of many objects."""
 
+import dataclasses
 from typing import Any
 
 from ordination_xp.core.arrays import negligible, ones, power, require_memory
@@ -10,8 +11,10 @@ from ordination_xp.core.solution import Inertia, Solution
 from ordination_xp.core.table import Table
 from ordination_xp.errors import warn
 from ordination_xp.fits.diagram import DiagramFit
+from ordination_xp.fits.placed import AveragedSpecies, squared_distances_to
 from ordination_xp.fits.rank import count_axes
-from ordination_xp.tables.labels import Labels, axis_names
+from ordination_xp.tables.inputs import as_input
+from ordination_xp.tables.labels import Labels, Names, axis_names
 from ordination_xp_backends import Array, backend_of, is_traced, like, namespace, to_numpy
 
 
@@ -58,7 +61,45 @@ def solution_of(vectors: Array, spreads: Array, weights: Array, table: Array) ->
     return Solution(Table.of(table), constrain(weights), columns, Axes(vectors, spreads, identity))
 
 
-class LeadingPcoaFit(DiagramFit):
+class PcoaFit(DiagramFit):
+    """A principal coordinate analysis. Its table is the coordinates, whose columns are the axes."""
+
+    #: Each object's weighted mean of its squared distances, by which new ones are centred.
+    mean_squares: Array | None = dataclasses.field(default=None, kw_only=True)
+    #: The species of the community, if one was given, in the scaling α = 0.
+    averaged_species: AveragedSpecies | None = dataclasses.field(default=None, kw_only=True)
+
+    def transpose(self) -> DiagramFit:
+        """Exchange the objects and their coordinates, as `DiagramFit.transpose` does."""
+        fields = {name: getattr(self, name) for name in DiagramFit.__dataclass_fields__}
+        return DiagramFit(**fields).transpose()
+
+    def _scores(self, kind: str, alpha: float) -> tuple[Array, Names]:
+        species = self.averaged_species
+        if kind == "species" and species is not None:
+            # In every scaling, a species lies at the weighted average of its sites.
+            return species.scores * power(self.singular_values, alpha), species.labels
+        return super()._scores(kind, alpha)
+
+    def _new_row_scores(self, table: Any, variables: Array | None, alpha: float) -> Any:
+        """Place new objects by their distances to the fit's (Gower 1968)."""
+        given = as_input(table, "distances")
+        has_all_coordinates = given.shape[1] == len(self.species)
+        is_named_by_axes = given.columns is None or given.columns.equals(self.species.index)
+        if self.mean_squares is None or (has_all_coordinates and is_named_by_axes):
+            return super()._new_row_scores(table, variables, alpha)
+        squares, names = squared_distances_to(table, self.sites, self.placement)
+        # These are the inner products with the fit's objects, but for a constant in each row, which
+        # the centred axes cancel.
+        products = (self.mean_squares - squares) / 2
+        axes = self.solution.rows.weighted(self.solution.axes.rows)
+        return self._by_axis(products @ axes * power(self.singular_values, alpha - 2), names)
+
+    def _size(self) -> str:
+        return f"{len(self.sites):,} sites"
+
+
+class LeadingPcoaFit(PcoaFit):
     """The first few principal coordinates of many objects, found without the others.
 
     The sum of the positive eigenvalues is then unknown. So `inertia.total` is the sum of all of
@@ -92,9 +133,6 @@ class LeadingPcoaFit(DiagramFit):
     def cos2(self, kind: str = "species") -> Any:
         """Return the share of each object's inertia that each axis shows, from all the axes."""
         return self.with_whole_table().cos2(kind)
-
-    def _size(self) -> str:
-        return f"{len(self.sites):,} sites"
 
     def _details(self) -> list[str]:
         return [f"Only {self.n_axes} axes were found. Any negative eigenvalues stay in the total."]

@@ -17,6 +17,7 @@ from ordination_xp.errors import InputError, a_few, check_choice, check_count, c
 from ordination_xp.fits.base import Fit
 from ordination_xp.fits.constrained import second_axis
 from ordination_xp.fits.display import PlotOptions
+from ordination_xp.fits.species import has_species_scores, species_of
 from ordination_xp.inference.testing.diagnostics.circularity import warn_of_variables_in_fit
 from ordination_xp.inference.testing.diagnostics.depth import warn_of_noted_depth
 from ordination_xp.inference.testing.hypotheses import Hypotheses, Request, build_hypotheses
@@ -30,6 +31,7 @@ from ordination_xp.methods.pipeline import side_of
 from ordination_xp.permutations.plans import Plan
 from ordination_xp.tables.alignment import for_rows
 from ordination_xp.tables.inputs import as_input, is_default_index
+from ordination_xp.tables.labels import Labels
 from ordination_xp.tables.predictors import Arguments
 from ordination_xp.tables.preparation import Margin, PreparedTables, prepare, refuse_covariates
 
@@ -143,7 +145,9 @@ def envfit(
     scaling : str, default "sites"
         The scaling of the scores, as in `fit.scores`.
     kind : str, optional
-        The kind of site scores, as in `fit.scores`. By default the first of `fit.kinds`.
+        The kind of scores, as in `fit.scores`. By default the first of `fit.kinds`. With "species",
+        `env` holds traits, which are fitted to the species' scores. That shows which traits go with
+        the axes; to test them against the environment, use `dc_ca`.
     missing : str, default "raise"
         What to do with a site that lacks the value of a variable, as in `cca`.
     scheme : {"weighted"}, optional
@@ -188,23 +192,34 @@ def envfit(
     check_type(fit, Fit, "envfit", "ox.ca(community)")
     check_choice("scheme", scheme, (None, "weighted"))
     host = fit.on_host()
-    kind = kind or fit.kinds[0]
+    kind = kind or _kind_for(host, env)
     axes, scores = _site_scores(host, axes, kind, scaling)
-    prepared = _prepare_variables(fit, scores, env, formula, missing)
+    rows, weights = _rows_of(host, kind, scores)
+    is_of_sites = rows is host.sites
+    prepared = _prepare_variables(fit.replace(sites=rows), scores, env, formula, missing)
     refuse_covariates(prepared.sites, "envfit")
-    warn_of_variables_in_fit(host, prepared.sites)
+    if is_of_sites:
+        warn_of_variables_in_fit(host, prepared.sites)
+    elif "traits" in getattr(fit, "sides", ()):
+        turned = host.side("traits")  # type: ignore[attr-defined]
+        warn_of_variables_in_fit(
+            host.replace(solution=turned[0], env_model=turned[1]), prepared.sites
+        )
 
-    # The test sees the fit with only the sites that have values, and with these variables in place
-    # of its own, so that a design can name their columns.
+    # The test sees the fit with only the rows that have values, as its sites, and with these
+    # variables in place of its own, so that a design can name their columns.
     model = prepared.sites.model
     kept = prepared.sites.labels.kept
-    tested_fit = fit.replace(sites=fit.sites.where(kept), env_model=model)
-    weights = np.asarray(host.site_weights, fit.placement.dtype)[kept]  # type: ignore[attr-defined]
+    tested_fit = fit.replace(sites=rows.where(kept), env_model=model)
+    weights = weights.astype(fit.placement.dtype)[kept]
     procedures = _EnvFitProcedures(tested_fit, prepared.sites, prepared.tables[0], shares(weights))
     test = run_test(procedures, Request(["sites"], scheme=scheme), permutations, options)
 
     fields = {field.name: getattr(test, field.name) for field in dataclasses.fields(test)}
-    fields["title"] = f"Variables on axes {a_few(axes)}: {fit.title}"
+    fields["title"] = (
+        f"{'Variables' if is_of_sites else 'Traits'} on axes {a_few(axes)}: {fit.title}"
+    )
+    fields["level"] = "sites" if is_of_sites else "species"
     fields["inertia"] = None  # the statistic is an R², and no part of the fit's inertia
     fields["fwer_estimates"] = holm(test.estimates)
     return EnvFit(
@@ -233,10 +248,26 @@ def _site_scores(
         axes = axes[:available]  # the default must also serve a fit with a single axis
     if not axes or max(axes) > available or len(set(axes)) < len(axes):
         raise InputError(f"axes must be different numbers from 1 to {available}, not {axes}.")
-    scores = scores.iloc[:, np.subtract(axes, 1)]
+    return axes, scores.iloc[:, np.subtract(axes, 1)]
+
+
+def _kind_for(fit: Fit, table: Any) -> str:
+    """Return the scores of the sites, unless the table's rows are named as the species are."""
+    labels = as_input(table, "env").rows
+    if labels is not None and not is_default_index(labels) and has_species_scores(fit):
+        species, _ = species_of(fit, "species")
+        if labels.isin(species.index).any() and not labels.isin(fit.sites.index).any():
+            return "species"
+    return fit.kinds[0]
+
+
+def _rows_of(fit: Any, kind: str, scores: pd.DataFrame) -> tuple[Labels, np.ndarray]:
+    """Return the sites, or the species, that a kind of scores is for, and their weights."""
+    if "species" in kind or kind.endswith(("columns", "loadings")):
+        return species_of(fit, kind)
     if not scores.index.equals(fit.sites.index):
-        raise InputError(f"kind must be one of the sites' scores, not '{kind}'.")
-    return axes, scores
+        raise InputError(f"kind must be the scores of sites or of species, not '{kind}'.")
+    return fit.sites, np.asarray(fit.site_weights)
 
 
 def _prepare_variables(

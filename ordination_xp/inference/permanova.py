@@ -4,9 +4,16 @@ import dataclasses
 from typing import Any, Unpack
 
 from ordination_xp.decorators import public
+from ordination_xp.errors import InputError, warn
+from ordination_xp.inference.alone import each_alone
 from ordination_xp.inference.testing.permutation import PermutationOptions, permutation_test
+from ordination_xp.inference.testing.result_table import title_of
 from ordination_xp.inference.testing.results import PermutationTest
 from ordination_xp.methods.dbrda import dbrda
+from ordination_xp.seeds import choose_seed
+from ordination_xp.tables.alignment import align_all
+from ordination_xp.tables.predictors import Arguments
+from ordination_xp.tables.weights import given_distances
 
 
 @public
@@ -39,9 +46,11 @@ def permanova(
         How many permutations to draw, or the permutations themselves.
     by : str, optional
         What each row of the result tests, as in `permutation_test`. The default is the whole
-        model, "type2" tests each term, and "pairs" each pair of a factor's levels.
+        model, "type2" tests each term, and "pairs" each pair of a factor's levels. "alone" tests
+        each variable by itself, on the sites where it is known, and gives their number `n`.
     term : str, optional
-        With `by="pairs"`, the factor whose pairs to test, if the model has several.
+        With `by="pairs"`, the factor whose pairs to test, if the model has several; or "a:b" for
+        the cells of two.
     scheme : {"weighted", "robust"}, optional
         Whether to permute the sites, or to flip signs, which allows groups to differ in spread.
     covariates : DataFrame or array of shape (sites, covariates), optional
@@ -58,7 +67,7 @@ def permanova(
     seed : int, optional
         The seed of the permutations. By default a new one is drawn, and the result records it.
     design : Design, optional
-        Restrictions on the permutations of the sites.
+        How the sites were sampled: in blocks, as repeated measures, in space, and so on.
     stop_after : int, optional
         Stop once this many permutations have reached each statistic.
     keep_null : bool, optional
@@ -85,7 +94,30 @@ def permanova(
            df      F     R2
     model   3  2.719  0.338
     """
-    fit = dbrda(distances, env, formula, covariates=covariates, missing=missing)
-    test = permutation_test(fit, permutations, by=by, term=term, scheme=scheme, **options)
-    title = f"PERMANOVA by {by}" if by else "PERMANOVA"
-    return dataclasses.replace(test, title=title)
+    if by != "alone":
+        fit = dbrda(distances, env, formula, covariates=covariates, missing=missing)
+        test = permutation_test(fit, permutations, by=by, term=term, scheme=scheme, **options)
+        return dataclasses.replace(test, title=title_of("PERMANOVA", None, by))
+
+    if options.get("checkpoint") is not None:
+        raise InputError(
+            hint='`by="alone"` runs a test for each variable, and takes no checkpoint.'
+        )
+    options["seed"] = choose_seed(options.get("seed"))
+    variables = Arguments("env", env, formula, "covariates", covariates)
+    # Labels that do not match are an error, or get a warning, once and not for each variable.
+    _, _, notes = align_all(
+        given_distances(distances).outline(), [], variables.inputs(), "sites", missing
+    )
+    if notes:
+        warn(f"Dropped {'; '.join(notes)}.")
+    other_table = covariates if len(variables.inputs()) > 1 else None  # names are in the formula
+
+    def test_of(table: Any, model: str) -> PermutationTest:
+        fit = dbrda(distances, table, model, covariates=other_table, missing="drop")
+        return permutation_test(fit, permutations, by="alone", term=term, scheme=scheme, **options)
+
+    test = each_alone(variables, test_of)
+    # No one fit stands behind the rows, so the test names only its method and its variables.
+    about = "dbrda", tuple(map(str, test.rows)), float("nan"), float("nan")
+    return dataclasses.replace(test, title=title_of("PERMANOVA", None, by), about=about)

@@ -1,5 +1,6 @@
 """Distances and dissimilarities between the sites of a community."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, Unpack
@@ -13,6 +14,7 @@ from ordination_xp.core.table import Table
 from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, a_few, check_choice, check_count
 from ordination_xp.keywords import PlacementOptions
+from ordination_xp.methods.unifrac import branch_table, checked_tree
 from ordination_xp.seeds import choose_seed
 from ordination_xp.tables.community import Community
 from ordination_xp.tables.filters import rarefactions
@@ -20,6 +22,7 @@ from ordination_xp.tables.frames import frame_of
 from ordination_xp.tables.inputs import as_input
 from ordination_xp.tables.numbers import occupied, warn_of_distances
 from ordination_xp.tables.transforms import transformed
+from ordination_xp.tables.tree import Tree
 from ordination_xp_backends import (
     Array,
     Placement,
@@ -43,7 +46,12 @@ METRICS = {
     "hellinger": "hellinger",
     "chi_square": "chi_square",
     "aitchison": "clr",
+    "unifrac": "presence",
+    "weighted_unifrac": "total",
+    "normalized_unifrac": "total",
 }
+#: These metrics follow from the sums Σ min(x, y), and need no products.
+_OF_MINIMA = ("bray", "unifrac", "weighted_unifrac", "normalized_unifrac")
 
 
 @public
@@ -51,6 +59,7 @@ def distances(
     community: Any,
     metric: str = "bray",
     *,
+    tree: Any = None,
     pseudocount: float | None = None,
     rarefy: int | bool | None = None,
     repeats: int = 1,
@@ -68,7 +77,10 @@ def distances(
         One of "bray" (Bray–Curtis), "jaccard" (on presence), "euclidean", "canberra", "horn",
         "hellinger", "chi_square" and "aitchison". Bray–Curtis, Canberra and Euclidean distances
         respond to the sites' totals too, so take shares or rarefy first where those only reflect
-        the sampling effort.
+        the sampling effort. With a `tree`: "unifrac" (on presence), "weighted_unifrac" and
+        "normalized_unifrac" (on shares), as scikit-bio and QIIME 2 define them.
+    tree : Tree, optional
+        For UniFrac, the rooted tree of the species, from `read_tree`. It may have spare tips.
     pseudocount : float, optional
         For "aitchison", what is added to every cell before logarithms are taken.
     rarefy : int or True, optional
@@ -104,11 +116,19 @@ def distances(
     """
     check_choice("metric", metric, METRICS)
     placement = choose_placement([as_input(community, "community").sample()], **options)
+    between_sites = functools.partial(
+        _between_sites,
+        metric=metric,
+        tree=checked_tree(tree, metric),
+        pseudocount=pseudocount,
+        memory=memory,
+        placement=placement,
+    )
     if rarefy is None or rarefy is False:
         if repeats != 1:
             raise InputError(hint="`repeats=` says how often to rarefy, so it needs `rarefy=`.")
         given = Community.of(community, non_negative=metric != "euclidean")
-        return _labelled(_between_sites(given, metric, pseudocount, memory, placement), given)
+        return _labelled(between_sites(given), given)
 
     depth = None if rarefy is True else check_count("rarefy", rarefy)
     seed = choose_seed(seed)
@@ -118,7 +138,7 @@ def distances(
         # Euclidean distances' squares is also Euclidean again, which their plain mean need not be.
         squares = 0.0
         for given in itertools.islice(draws, check_count("repeats", repeats)):
-            squares = squares + _between_sites(given, metric, pseudocount, memory, placement) ** 2
+            squares = squares + between_sites(given) ** 2
         result = _labelled(power(squares / repeats, 0.5), given)
     if isinstance(result, pd.DataFrame):
         result.attrs["seed"] = seed
@@ -135,6 +155,7 @@ def _labelled(result: Array, given: Community) -> Any:
 def _between_sites(
     given: Community,
     metric: str,
+    tree: Tree | None,
     pseudocount: float | None,
     memory: int | None,
     placement: Placement,
@@ -160,7 +181,10 @@ def _between_sites(
             and str(table.data.dtype) == placement.dtype
             and backend_of(table.data) is placement.backend
         )
-        values = table.data if is_placed else placement.floats(table.data)
+        if tree is not None:
+            values = branch_table(table, tree, placement, by_presence=metric == "unifrac")
+        else:
+            values = table.data if is_placed else placement.floats(table.data)
         budget = placement.backend.memory_budget(placement.device) if memory is None else memory
         presence = None
         if metric == "canberra":
@@ -189,27 +213,28 @@ def _pairwise(metric: str, values: Any, presence: Any, memory: int) -> Array:
     n_sites = values.shape[0]
     table = Table.of(values)
     shared = None
-    if metric == "bray":
+    is_of_minima = metric in _OF_MINIMA
+    if is_of_minima:
         minimum = _minimum_of_abundances if is_traced(values) else xp.minimum
         shared = backend.paired_sums(minimum, values, memory)
     elif metric == "canberra":
         shared = backend.paired_sums(_smaller_share, values, memory)
         table = Table.of(presence)
     all_products = None
-    if metric != "bray" and is_large_and_sparse(table):
+    if not is_of_minima and is_large_and_sparse(table):
         # For presences the minimum is the product, and whole numbers are added up faster.
         function = xp.minimum if metric in ("jaccard", "canberra") else xp.multiply
         all_products = backend.paired_sums(function, table.values, memory)
-    elif metric not in ("bray", "canberra", "jaccard", "horn") and not table.is_sparse:
+    elif metric not in _FORMULAS and not table.is_sparse:
         # Centring leaves Euclidean distances as they are, and a large mean would cost digits.
         table = Table.of(values - xp.mean(values, axis=0))
-    site_sums = table.row_sums() if metric == "bray" else table.T.column_squares()
+    site_sums = table.row_sums() if is_of_minima else table.T.column_squares()
 
     formula = _FORMULAS.get(metric, _euclidean)
     site_numbers = positions(n_sites, site_sums)
     # 48 bytes allow for six intermediate arrays of float64, each the size of a block.
     block_size = max(1, min(n_sites, memory // (48 * max(values.shape))))
-    if backend.pairs_filled_cells and (metric == "bray" or all_products is not None):
+    if backend.pairs_filled_cells and (is_of_minima or all_products is not None):
         block_size = min(block_size, max(1, _CACHED_CELLS // n_sites))  # only the formula is left
     blocks = []
     for start in range(0, n_sites, block_size):
@@ -217,7 +242,7 @@ def _pairwise(metric: str, values: Any, presence: Any, memory: int) -> Array:
         if all_products is not None:
             products = all_products[rows, :]
         else:
-            products = None if metric == "bray" else _products(table, rows)
+            products = None if is_of_minima else _products(table, rows)
         block = formula(
             site_sums[rows, None] + site_sums, products, None if shared is None else shared[rows, :]
         )
@@ -265,6 +290,16 @@ def _bray_curtis(totals: Array, _: Array, minima: Array) -> Array:
     return _dissimilarity(2 * minima * power(totals, -1))
 
 
+def _manhattan(totals: Array, _: Array, minima: Array) -> Array:
+    """Return Σ |x - y|, which is Σ x + Σ y - 2 Σ min(x, y)."""
+    return power(totals - 2 * minima, 1, floor=4 * epsilon(totals) * totals)
+
+
+def _weighted_jaccard(totals: Array, _: Array, minima: Array) -> Array:
+    """Return 1 - Σ min(x, y) / Σ max(x, y), the share of the length that is not shared."""
+    return _dissimilarity(minima * power(totals - minima, -1))
+
+
 def _jaccard(richnesses: Array, in_both: Array, _: Array) -> Array:
     """Return the share of the species at either site that are not at both."""
     return _dissimilarity(in_both * power(richnesses - in_both, -1))
@@ -289,11 +324,14 @@ def _dissimilarity(similarity: Array) -> Array:
 
 
 #: For sites x and y, each formula takes three arrays (rows, sites), or None for one it ignores:
-#: Σ x² + Σ y² (Σ x + Σ y for Bray–Curtis), Σ x y, and the sums that `paired_sums` returned.
+#: Σ x² + Σ y² (Σ x + Σ y with minima), Σ x y, and the sums that `paired_sums` returned.
 #: The metrics that are not listed are Euclidean distances of the transformed table.
 _FORMULAS: dict[str, Callable[[Array, Array, Array], Array]] = {
     "bray": _bray_curtis,
     "jaccard": _jaccard,
     "canberra": _canberra,
     "horn": _horn,
+    "unifrac": _weighted_jaccard,
+    "weighted_unifrac": _manhattan,
+    "normalized_unifrac": _bray_curtis,
 }

@@ -12,14 +12,15 @@ from ordination_xp.core.weighting import margins, profiles, shares, weighted
 from ordination_xp.decorators import public
 from ordination_xp.errors import check_axes
 from ordination_xp.fits.coupled import DpcoaFit, Scores
-from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.fits.method_info import MethodInfo, declare_method
 from ordination_xp.fits.pcoa import (
     LeadingPcoaFit,
+    PcoaFit,
     principal_coordinates,
     rounding_floor,
     solution_of,
 )
+from ordination_xp.fits.placed import averaged_species
 from ordination_xp.fits.rank import count_axes, trim
 from ordination_xp.keywords import FitOptions, PlacementOptions
 from ordination_xp.methods.pca import weights_of_rows
@@ -38,6 +39,7 @@ declare_method(
     "pcoa",
     info=MethodInfo(
         source="Gower 1966",
+        axis_name="PCoA",
         is_of_distances=True,
         counts_columns=False,
         has_species_scores=False,
@@ -56,8 +58,9 @@ def pcoa(
     *,
     row_weights: Any = None,
     n_axes: int | None = None,
+    community: Any = None,
     **options: Unpack[PlacementOptions],
-) -> DiagramFit:
+) -> PcoaFit:
     """Ordinate objects from their distances by principal coordinate analysis (PCoA).
 
     PCoA places the objects so that their Euclidean distances match the given ones. The eigenvalues
@@ -74,6 +77,8 @@ def pcoa(
         How many axes to compute. By default, all that the data hold. Of 2,000 objects or more only
         these are found. Any negative eigenvalues then stay in the total inertia, and the fit's
         `negative_eigenvalues` finds them when asked.
+    community : DataFrame, array or sparse matrix of shape (objects, species), optional
+        Abundances. Each species is then placed at the weighted average of its sites.
     backend : {"numpy", "cupy", "jax", "torch", "auto"}, optional
         The array library that computes. By default arrays stay with their own library, and frames
         go to NumPy.
@@ -84,8 +89,9 @@ def pcoa(
 
     Returns
     -------
-    DiagramFit
-        The eigenvalues, and the coordinates of the objects as `row_scores`.
+    PcoaFit
+        The eigenvalues, and the coordinates of the objects as `scores("sites")`. To place new
+        objects, give `predict_scores("sites", ...)` their distances to these.
 
     References
     ----------
@@ -111,18 +117,28 @@ def pcoa(
         )
         weights = weights_of_rows(prepared, row_weights)
         gram = WeightedGram(squares_of(given.data, placement), weights)
-        size = given.shape[0]
-        if n_axes is not None and size >= _FEWEST_TO_TRUNCATE:
-            n_axes = check_axes(n_axes, size - 1)
-            if is_worth_truncating(gram, size, n_axes):
-                return _leading_axes(prepared, gram, n_axes)
-        points = principal_coordinates(gram.squares, weights)
-        # The coordinates are a table like any other, whose PCA has them as its row scores.
-        count = points.shape[1]
-        columns = Margin(Labels.of(axis_names(count), count), Model(), None)
-        table = weighted(Table.of(points), weights, ones(count, weights))
-        diagram = Diagram(table, rows, columns, prepared.labelled)
-        return ordinate(DiagramFit, "pcoa", _TITLE, diagram, n_axes)
+        fit = _principal_axes(prepared, gram, n_axes)
+        standardised = fit.solution.linear_combinations(0)
+        return fit.replace(
+            mean_squares=weights @ gram.squares,
+            averaged_species=averaged_species(community, rows.labels, standardised),
+        )
+
+
+def _principal_axes(prepared: PreparedTables, gram: WeightedGram, n_axes: int | None) -> PcoaFit:
+    """Find all the principal coordinates, or among many objects only the first few."""
+    size = gram.weights.shape[0]
+    if n_axes is not None and size >= _FEWEST_TO_TRUNCATE:
+        n_axes = check_axes(n_axes, size - 1)
+        if is_worth_truncating(gram, size, n_axes):
+            return _leading_axes(prepared, gram, n_axes)
+    points = principal_coordinates(gram.squares, gram.weights)
+    # The coordinates are a table like any other, whose PCA has them as its row scores.
+    count = points.shape[1]
+    columns = Margin(Labels.of(axis_names(count), count), Model(), None)
+    table = weighted(Table.of(points), gram.weights, ones(count, gram.weights))
+    diagram = Diagram(table, prepared.sites, columns, prepared.labelled)
+    return ordinate(PcoaFit, "pcoa", _TITLE, diagram, n_axes)
 
 
 @public

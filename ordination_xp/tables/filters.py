@@ -6,11 +6,14 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, a_few, check_count, warn
 from ordination_xp.tables.community import Cells, Community
 from ordination_xp.tables.frames import Depths
+from ordination_xp.tables.lineages import are_lineages
+from ordination_xp.tables.taxa import as_names, members_of
 from ordination_xp_backends import backend_of, is_traced, to_numpy
 
 
@@ -48,8 +51,10 @@ def filter_species(
     min_prevalence: float = 0,
     min_total: float = 0,
     min_share: float = 0,
+    include: Any = None,
+    exclude: Any = None,
 ) -> Any:
-    """Keep the species that reach every limit.
+    """Keep the species that reach every limit, and that belong to the right taxa.
 
     Parameters
     ----------
@@ -63,11 +68,17 @@ def filter_species(
         The total abundance that it must have.
     min_share : float, default 0
         The share of a site's total, from 0 to 1, that it must have on average over all sites.
+    include, exclude : str or list of str, optional
+        Keep only these taxa, or drop them: `exclude=["chloroplast", "mitochondria"]`, say. A name
+        matches a species' label, or a whole name at any rank of its lineage, in any case. One that
+        matches nothing gets a warning.
 
     Returns
     -------
     frame, array or sparse matrix (sites, species kept)
-        The table in the form in which it was given, with its labels and taxonomy.
+        The table in the form in which it was given, with its labels and taxonomy. A frame's
+        `attrs["removed"]` says how many "taxa" and "reads" went, and their "share" of all reads.
+        The command line prints that, and a report's methods state it.
 
     Examples
     --------
@@ -88,7 +99,29 @@ def filter_species(
     has_total = cells.totals(values, axis=0) >= min_total
     # A share that equals the limit must not fail by a rounding error.
     has_share = mean_shares >= min_share * (1 - 1e-12)
-    return _select(given, is_common & has_total & has_share, "species")
+    is_kept = is_common & has_total & has_share
+    if include is not None:
+        is_kept &= _are_named(given, include, "include")
+    if exclude is not None:
+        is_kept &= ~_are_named(given, exclude, "exclude")
+    kept = _select(given, is_kept, "species")
+    if isinstance(kept, pd.DataFrame):
+        totals = cells.totals(values, axis=0)
+        reads = float(totals[~is_kept].sum())
+        share = reads / float(totals.sum()) if reads else 0.0
+        kept.attrs["removed"] = {"taxa": int((~is_kept).sum()), "reads": reads, "share": share}
+    return kept
+
+
+def _are_named(given: Community, names: Any, option: str) -> np.ndarray:
+    """Return a mask of the species that any of some names matches, and warn of the other names."""
+    members = members_of(as_names(names, option), given.species, given.table.taxonomy)
+    unmatched = [name for name, is_member in members.items() if not is_member.any()]
+    if unmatched:
+        has_taxonomy = given.table.taxonomy or are_lineages(given.species)
+        hint = "" if has_taxonomy else "The table has no taxonomy: read it with `taxonomy=`."
+        warn(f"No species or taxon is called {a_few(unmatched)}, as {option} has it.", hint)
+    return np.any([np.zeros(len(given.species), bool), *members.values()], axis=0)
 
 
 @public

@@ -52,7 +52,7 @@ class LevelResult:
     def statistics(self, name: str) -> tuple[float, np.ndarray] | None:
         """Return a row's fitted inertia and those of its draws, if enough of them were kept."""
         test = self.own_rows
-        is_permuted = test.scheme == "weighted" and test.by in (None, *BY_TERM)
+        is_permuted = test.scheme == "weighted" and test.by in (None, "alone", *BY_TERM)
         if not is_permuted or test.null is None or len(test.null) < TRIAL_DRAWS:
             return None
         row = list(map(str, test.rows)).index(name)

@@ -15,7 +15,7 @@ import numpy as np
 from ordination_xp.decorators import public
 from ordination_xp.engine.checkpoint import Checkpoint
 from ordination_xp.engine.runner import Execution, RunOptions
-from ordination_xp.errors import InputError, a_few, check_choice, check_count, muted
+from ordination_xp.errors import InputError, a_few, check_choice, check_count, muted, warn
 from ordination_xp.fits.base import Fit
 from ordination_xp.inference.testing.counts import ExceedanceCounter
 from ordination_xp.inference.testing.hypotheses import Hypotheses, Request
@@ -33,6 +33,7 @@ from ordination_xp.inference.testing.results import (
 from ordination_xp.keywords import with_defaults
 from ordination_xp.permutations.designs import Design
 from ordination_xp.permutations.plans import Plan, digest, is_count, plans_for
+from ordination_xp.provenance import Provenance
 from ordination_xp.seeds import choose_seed
 from ordination_xp_backends import backend_of, to_numpy
 
@@ -40,7 +41,7 @@ from ordination_xp_backends import backend_of, to_numpy
 _MOST_CELLS_FOR_ONE_THREAD = 1 << 21
 #: The permutations of the pilot run that shows how many axes `stop_at` will need.
 _PILOT_PERMUTATIONS = 199
-BY = (None, "axis", "type2", "term", "margin", "species", "fourth_corner", "pairs")
+BY = (None, "axis", "type2", "term", "margin", "alone", "species", "fourth_corner", "pairs")
 
 #: The plan and the hypotheses of each level that one test permutes.
 _Levels = list[tuple[Plan, Hypotheses]]
@@ -86,12 +87,14 @@ def permutation_test(
         How many permutations to draw, or the permutations themselves. Row i then gets the
         predictors of row `permutation[i]`, counted from 0. A max test takes a pair of matrices,
         for sites and for species.
-    by : {None, "type2", "term", "margin", "axis", "pairs", "species", "fourth_corner"}
-        The whole model; each term after all that do not contain it, after the earlier ones, or
-        after all others; each axis; each pair of a factor's levels, on those rows alone; each
-        species of a CCA or RDA; each pair of a variable and a trait. CO-CA is tested by axis.
+    by : {None, "type2", "term", "margin", "alone", "axis", "pairs", "species", "fourth_corner"}
+        The whole model; each term after all that do not contain it, after the earlier ones, after
+        all others, or after the covariates alone; each axis; each pair of a factor's levels, on
+        those rows alone; each species of a CCA or RDA, with the direction and the size of its
+        response; each pair of a variable and a trait. CO-CA is tested by axis.
     term : str, optional
-        The factor whose pairs to test, if the fit has several. The other terms are covariates.
+        The factor whose pairs to test, if the fit has several, or "a:b" for the pairs of the cells
+        of two factors. The other terms are covariates.
     n_axes : int, optional
         How many axes to test; by default all of the fit's.
     stop_at : float, optional
@@ -166,6 +169,13 @@ def permutation_test(
         )
     check_choice("scheme", scheme, (None, "weighted", "robust", "combined", "paper"))
 
+    if by == "alone" and any(" with gaps in " in text for text in Provenance.of(fit).warnings):
+        warn(
+            "The fit dropped every site with a gap in any variable, so each is tested "
+            "without those.",
+            'With `by="alone"`, permanova tests each variable on its own complete sites.',
+        )
+
     checkpoint = _open_checkpoint(options.get("checkpoint"))
     saved_header = {} if checkpoint is None else checkpoint.header
     scheme = procedures.scheme(scheme, reweight, saved_header)
@@ -227,7 +237,9 @@ def run_test(
         tests = [_combine_levels(fit, request.by, levels) for levels in results]
         test = tests[0]
         if request.by == "pairs":
-            test = with_holm_adjustment(concatenate_tests(tests))
+            test = concatenate_tests(tests)
+        if request.by in ("pairs", "alone"):
+            test = with_holm_adjustment(test)
 
         # 3. Warn of whatever makes those p-values mislead.
         with _threads_for_set_up(fit, procedures.abundances()):

@@ -71,7 +71,7 @@ class Regressions:
             return {(own_side, name): row for name, row in self._axes(n_axes).items()}
         if request.contrasts is not None:
             contrasts = list(request.contrasts.items())
-        elif request.by in BY_TERM:
+        elif request.by in (*BY_TERM, "alone"):
             contrasts = self._term_contrasts(request.by)
         else:
             return {(own_side, "model"): self.overall()}
@@ -153,6 +153,9 @@ class Regressions:
             side = SIDES[level]
             _, model = self.fit.side(side)
             columns = model.terms()
+            if by == "alone":
+                contrasts += [(term.name, _alone(side, term, columns)) for term in columns]
+                continue
             for term, given in model.preceding(by).items():
                 contrasts.append((term.name, Contrast(side, columns[term], given, term)))
         return contrasts
@@ -212,3 +215,10 @@ class Regressions:
             return None
         solution, model = self.fit.side(SIDES[plan.level])
         return Strata(solution.rows, model, plan.subjects, both_strata=self.request.both_strata)
+
+
+def _alone(side: str, term: Term, columns: dict[Term, Columns]) -> Contrast:
+    """Return the contrast of a term by itself. An interaction brings its main effects along."""
+    parts = [one for one in columns if term.contains(one)]
+    tested = tuple(column for one in parts for column in columns[one])
+    return Contrast(side, tested, (), term if len(parts) == 1 else None)

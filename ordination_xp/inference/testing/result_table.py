@@ -12,11 +12,24 @@ from ordination_xp.inference.testing.p_values import non_decreasing
 from ordination_xp.inference.testing.results import PermutationTest
 from ordination_xp.permutations.plans import Plan, is_count
 
+#: How a title says what the rows of a test are, for each `by`.
+_MANNERS = {
+    None: "",
+    "type2": " of each term, given the others (type II)",
+    "term": " of each term, in sequence",
+    "margin": " of each term, given all others",
+    "alone": " of each variable alone",
+    "axis": " of each axis",
+    "pairs": " of each pair of levels",
+    "species": " of each species",
+    "fourth_corner": " of each fourth-corner correlation",
+}
 
-def title_of(kind: str, fit: Fit, by: str | None) -> str:
-    """Return a title such as "Max test by term: ", followed by the fit's own."""
-    manner = f" by {by.replace('_', '-')}" if by else ""
-    return f"{kind}{manner}: {fit.title}"
+
+def title_of(kind: str, fit: Fit | None, by: str | None) -> str:
+    """Return a title such as "Max test of each axis", followed by that of any fit."""
+    title = kind + _MANNERS[by]
+    return title if fit is None else f"{title}: {fit.title}"
 
 
 def tabulate(

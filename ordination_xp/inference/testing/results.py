@@ -13,6 +13,8 @@ from ordination_xp.inference.testing.p_values import false_discovery_rates, holm
 
 #: The most rows of a family that are printed.
 _LONGEST_SUMMARY = 20
+#: The changes of the species are printed if there are at most this many predictors.
+_MOST_CHANGES = 2
 #: The fields whose last axis has an entry for each row.
 _BY_ROW = ("statistic", "inertia", "df", "residual_df", "f", "null", "estimates", "fwer_estimates")
 
@@ -141,7 +143,8 @@ class PermutationTest(Displayed):
         """Return both kinds of adjusted estimates (3, rows), by the name of their column."""
         if self.fwer_estimates is None:
             raise InputError(
-                hint='Adjusted p-values come with `by="species"`, "fourth_corner" and "pairs".'
+                hint='Adjusted p-values come with `by="species"`, "alone", "fourth_corner" '
+                'and "pairs".'
             )
         return {"p_fwer": self.fwer_estimates, "p_fdr": false_discovery_rates(self.estimates)}
 
@@ -167,27 +170,32 @@ class PermutationTest(Displayed):
         for name, (p_values, low, high) in estimates.items():
             table |= {name: p_values, f"{name}_low": low, f"{name}_high": high}
         # Columns of text go last.
-        for name in ("permuted", "reason"):
+        for name in ("direction", "permuted", "reason"):
             if name in table:
                 table[name] = table.pop(name)
         return pd.DataFrame(table, index=self.rows)
 
-    def plot(self, *, ax: Any = None, row: Any = 0) -> Any:
+    def plot(self, *, ax: Any = None, row: Any = None) -> Any:
         """Draw the null distribution of one row, as `ox.plots.null_distribution` does.
+
+        A test with `by="alone"` gets the bar chart of `ox.plots.effect_sizes`, unless a row is
+        named.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default in a new figure.
-        row : int or str, default 0
-            The row's position or its name.
+        row : int or str, optional
+            The row's position or its name; by default the first.
 
         Returns
         -------
         matplotlib.axes.Axes
             The axes with the histogram.
         """
-        return plots().null_distribution(self, ax=ax, row=row)
+        if self.by == "alone" and row is None:
+            return plots().effect_sizes(self, ax=ax)
+        return plots().null_distribution(self, ax=ax, row=0 if row is None else row)
 
     def heading(self) -> list[str]:
         """Return the lines that are printed above the table: a title, and then the details."""
@@ -216,6 +224,11 @@ class PermutationTest(Displayed):
         if self.fwer_estimates is None:
             return {"Tests (p_low to p_high: 95 % Monte Carlo interval)": table}
         table = table.loc[:, ~table.columns.str.endswith(("_low", "_high"))]
+        if self.by == "alone":
+            table = table.drop(columns="p_fwer").sort_values("R2", ascending=False)
+            return {"Tests (p_fdr: adjusted for the false-discovery rate)": table}
+        if sum(table.columns.str.startswith("change_")) > _MOST_CHANGES:
+            table = table.loc[:, ~table.columns.str.startswith("change_")]
         if len(table) <= _LONGEST_SUMMARY and self.by not in ("species", "fourth_corner"):
             return {"Tests (p_fwer: adjusted by Holm's method)": table}
         table = table.sort_values(["p_fwer", "p"])

@@ -37,6 +37,7 @@ from ordination_xp.inference.testing.pairs import pairs_of
 from ordination_xp.inference.testing.procedures.base import Part, Procedures
 from ordination_xp.inference.testing.regressions import Regressions
 from ordination_xp.inference.testing.results import PermutationTest
+from ordination_xp.inference.testing.species_responses import responses_of_species
 from ordination_xp.inference.testing.strata import Row
 from ordination_xp.permutations.plans import FEWEST_TO_FLIP, Plan, is_count
 from ordination_xp.tables.predictors import BY_TERM
@@ -56,7 +57,7 @@ class ConstrainedProcedures(Procedures[ConstrainedFit]):
         return {LEVELS[side]: self.fit.side(side)[0].rows.weights for side in self.fit.sides}
 
     def tests(self) -> tuple[str | None, ...]:
-        tests: list[str | None] = [None, *BY_TERM, "axis", "pairs"]
+        tests: list[str | None] = [None, *BY_TERM, "alone", "axis", "pairs"]
         if "traits" in self.fit.sides:
             if self.fit.is_correspondence:
                 tests.append("fourth_corner")
@@ -90,12 +91,12 @@ class ConstrainedProcedures(Procedures[ConstrainedFit]):
         regressions = Regressions(self.fit, plan, request)
         is_saturated = round(float(regressions.side.residual_df)) <= 0
         # A saturated pair only loses its own p-value, and the other pairs are still tested.
-        if is_saturated and by != "pairs":
+        if is_saturated and by not in ("pairs", "alone"):
             raise InputError(
                 f"There are as many predictors as {plan.level}, so every permutation "
                 "fits perfectly and there is nothing to test. Use fewer predictors."
             )
-        if request.scheme == "robust" and by not in (None, "pairs", *BY_TERM):
+        if request.scheme == "robust" and by not in (None, "pairs", "alone", *BY_TERM):
             raise InputError(hint='`scheme="robust"` tests a model as a whole or by its terms.')
         chooser = KernelChooser(_MEASURES.get(by, "total"), request.runs_on)
         if by == "fourth_corner":
@@ -104,6 +105,10 @@ class ConstrainedProcedures(Procedures[ConstrainedFit]):
         rows = regressions.rows()
         names = pd.Index([name for _, name in rows])
         hypotheses = build_hypotheses(names, list(rows.values()), plan, chooser)
+        if by == "alone":
+            sizes = {"n": np.full(len(rows), len(self.fit.sites))}
+            whole = float(self.fit.inertia.total)
+            hypotheses = hypotheses.replace(whole=whole, extra=hypotheses.extra | sizes)
         if request.scheme == "robust":
             return _robust(regressions, hypotheses, list(rows.values()))
         if by == "species":
@@ -236,7 +241,7 @@ def _by_species(fit: ConstrainedFit, model: Hypotheses, row: Row) -> Hypotheses:
         residual=np.maximum(totals - fitted, 0),
         scale=scale,
         reasons=for_each_species(model.reasons),
-        extra={"r2": fitted * scale} | extra,
+        extra={"r2": fitted * scale} | responses_of_species(fit) | extra,
     )
 
 
@@ -267,14 +272,16 @@ def _robust(regressions: Regressions, hypotheses: Hypotheses, rows: list[Row]) -
         (relation.response, Table.of(relation.predictors), nonzero_columns(relation.covariates))
         for relation in relations
     ]
+    manner = {}
+    if "permuted" in hypotheses.extra:  # a design with subjects has this column
+        manner["permuted"] = np.full(len(rows), "subjects' signs", object)
     return hypotheses.replace(
         kernel=robust_statistics(tables, units, is_skewed=not is_correspondence),
         draws=plan.flips(int(units.max()) + 1),
         scheme="robust",
         # The statistic is U, but the table still shows the inertia under the fit's own weights.
         inertia=np.array([float(row.relation.fitted_squares()) for row in rows]),
-        # The only extra column is "permuted", which a design with subjects has.
-        extra={name: np.full(len(rows), "subjects' signs", object) for name in hypotheses.extra},
+        extra=hypotheses.extra | manner,
     )
 
 

@@ -24,7 +24,7 @@ class DbrdaProcedures(ConstrainedProcedures):
     fit: DbrdaFit
 
     def tests(self) -> tuple[str | None, ...]:
-        return None, *BY_TERM, "axis", "pairs"
+        return None, *BY_TERM, "alone", "axis", "pairs"
 
     def hypotheses(self, plan: Plan, request: Request) -> Hypotheses:
         hypotheses = super().hypotheses(plan, request)
