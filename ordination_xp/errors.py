@@ -215,8 +215,9 @@ def counted(count: int, plural: str) -> str:
     """Write a count with its noun, as in "1 site" or "1,200 sites"."""
     if count != 1:
         return f"{count:,} {plural}"
-    irregular = {"axes": "axis", "species": "species", "taxa": "taxon"}
-    return f"1 {irregular.get(plural, plural.removesuffix('s'))}"
+    *adjectives, noun = plural.split()
+    singular = {"axes": "axis", "species": "species", "taxa": "taxon"}.get(noun, noun[:-1])
+    return " ".join(["1", *adjectives, singular])
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:

@@ -15,10 +15,11 @@ import pandas as pd
 
 from ordination_xp.errors import COLLECTED_WARNINGS
 
-#: Whether a public function is running. The public functions that it calls in turn record nothing.
-_IS_INSIDE = contextvars.ContextVar("is_inside", default=False)
-#: A frame's checksum reads at most this many of its columns, so that a wide table stays cheap.
-_CHECKED_COLUMNS = 16
+#: While a public function runs: the provenance of its arguments, by their `id`, so that no large
+#: table is checked twice. The public functions that it calls in turn record nothing.
+_ARGUMENTS: contextvars.ContextVar["dict[int, Provenance] | None"] = contextvars.ContextVar(
+    "arguments", default=None
+)
 #: A list or a mapping with more items than this is recorded by its name, and not written out.
 _MOST_ITEMS = 8
 
@@ -33,7 +34,8 @@ class Provenance:
 
     #: The call as Python code, with a placeholder for each table; see `with_names`.
     call: str = ""
-    #: The name and the arguments of each function that the main table went through, in order.
+    #: The name and the arguments of each function that the main table went through, in order. With
+    #: the arguments, "outcome" has the shapes of the table "before" and "after".
     steps: list[tuple[str, dict[str, Any]]] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
     #: Of a frame. pandas copies `attrs` to an edited frame, which the call no longer describes.
@@ -45,6 +47,9 @@ class Provenance:
 
         A frame that has been edited since it was made keeps only the warnings.
         """
+        known = (_ARGUMENTS.get() or {}).get(id(value))
+        if known is not None:
+            return known
         is_frame = isinstance(value, pd.DataFrame)
         if is_frame:
             text = value.attrs.get("origin")
@@ -57,19 +62,37 @@ class Provenance:
             provenance = Provenance(**json.loads(text))
         except (TypeError, ValueError):  # there is no record, or someone else wrote it
             return Provenance()
-        if is_frame and provenance.checksum != _checksum(value):
+        if is_frame and (provenance.checksum is None or provenance.checksum != _checksum(value)):
             return Provenance(warnings=provenance.warnings)
         return provenance
 
 
-def _checksum(frame: pd.DataFrame) -> int:
-    """Hash the index, the width and some evenly spaced columns of a frame."""
-    step = frame.shape[1] // _CHECKED_COLUMNS + 1
-    sample = frame.iloc[:, ::step]
+def _checksum(frame: pd.DataFrame) -> int | None:
+    """Hash every label and every cell of a frame; None if that cannot be done."""
+    dtypes = set(frame.dtypes)
     try:
-        return int(pd.util.hash_pandas_object(sample).sum()) + frame.shape[1]
+        parts = [pd.util.hash_pandas_object(axis, index=False).to_numpy() for axis in frame.axes]
+        if dtypes and all(isinstance(dtype, pd.SparseDtype) for dtype in dtypes):
+            columns = [column.array for _, column in frame.items()]
+            parts += [np.concat([one.sp_values for one in columns])]
+            parts += [np.concat([one.sp_index.indices for one in columns])]
+            parts += [np.array([(one.npoints, one.fill_value) for one in columns], float)]
+        elif (
+            len(dtypes) == 1 and isinstance(dtype := dtypes.pop(), np.dtype) and dtype.kind in "iuf"
+        ):
+            # This reads a large table once, at the speed of memory: each row's bits are added up
+            # with an odd multiplier for each column, so that no change in one cell can cancel.
+            bits = frame.to_numpy().view(f"u{dtype.itemsize}")
+            multipliers = pd.util.hash_array(np.arange(frame.shape[1])) | np.uint64(1)
+            parts.append(np.einsum("ij,j->i", bits, multipliers))
+        else:
+            parts.append(pd.util.hash_pandas_object(frame, index=False).to_numpy())
     except TypeError:  # some cells, such as lists, cannot be hashed
-        return 0
+        return None
+    checksum = 0
+    for part in parts:
+        checksum = zlib.crc32(np.ascontiguousarray(part).data, checksum)
+    return checksum
 
 
 @contextlib.contextmanager
@@ -90,25 +113,31 @@ def call_and_record(
     keywords: dict[str, Any],
 ) -> Any:
     """Call a public function, whose parameters are `names`, and give its result a provenance."""
-    if _IS_INSIDE.get():
+    if _ARGUMENTS.get() is not None:
         return function(*arguments, **keywords)
-    result, warnings = _call_with_warnings(function, arguments, keywords)
+    given = dict(zip(names, arguments, strict=False)) | keywords
+    known = {id(value): Provenance.of(value) for value in given.values()}
+    result, warnings = _call_with_warnings(function, arguments, keywords, known)
     is_frame = isinstance(result, pd.DataFrame)
     awaits_origin = hasattr(result, "origin") and result.origin is None
     if not is_frame and not awaits_origin:
         return result  # an array cannot hold a record, and a loaded result has its own
 
-    given = dict(zip(names, arguments, strict=False)) | keywords
     # The seed that was really used goes in, so that the recorded call gives the same result.
     seed = result.attrs.get("seed") if is_frame else getattr(result, "seed", None)
     if "seed" in names and seed is not None:
         given["seed"] = seed
 
-    inputs = {name: Provenance.of(value) for name, value in given.items()}
+    inputs = {name: known.get(id(value), Provenance()) for name, value in given.items()}
     steps = list(inputs.get(names[0], Provenance()).steps)  # the first argument is the main table
     if "predictor" in inputs:  # a CO-CA has a second community table, with steps of its own
         steps.append(("predictor", {"steps": inputs["predictor"].steps}))
-    steps.append((function.__name__, _as_json_value(given)))
+    recorded = _as_json_value(given)
+    if is_frame:
+        before = np.shape(given[names[0]]) if hasattr(given.get(names[0]), "shape") else None
+        recorded["outcome"] = {"before": before, "after": result.shape}
+        recorded["outcome"] |= result.attrs.get("removed", {})
+    steps.append((function.__name__, recorded))
     earlier_warnings = [text for provenance in inputs.values() for text in provenance.warnings]
     provenance = Provenance(
         call=_call_as_code(function.__name__, given, len(arguments), inputs),
@@ -125,12 +154,14 @@ def call_and_record(
 
 
 def _call_with_warnings(
-    function: Callable[..., Any], arguments: tuple[Any, ...], keywords: dict[str, Any]
+    function: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    keywords: dict[str, Any],
+    known: dict[int, Provenance],
 ) -> tuple[Any, list[str]]:
     """Call the outermost public function, and return its result and the warnings that it issued."""
     with contextlib.ExitStack() as stack:
-        token = _IS_INSIDE.set(True)
-        stack.callback(_IS_INSIDE.reset, token)
+        stack.callback(_ARGUMENTS.reset, _ARGUMENTS.set(known))
         # A caller that is already collecting must get these warnings too, so its list is shared.
         collected = COLLECTED_WARNINGS.get()
         if collected is None:
@@ -166,6 +197,10 @@ def _as_json_value(value: Any, name: str = "") -> Any:
         return {str(key): _as_json_value(item, str(key)) for key, item in value.items()}
     if _is_short(value):
         return value
+    if name in ("include", "exclude") and np.iterable(value):  # a report names these taxa
+        return [str(item) for item in value]
+    if isinstance(value, pd.DataFrame) and name in ("blocks", "plots", "subjects"):
+        return [str(column) for column in value.columns]
     # Only a series has a name. The attribute of a frame would be its column called "name".
     if isinstance(value, pd.Series | pd.Index) and value.name is not None:
         return str(value.name)
@@ -203,6 +238,8 @@ def _as_code(name: str, value: Any) -> str:
         return f"ox.Design({', '.join(texts)})"
     if isinstance(value, np.generic | os.PathLike):
         value = _as_json_value(value)
+    if name == "tree" and Provenance.of(value).call:  # inside a design
+        return Provenance.of(value).call
     # Text gets double quotes, as in the manual, unless it would need escapes.
     if isinstance(value, str) and not re.search(r'["\\]', value) and value.isprintable():
         return f'"{value}"'

@@ -168,6 +168,10 @@ def _jobs(backend: str) -> dict[str, Callable[[], Any]]:
         "PERMANOVA in blocks": test("dbrda", design=ox.Design(blocks=groups)),
         "CO-CA robust test": test("coca", n_axes=1),
         "CO-CA weighted test": test("coca", n_axes=1, scheme="weighted"),
+        "CCA test in space": test("cca", design=ox.Design(space=np.arange(len(y)))),
+        "nmds": lambda: ox.nmds(site_distances[:20, :20], seed=1, starts=2, backend=backend).stress[
+            None
+        ],
         "ridge dc-CA": lambda: ox.dc_ca(y, env, traits, ridge=0.5, backend=backend),
         "dc-CA folds": lambda: ox.cross_validate(fits["dc_ca"], seed=1),
         "CCA bootstrap": lambda: ox.bootstrap(fits["cca"], _PERMUTATIONS, seed=1).interval(),

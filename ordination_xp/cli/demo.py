@@ -31,7 +31,7 @@ def demo(
         int, typer.Option(help="For sites, and again for species.", min=1)
     ] = 99_999,
 ) -> ox.Fit:
-    """Run a dc-CA of alpine plants, test it, and save its quadriplot."""
+    """Run a dc-CA of alpine plants, test it, and save its diagram."""
     aravo = ox.datasets.aravo()
     folder = run.output.out
 
@@ -41,11 +41,11 @@ def demo(
         else:
             path = _new_file("aravo-quadriplot")
             use_file_backend()
-            with drawn(results.figures()["ordination"]) as axes:
+            with drawn(lambda: results.fit.plot(**results.view)) as axes:
                 save_figure(axes, path)
         typer.echo(
             f"\nThe fit and 2 × {permutations:,} permutations took {results.seconds:.2f} s.\n"
-            f"Data: {aravo.citation}\nThe quadriplot is in {path}",
+            f"Data: {aravo.citation}\nThe diagram is in {path}",
             err=run.output.json,  # with --json, standard output holds nothing else
         )
 

@@ -31,6 +31,11 @@ class FileOptions:
         "Added before taking logarithms, as clr and aitchison do.", min=0
     )
     taxonomy: str | None = option("A file with the species' lineages.", metavar="FILE")
+    tree: str | None = option(
+        "A Newick file or a .qza. For UniFrac, and in a test of traits, its tips are the species; "
+        "in any other test they are the sites, which are then related hosts.",
+        metavar="FILE",
+    )
     sheet: str | None = option("Which table of the abundances' file: a sheet, a cut-off or a rank.")
     sparse: bool | None = option(
         "Hold the abundances sparse. Default: if many, and mostly zeros.",
@@ -94,6 +99,13 @@ class FileOptions:
             long=long,
             sum_repeats=self.sum_repeats,
         )
+
+    def read_tree(self) -> ox.Tree | None:
+        """Read the file of --tree, if one was given."""
+        if self.tree is None:
+            return None
+        self.inputs.append(Path(self.tree).resolve())
+        return ox.read_tree(self.tree)
 
     def variables(self, *paths: str) -> list[pd.DataFrame]:
         """Read tables of variables, never transposed, and make the columns of --factor factors."""

@@ -190,6 +190,14 @@ def coca(
         ),
     ] = None,
     env: SiteTable = None,
+    covariates: Annotated[
+        str | None,
+        model_option(
+            "Columns of --env to remove from both communities, such as a batch.",
+            metavar="COLUMN,...",
+        ),
+    ] = None,
+    drop_missing: DropMissing = False,
 ) -> ox.Fit:
     """Co-correspondence analysis: one community against another."""
     run.read_env(env)
@@ -207,6 +215,8 @@ def coca(
         method=method,
         site_weights=site_weights,
         detrend=detrend,
+        covariates=covariates and run.without_left_out(run.columns(covariates)),
+        drop_missing=drop_missing,
     )
 
 

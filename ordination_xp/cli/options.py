@@ -70,7 +70,7 @@ DropMissing = Annotated[
 #: How a permutation may move sites or plots.
 Movement = Literal["free", "series", "none"]
 # An option that can be repeated needs an enumeration.
-By = enum.StrEnum("By", "type2 term margin axis pairs species fourth_corner")
+By = enum.StrEnum("By", "type2 term margin alone axis pairs species fourth_corner")
 Layer = enum.StrEnum("Layer", "sites species env traits")
 
 
@@ -107,10 +107,12 @@ class TestOptions:
 
     permutations: int = option("0 for no test.", default=9999, min=0)
     by: list[By] | None = option(
-        "type2 tests each term, after all that do not contain it. These tests come beside the "
-        "overall one; may be repeated."
+        "type2 tests each term, after all that do not contain it. alone tests each by itself. "
+        "These tests come beside the overall one; may be repeated."
     )
-    term: str | None = option("The factor of --by pairs, if there are several.")
+    term: str | None = option(
+        "The factor of --by pairs, if there are several; a:b for the cells of two."
+    )
     scheme: Literal["weighted", "robust", "combined", "paper"] | None = option(
         "robust allows for groups that differ in spread, and in a CCA for uneven depth. combined "
         "is CO-CA's default."
@@ -119,7 +121,15 @@ class TestOptions:
     level: Literal["max", "sites", "species"] = option(
         "With traits: what to permute.", default="max"
     )
-    blocks: str | None = option("Permute within the levels of this column of --env.")
+    blocks: str | None = option(
+        "Permute within the levels of this column of --env, or of several.", metavar="COLUMN,..."
+    )
+    space: str | None = option(
+        "Allow for neighbours being alike: the columns of --env with the coordinates, such "
+        "as lat,lon, "
+        "or a file of coordinates or of distances.",
+        metavar="COLUMNS|FILE",
+    )
     plots: str | None = option("The column of --env that names whole plots.")
     within: Movement = option("How sites move within plots or blocks.", default="free")
     between: Movement = option("How whole plots move.", default="none")
@@ -130,12 +140,20 @@ class TestOptions:
 
 @dataclasses.dataclass(frozen=True)
 class FollowUpOptions:
-    """The options that ask for `envfit` or `varpart` after the fit."""
+    """The options that ask for `envfit`, `varpart` or a forward selection after the fit."""
 
     help_panel: ClassVar[str] = "Following up"
 
     envfit: str | None = option(
         "Fit these variables of --env to the first two axes; '.' is all.", metavar="FORMULA"
+    )
+    envfit_traits: str | None = option(
+        "Fit the traits in this file to the species' scores.", metavar="FILE"
+    )
+    select: bool = switch("Choose among the model's variables by forward selection.", "--select")
+    select_traits: bool = switch("Do the same for its traits.", "--select-traits")
+    select_alpha: float = option(
+        "Stop selecting at an adjusted p-value above this.", default=0.05, min=0, max=1
     )
     varpart: list[str] | None = option(
         "A set of the model's terms; give two to four.", metavar="NAME=TERMS"
@@ -183,8 +201,12 @@ class OutputOptions:
     )
     overwrite: bool = switch("Let --out replace earlier results.", "--overwrite")
     json: bool = switch("Print one JSON object instead of tables.", "--json")
-    scaling: Literal["sites", "species", "symmetric"] = option(
-        "Of the scores and figures.", default="sites"
+    scaling: Literal["sites", "species", "symmetric", "benzecri"] | None = option(
+        "Of the scores and figures. sites, the default, shows the distances between sites, each at "
+        "the average of its species. species shows the relations between species, each at the "
+        "average of its sites. symmetric treats both alike, as the first panel of dc-ca does by "
+        "default. benzecri, for coca only, best shows which species of the two communities "
+        "go together."
     )
 
 
@@ -204,6 +226,16 @@ class FigureOptions:
     spiders: bool = switch("Join the sites of each colour to their mean.", "--spiders")
     paths: str | None = option("Join the sites of each level of this column of --env.")
     order: str | None = option("The column of --env that orders those paths.")
+    alpha: float | None = option(
+        "Any scaling of the figure, from 0 (species) to 1 (sites), in place of --scaling.",
+        min=0,
+        max=1,
+    )
+    species: list[str] | None = option("Draw just this species or taxon; may be repeated.")
+    new_sites: str | None = option(
+        "Add the sites in this file: their abundances, or for pcoa and dbrda their distances.",
+        metavar="FILE",
+    )
     n_species: int | None = option("Draw only so many species, which contribute most.", min=1)
 
 

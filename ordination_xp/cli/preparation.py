@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any, ClassVar, Literal
 
 import pandas as pd
+import typer
 
 import ordination_xp as ox
 from ordination_xp.cli.options import option
-from ordination_xp.errors import InputError
+from ordination_xp.errors import InputError, counted
 
 Transform = Literal[
     "total",
@@ -41,6 +42,12 @@ class PreparationOptions:
 
     help_panel: ClassVar[str] = "Preparing the abundances, in this order"
 
+    include: list[str] | None = option(
+        "Keep only this taxon, at any rank; may be repeated.", metavar="TAXON"
+    )
+    exclude: list[str] | None = option(
+        "Drop this taxon, such as chloroplast; may be repeated.", metavar="TAXON"
+    )
     min_depth: float | None = option("Keep the sites with at least this total.", min=0)
     rarefy: int | None = option("Draw this many from each site.", metavar="DEPTH", min=1)
     rarefy_seed: int = option("Of those draws.", default=1, min=0)
@@ -76,6 +83,18 @@ class PreparationOptions:
 
     def apply(self, table: pd.DataFrame, pseudocount: float | None) -> pd.DataFrame:
         """Filter, rarefy, aggregate and transform a table of sites × species, as was asked."""
+        if self.include or self.exclude:
+            taxa = {"include": _split(self.include), "exclude": _split(self.exclude)}
+            table = ox.filter_species(
+                table, min_sites=0, **{key: names for key, names in taxa.items() if names}
+            )
+            removed = table.attrs["removed"]
+            typer.echo(
+                f"Dropped {counted(removed['taxa'], 'taxa')} by name, with "
+                f"{removed['reads']:,.10g} "
+                f"({removed['share']:.1%}) of the reads.",
+                err=True,
+            )
         if self.min_depth is not None:
             table = ox.filter_sites(table, min_total=self.min_depth)
         if self.rarefy is not None:
@@ -90,3 +109,8 @@ class PreparationOptions:
             keywords = {"pseudocount": pseudocount} if pseudocount else {}
             table = ox.transform(table, self.transform, **keywords)
         return table
+
+
+def _split(values: list[str] | None) -> Any:
+    """Return the names of a repeated option, any of which may be several with commas between."""
+    return [name.strip() for value in values or [] for name in value.split(",")]

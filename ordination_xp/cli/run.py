@@ -6,6 +6,7 @@ import json
 import sys
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -26,14 +27,13 @@ from ordination_xp.cli.options import (
     ValidationOptions,
 )
 from ordination_xp.cli.preparation import PreparationOptions
+from ordination_xp.cli.tests import NO_TEST, Tests
 from ordination_xp.errors import InputError, a_few, optional, warn
 from ordination_xp.files.atomic import replacing
-from ordination_xp.inference.testing.procedures import procedures_of
 from ordination_xp.reports.results import Record, Results
+from ordination_xp.reports.words import name_of_model
 from ordination_xp.seeds import choose_seed
 
-#: The test options of a command that has none.
-_NO_TEST = TestOptions(permutations=0)
 #: The options of the figure that name a column of --env, and their keywords in `ox.plots`.
 _COLUMN_OPTIONS = {"colour_by": "groups", "mark_by": "markers", "paths": "paths", "order": "order"}
 
@@ -58,7 +58,7 @@ class Run:
     follow_up: FollowUpOptions = dataclasses.field(default_factory=FollowUpOptions)
     files: FileOptions = dataclasses.field(default_factory=FileOptions)
     execution: ExecutionOptions = dataclasses.field(default_factory=ExecutionOptions)
-    test: TestOptions = _NO_TEST
+    test: TestOptions = NO_TEST
     validation: ValidationOptions = dataclasses.field(default_factory=ValidationOptions)
     bootstrap: BootstrapOptions = dataclasses.field(default_factory=BootstrapOptions)
     #: The table in which options name their columns.
@@ -67,6 +67,10 @@ class Run:
     left_out: set[Any] = dataclasses.field(default_factory=set)
     #: A last step of the command's own, once the results have been printed and written.
     epilogue: Callable[[Results], None] | None = None
+    #: A command's own test for --by alone, which takes the options of a test.
+    test_alone: Callable[..., ox.PermutationTest] | None = None
+    #: Whether --tree has served the distances, and so is no part of a design.
+    is_tree_taken: bool = False
 
     def fit(self, *tables: Any, drop_missing: bool = False, **keywords: Any) -> ox.Fit:
         """Call the command's method on the tables, with the options of `ComputeOptions`."""
@@ -107,13 +111,29 @@ class Run:
     def read_env(self, path: str | None, *others: str) -> list[pd.DataFrame]:
         """Read the sites' variables into `env`, and return them with any other tables of variables.
 
-        The column of --subjects stays in `env`, but is not returned: it belongs to the design, and
-        must not become a predictor when there is no formula.
+        The columns of --subjects and --space stay in `env`, but are not returned: they belong to
+        the design, and must not become predictors when there is no formula.
         """
         if path is None:
             return []
         self.env, *tables = self.files.variables(path, *others)
-        return [self.env.drop(columns=[self.test.subjects], errors="ignore"), *tables]
+        return [self.without_design(self.env), *tables]
+
+    def without_design(self, env: pd.DataFrame) -> pd.DataFrame:
+        """Return the sites' variables without the columns that the design names."""
+        names = [self.test.subjects, *(self.test.space or "").split(",")]
+        return env.drop(columns=[name and name.strip() for name in names], errors="ignore")
+
+    def take_tree(self) -> ox.Tree | None:
+        """Return the tree for the distances."""
+        self.is_tree_taken = True
+        return self.files.read_tree()
+
+    def columns(self, names: str) -> pd.DataFrame:
+        """Return the columns of --env that an option lists with commas between."""
+        is_one_name = self.env is not None and names in self.env
+        listed = [names] if is_one_name else [name.strip() for name in names.split(",")]
+        return pd.concat([self.column(name) for name in listed], axis=1)
 
     def column(self, name: str | None) -> Any:
         """Return a column of --env that an option names."""
@@ -125,9 +145,15 @@ class Run:
             raise InputError(f"--env has no column '{name}', only {a_few(self.env.columns)}.")
         return self.env[name]
 
-    def write(self, make_table: Callable[[], pd.DataFrame]) -> None:
+    def write(self, make: Callable[[], pd.DataFrame]) -> None:
         """Make a table, and print it or write it to --out."""
         path = self.table_output.out
+
+        def make_table() -> pd.DataFrame:
+            table = make()
+            self._refuse_idle_tree()
+            return table
+
         if path is None:
             sys.stdout.buffer.write(as_csv(make_table()))
             return
@@ -149,17 +175,23 @@ class Run:
         began = time.perf_counter()
         fit = make_fit()
         plot_options = self._plot_options(fit)
+        designs = self._designs(fit)
         with _client(self.execution.scheduler) as client:
-            tests, partition = self._tests(fit, client)
             # One seed serves every step, so that a single --seed repeats the whole run.
-            seed = choose_seed(next((test.seed for test in tests.values()), self.execution.seed))
+            seed = getattr(fit, "seed", self.execution.seed)
+            tests, partition = Tests(self, fit, designs, client, seed).run()
+            seed = choose_seed(next((test.seed for test in tests.values()), seed))
+            selections = self._select(fit, designs, seed, client)
             validation = self._cross_validate(fit, seed, client)
             if replicates := self.bootstrap.bootstrap:
                 plot_options["uncertainty"] = ox.bootstrap(
-                    fit, replicates, design=self._design(), seed=seed, client=client
+                    fit, replicates, seed=seed, client=client, **designs
                 )
         seconds = time.perf_counter() - began
-        results = Results(fit, self.record, tests, validation, partition, plot_options, seconds)
+        validations = {} if validation is None else {f"the {name_of_model(validation)}": validation}
+        results = Results(
+            fit, self.record, tests, validations, partition, plot_options, seconds, selections
+        )
         if self.execution.seed is None and results.seed is not None:
             self.record.command += f" --seed {results.seed}"
         self._report(results)
@@ -183,26 +215,74 @@ class Run:
         """Return the keywords of `ox.plots.ordination` that the figure's options ask for."""
         options = {}
         for name, value in vars(self.figure).items():
-            if not value:
+            if value is None or value is False or value == []:
                 continue
             if name in _COLUMN_OPTIONS:
                 options[_COLUMN_OPTIONS[name]] = self.column(value)
+            elif name == "new_sites":
+                is_of_distances = fit.method_info.is_of_distances
+                options[name] = (
+                    self.files.variables(value)[0] if is_of_distances else self.abundances(value)
+                )
             else:
                 options[name] = value
+        if self.output.scaling is not None:
+            options["scaling"] = self.output.scaling
         if options and "ordination" in fit.figures:
             # This raises any error in the options now, rather than after a long test.
             ox.plots.points(fit, **options)
-        return options | {"scaling": self.output.scaling}
+        return options
 
-    def _design(self) -> ox.Design:
-        """Return the design that restricts the permutations and the bootstrap."""
-        return ox.Design(
-            subjects=self.column(self.test.subjects),
-            blocks=self.column(self.test.blocks),
-            plots=self.column(self.test.plots),
-            within=self.test.within,
-            between=self.test.between,
+    def _designs(self, fit: ox.Fit) -> dict[str, Any]:
+        """Return `design`, and perhaps `species_design`, for the tests and the bootstrap."""
+        options = self.test
+        if not options.permutations:
+            self._refuse_idle_tree()
+        tree = None if self.is_tree_taken else self.files.read_tree()
+        has_traits = "traits" in getattr(fit, "sides", ())
+        blocks = self.columns(options.blocks) if options.blocks else None
+        space = options.space
+        if space is not None:
+            space = self.files.variables(space)[0] if Path(space).is_file() else self.columns(space)
+        design = ox.Design(
+            subjects=self.column(options.subjects),
+            blocks=blocks if blocks is None or blocks.shape[1] > 1 else blocks.iloc[:, 0],
+            plots=self.column(options.plots),
+            within=options.within,
+            between=options.between,
+            space=space,
+            tree=None if has_traits else tree,
         )
+        if has_traits and tree is not None:
+            return {"design": design, "species_design": ox.Design(tree=tree)}
+        return {"design": design}
+
+    def _refuse_idle_tree(self) -> None:
+        if self.files.tree is not None and not self.is_tree_taken:
+            raise InputError(
+                "--tree is for a UniFrac --metric or for a test, and this run has neither."
+            )
+
+    def _select(
+        self, fit: Any, designs: dict[str, Any], seed: int, client: Any
+    ) -> dict[str, ox.Selection]:
+        """Run the forward selections that --select and --select-traits ask for."""
+        options = self.follow_up
+        sides = {"env": options.select, "traits": options.select_traits}
+        return {
+            "selection" if side == "env" else "selection_of_traits": ox.forward_selection(
+                fit,
+                self.test.permutations,
+                side=side,
+                alpha=options.select_alpha,
+                seed=seed,
+                scheme="weighted" if self.test.scheme == "weighted" else None,
+                client=client,
+                **designs,
+            )
+            for side, is_asked_for in sides.items()
+            if is_asked_for
+        }
 
     def _cross_validate(self, fit: ox.Fit, seed: int, client: Any) -> ox.CrossValidation | None:
         """Cross-validate the fit, if any option of cross-validation was given."""
@@ -213,98 +293,6 @@ class Run:
         return ox.cross_validate(
             fit, folds=options.folds, groups=groups, leave=options.leave, seed=seed, client=client
         )
-
-    def _tests(
-        self, fit: ox.Fit, client: Any
-    ) -> tuple[dict[str, ox.PermutationTest], ox.Partition | None]:
-        """Run varpart, the permutation tests and envfit; return the tests and the partition."""
-        options = self.test
-        if self.bootstrap.bootstrap:
-            # The bootstrap uses the design too, so these options are no request for a test.
-            options = dataclasses.replace(options, subjects=None, blocks=None, plots=None)
-        if options.permutations == 0 and (options != _NO_TEST or self.follow_up.envfit):
-            raise InputError("--permutations 0 runs no test, so its options do not apply.")
-        if options.term is not None and "pairs" not in (options.by or []):
-            raise InputError("--term names the factor of --by pairs.")
-
-        # Without --seed, the first step draws a seed and each later one takes it over.
-        shared = {"seed": self.execution.seed, "client": client, "design": self._design()}
-        partition = None
-        if self.follow_up.varpart:
-            partition = self._varpart(fit, self.follow_up.varpart, shared)
-            shared["seed"] = partition.seed
-
-        procedures = procedures_of(fit, self.name)
-        requested = [str(by) for by in options.by or []]
-        if options.stop_at is not None and "axis" not in [*requested, procedures.tests()[0]]:
-            raise InputError("--stop-at goes with --by axis.")
-        # A test that the options ask for is tried even if the fit has none, so that the user is
-        # told why. With --envfit, the options may be meant for that alone.
-        is_requested = requested or (options != TestOptions() and not self.follow_up.envfit)
-        tests: dict[str, ox.PermutationTest] = {}
-        if options.permutations and (is_requested or procedures.has_test()):
-            for by in [None, *requested]:
-                if by in tests:
-                    continue  # it was given twice, or is the fit's default test
-                is_by_axis = (by or procedures.tests()[0]) == "axis"
-                test = self._permutation_test(fit, by, is_by_axis, shared)
-                tests[test.by or "overall"] = test
-                shared["seed"] = test.seed
-
-        if self.follow_up.envfit:
-            tests["envfit"] = self._envfit(fit, shared)
-        return tests, partition
-
-    def _permutation_test(
-        self, fit: ox.Fit, by: str | None, is_by_axis: bool, shared: dict[str, Any]
-    ) -> ox.PermutationTest:
-        """Run one test with the options that apply to it; `by=None` is the fit's default test."""
-        options = self.test
-        checkpoint = options.checkpoint
-        if checkpoint and by:  # each test needs a file of its own
-            checkpoint = checkpoint.with_stem(f"{checkpoint.stem}-{by}")
-        return ox.permutation_test(
-            fit,
-            options.permutations,
-            by=by,
-            term=options.term if by == "pairs" else None,
-            stop_at=options.stop_at if is_by_axis else None,
-            level=options.level,
-            scheme=options.scheme,
-            stop_after=None if by in ("species", "fourth_corner") else options.stop_after,
-            checkpoint=checkpoint,
-            **shared,
-        )
-
-    def _varpart(self, fit: ox.Fit, definitions: list[str], shared: dict[str, Any]) -> ox.Partition:
-        """Partition the inertia among sets of terms, each defined as NAME=TERMS."""
-        sets = {}
-        for definition in definitions:
-            name, _, terms = definition.partition("=")
-            if name in sets or not terms:
-                raise InputError("Each --varpart must have its own name, as in soil='pH + N'.")
-            sets[name] = terms
-        options = {"side": self.follow_up.varpart_side, "scheme": self.test.scheme, **shared}
-        return ox.varpart(fit, sets, self.test.permutations, **options)  # type: ignore[arg-type]
-
-    def _envfit(self, fit: ox.Fit, shared: dict[str, Any]) -> ox.EnvFit:
-        """Fit the variables that --envfit names to the ordination, and test them."""
-        if self.env is None:
-            raise InputError("--envfit needs --env.")
-        env = self.env
-        formula = self.follow_up.envfit
-        if formula == ".":  # all columns, apart from the subjects
-            formula = None
-            env = env.drop(columns=[self.test.subjects], errors="ignore")
-        options: dict[str, Any] = {
-            "formula": formula,
-            "scaling": self.output.scaling,
-            "missing": "drop",
-            # Any other --scheme is meant for the test of the fit, and leaves envfit its default.
-            "scheme": "weighted" if self.test.scheme == "weighted" else None,
-        }
-        env = self.without_left_out(env)
-        return ox.envfit(fit, env, self.test.permutations, **options, **shared)
 
 
 @contextlib.contextmanager

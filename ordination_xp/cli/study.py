@@ -1,6 +1,7 @@
 """The commands that start from distances, and those that write a table."""
 
 import dataclasses
+import functools
 from typing import Annotated, Any, Literal
 
 import pandas as pd
@@ -12,13 +13,24 @@ from ordination_xp.cli.methods import ONE_TABLE, Column, SiteModel, SiteTable
 from ordination_xp.cli.options import By, Community, Env, FollowUpOptions, TestOptions, model_option
 from ordination_xp.cli.preparation import PreparationOptions
 from ordination_xp.cli.run import Run
-from ordination_xp.errors import InputError
+from ordination_xp.errors import InputError, muted
+from ordination_xp.tables.frames import values_of
 
 # The panels under which `--help` lists the commands.
 DISTANCES = "Distances"
 TABLES = "Preparing tables"
 Metric = Literal[
-    "bray", "jaccard", "euclidean", "canberra", "horn", "hellinger", "chi_square", "aitchison"
+    "bray",
+    "jaccard",
+    "euclidean",
+    "canberra",
+    "horn",
+    "hellinger",
+    "chi_square",
+    "aitchison",
+    "unifrac",
+    "weighted_unifrac",
+    "normalized_unifrac",
 ]
 Repeats = Annotated[
     int | None,
@@ -62,6 +74,8 @@ class DistanceInput:
         options: dict[str, Any] = {"backend": run.compute.backend, "dtype": run.compute.dtype}
         if metric == "aitchison":
             options["pseudocount"] = run.files.pseudocount
+        if metric.endswith("unifrac"):
+            options["tree"] = run.take_tree()
         path, preparation = run.preparation.for_file(self.distances)
         if self.repeats is not None:
             if preparation.rarefy is None or preparation.transform is not None:
@@ -89,8 +103,30 @@ class DistanceInput:
 def pcoa(run: Run, given: DistanceInput, env: SiteTable = None) -> ox.Fit:
     """Principal coordinate analysis of distances."""
     run.read_env(env)
-    site_distances, _ = given.read(run)
-    return run.fit(site_distances)
+    site_distances, community = given.read(run)
+    return run.fit(site_distances, **_species_to_place(community))
+
+
+@command(DISTANCES, TestOptions, FollowUpOptions)
+def nmds(
+    run: Run,
+    given: DistanceInput,
+    env: SiteTable = None,
+    starts: Annotated[int, model_option("How many configurations to start from.", min=1)] = 50,
+) -> ox.Fit:
+    """Non-metric multidimensional scaling: a diagram that keeps the order of the distances."""
+    run.read_env(env)
+    site_distances, community = given.read(run)
+    return run.fit(
+        site_distances, seed=run.execution.seed, starts=starts, **_species_to_place(community)
+    )
+
+
+def _species_to_place(community: pd.DataFrame | None) -> dict[str, Any]:
+    """Return the keyword that places species at weighted averages, if there are abundances."""
+    if community is None or values_of(community).min() < 0:
+        return {}
+    return {"community": community}
 
 
 @command(
@@ -106,9 +142,18 @@ def _constrained(run: Run, given: DistanceInput, model: SiteModel) -> ox.Fit:
     # A PERMANOVA is a dbRDA whose terms are tested by default.
     if run.name == "permanova" and run.test.permutations and not run.test.by:
         run.test = dataclasses.replace(run.test, by=[By["type2"]])
-    run.name = "dbrda"
     # A formula may name any column, even that of the subjects.
     env = run.without_left_out(sites if model.formula is None else run.env)
+    missing = "drop" if model.drop_missing else "raise"
+    run.test_alone = functools.partial(
+        ox.permanova, site_distances, env, model.formula, missing=missing
+    )
+    if run.name == "permanova" and run.test.by == [By["alone"]]:
+        # No model has all the variables, so the results are shown on the principal coordinates.
+        run.name = "pcoa"
+        with muted():
+            return run.fit(site_distances, **_species_to_place(community))
+    run.name = "dbrda"
     keywords: dict[str, Any] = {"drop_missing": model.drop_missing}
     if community is not None:
         keywords["community"] = community  # for the species' arrows
@@ -154,7 +199,7 @@ def prepare(run: Run, community: Community) -> pd.DataFrame:
 def distances(
     run: Run,
     community: Community,
-    metric: Annotated[Metric, model_option("As in vegan.")] = "bray",
+    metric: Annotated[Metric, model_option("As in vegan; UniFrac needs --tree.")] = "bray",
     repeats: Repeats = None,
 ) -> pd.DataFrame:
     """Write the distance between each pair of sites."""

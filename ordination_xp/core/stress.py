@@ -1,12 +1,57 @@
 """Kruskal's (1964) stress for a batch of configurations, and its minimisation."""
 
-from ordination_xp.core.arrays import epsilon, power, sum_squares
+from ordination_xp.core.arrays import epsilon, identity, power, sum_squares, unit_rows
 from ordination_xp_backends import Array, Record, backend_of, namespace, placement_of, to_numpy
 
 #: The last steps from which the quasi-Newton method estimates the curvature.
 _REMEMBERED_STEPS = 6
+#: The disparities change most at first, so there they are renewed most often.
+_STEPS_BETWEEN_REGRESSIONS = (15, 40, 80, 60, 40, 20)
 #: Below this squared stress the ranks are reproduced, and points only collapse further.
 _PERFECT = 1e-10
+
+
+def _squared_distances(points: Array) -> Array:
+    """Return ‖x‖² + ‖y‖² - 2 xᵀ y (batch, n, n) for points (batch, n, axes), by one product."""
+    xp = namespace(points)
+    lengths = sum_squares(points, -1)[..., None]
+    # A little more than rounding error is added, so that every square is above 0.
+    lengths = lengths + 8 * epsilon(points) * xp.max(lengths, axis=1, keepdims=True)
+    ones = xp.ones_like(lengths)
+    return (
+        xp.concat([points, lengths, ones], axis=2)
+        @ xp.concat([-2 * points, ones, lengths], axis=2).mT
+    )
+
+
+def _pulled(pulls: Array, points: Array) -> Array:
+    """Return Σⱼ pulls[i, j] (xᵢ - xⱼ) for each point i, from pulls (batch, n, n)."""
+    xp = namespace(points)
+    sums = pulls @ xp.concat([points, xp.ones_like(points[..., :1])], axis=2)
+    return sums[..., -1:] * points - sums[..., :-1]
+
+
+class FixedDisparities(Record):
+    """The stress when each configuration's disparities (batch, n, n) are held as they are.
+
+    It is never below Kruskal's, so lowering it lowers that too. It needs no sorting and no
+    regression, and so costs a twentieth as much. The disparities' squares sum to 1 over the pairs.
+    """
+
+    disparities: Array
+
+    def among(self, chosen: Array) -> "FixedDisparities":
+        """Return the stress for the members of the batch at some positions."""
+        return FixedDisparities(namespace(chosen).take(self.disparities, chosen, axis=0))
+
+    def squared_stress(self, points: Array) -> tuple[Array, Array]:
+        """Return 1 - (Σ d d̂)² / Σ d² (batch,), and its gradient, for centred points."""
+        xp = namespace(points)
+        pulled = _pulled(self.disparities / xp.sqrt(_squared_distances(points)), points)
+        agreement = xp.sum(pulled * points, axis=(1, 2), keepdims=True)  # this is Σ d d̂
+        n = points.shape[1]
+        slope = agreement / (n * xp.sum(points**2, axis=(1, 2), keepdims=True))
+        return 1 - (agreement * slope)[:, 0, 0], 2 * slope * (n * slope * points - pulled)
 
 
 class Ties(Record):
@@ -34,13 +79,8 @@ class RankedPairs(Record):
     def distances(self, points: Array) -> Array:
         """Return the distances (batch, pairs) between points (batch, n, axes)."""
         xp = namespace(points)
-        # One product gives ‖x‖² + ‖y‖² - 2 xᵀ y. Rounding may leave that just below 0.
-        lengths = sum_squares(points, -1)[..., None]
-        ones = xp.ones_like(lengths)
-        left = xp.concat([points, lengths, ones], axis=2)
-        right = xp.concat([-2 * points, ones, lengths], axis=2)
-        squares = xp.reshape(left @ right.mT, (points.shape[0], -1))
-        return xp.sqrt(xp.abs(xp.take(squares, self.cells, axis=1)) + epsilon(points) ** 2)
+        squares = xp.reshape(_squared_distances(points), (points.shape[0], -1))
+        return xp.sqrt(xp.take(squares, self.cells, axis=1))
 
     def disparities(self, distances: Array) -> Array:
         """Return the monotone regression (batch, pairs) of distances on the dissimilarities.
@@ -70,7 +110,7 @@ class RankedPairs(Record):
         return xp.take_along_axis(distances, xp.take_along_axis(by_size, by_run, axis=1), axis=1)
 
     def squared_stress(self, points: Array) -> tuple[Array, Array]:
-        """Return Σ (d - d̂)² / Σ d² (batch,), and its gradient in the shape of the points."""
+        """Return Σ (d - d̂)² / Σ d² (batch,), and its gradient, for centred points."""
         xp = namespace(points)
         batch, n, _ = points.shape
         distances = self.distances(points)
@@ -80,14 +120,34 @@ class RankedPairs(Record):
         # The disparities minimise the numerator, so they count as constants in its derivative.
         # Each pair then pulls its points together in proportion to (d - d̂) / d - stress².
         pulls = xp.reshape(xp.take(misfits / distances, self.pair_of_cell, axis=1), (batch, n, n))
-        sums = pulls @ xp.concat([points, xp.ones_like(points[..., :1])], axis=2)
-        centred = points - xp.mean(points, axis=1, keepdims=True)
-        pulled = sums[..., -1:] * points - sums[..., :-1] - n * value[:, None, None] * centred
+        pulled = _pulled(pulls, points) - n * value[:, None, None] * points
         return value, 2 * pulled / total[:, None, None]
+
+    def among(self, chosen: Array) -> "RankedPairs":
+        """Return the stress for some members of a batch, which is the same for all."""
+        return self
+
+    def fixed_at(self, points: Array) -> FixedDisparities:
+        """Return the stress, in single precision, with the disparities of these points held."""
+        xp = namespace(points)
+        batch, n, _ = points.shape
+        disparities = xp.astype(unit_rows(self.disparities(self.distances(points))), xp.float32)
+        square = xp.reshape(xp.take(disparities, self.pair_of_cell, axis=1), (batch, n, n))
+        return FixedDisparities(square * (1 - identity(n, square)))
+
+
+def approach_minimum(pairs: RankedPairs, starts: Array) -> Array:
+    """Move the starts (batch, n, axes) most of the way, with few monotone regressions."""
+    xp = namespace(starts)
+    points = starts
+    for steps in _STEPS_BETWEEN_REGRESSIONS:
+        found = minimise_stress(pairs.fixed_at(points), xp.astype(points, xp.float32), 1e-5, steps)
+        points = xp.astype(xp.stack([moved for _, moved, _ in found]), starts.dtype)
+    return points
 
 
 def minimise_stress(
-    pairs: RankedPairs, starts: Array, tolerance: float, most_steps: int
+    objective: RankedPairs | FixedDisparities, starts: Array, tolerance: float, most_steps: int
 ) -> list[tuple[float, Array, bool]]:
     """Descend from each of the starts (batch, n, axes) by limited-memory BFGS, all in one batch.
 
@@ -99,7 +159,7 @@ def minimise_stress(
     tolerance = max(tolerance, 10 * epsilon(starts))
 
     def evaluate(flat: Array) -> tuple[Array, Array]:
-        value, gradient = pairs.squared_stress(xp.reshape(flat, (-1, n, n_axes)))
+        value, gradient = objective.squared_stress(xp.reshape(flat, (-1, n, n_axes)))
         return value, xp.reshape(gradient, flat.shape)
 
     points = xp.reshape(starts - xp.mean(starts, axis=1, keepdims=True), (batch, -1))
@@ -115,7 +175,7 @@ def minimise_stress(
         is_done = to_numpy((promised <= tolerance * value) | (value <= _PERFECT))
         for row, number in enumerate(active):
             if is_done[row] or not steps_left:
-                stress = float(value[row]) ** 0.5
+                stress = max(float(value[row]), 0) ** 0.5
                 results[number] = (
                     stress,
                     xp.reshape(points[row, :], (n, n_axes)),
@@ -127,6 +187,7 @@ def minimise_stress(
         if len(rows) < len(active):
             active = [active[row] for row in rows]
             chosen = placement_of(points).indices(rows)
+            objective = objective.among(chosen)
             points, value, gradient, scale, length, step, promised = (
                 xp.take(array, chosen, axis=0)
                 for array in (points, value, gradient, scale, length, step, promised)

@@ -405,12 +405,13 @@ About: TypeAlias = tuple[str, tuple[str, ...], float, float]
 def about(fit: Fit) -> About:
     """Return the description by which a report recognises the results that belong to a fit."""
     terms = tuple(term.name for term in fit.env_model.terms())
+    terms += tuple(f"Condition({term.name})" for term in fit.env_model.terms(covariates=True))
     return fit.method, terms, float(fit.inertia.total), float(fit.inertia.constrained)
 
 
 def belongs_to_fit(result: Any, fit: Fit) -> bool:
     """Say whether a test, a partition or a cross-validation was computed from this fit."""
-    if result.about is None:
+    if getattr(result, "about", None) is None:
         # Without a description, the title is the only evidence.
         return bool(result.title.endswith(fit.title))
     method, _, *inertias = about(fit)

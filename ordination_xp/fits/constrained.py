@@ -1,5 +1,6 @@
 """The fit of a table whose rows, or rows and columns, are constrained by variables."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ordination_xp.fits.base import choose_alpha
 from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.fits.rank import trim
 from ordination_xp.fits.residual import ResidualFit
+from ordination_xp.tables.formula import Term
 from ordination_xp.tables.labels import Names
 from ordination_xp.tables.predictors import BY_TERM, Model
 from ordination_xp_backends import Array, is_traced, namespace, static, to_numpy
@@ -536,13 +538,17 @@ class ConstrainedFit(DiagramFit):
 
 
 def _short_formula(model: Model) -> str:
-    """Write the first terms of a model as a formula, and count the rest."""
-    terms = [block.term for block in model.blocks]
-    names = [f"Condition({term.name})" if term.is_covariate else term.name for term in terms]
-    formula = " + ".join(names[:_SHOWN_TERMS])
-    if len(names) > _SHOWN_TERMS:
-        formula += f" + {len(names) - _SHOWN_TERMS} more"
-    return formula
+    """Write the first predictors of a model and its first covariates, and count the rest."""
+
+    def joined(terms: Iterable[Term]) -> str:
+        names = [term.name for term in terms]
+        if len(names) > _SHOWN_TERMS:
+            names[_SHOWN_TERMS:] = [f"{len(names) - _SHOWN_TERMS} more"]
+        return " + ".join(names)
+
+    covariates = joined(model.terms(covariates=True))
+    parts = joined(model.terms()), covariates and f"Condition({covariates})"
+    return " + ".join(filter(None, parts))
 
 
 def _predictor_rows(by_variable: Array, model: Model) -> Array:

@@ -36,6 +36,9 @@ class PlotOptions(TypedDict, total=False):
     opacity: float | None
     style: Mapping[str, Mapping[str, Any]] | None
     panel: int | None
+    species: str | Sequence[str] | None
+    new_sites: Any
+    titles: Sequence[str] | None
 
 
 def number(value: float) -> str:

@@ -43,8 +43,6 @@ class MethodInfo:
 
     # Figures.
 
-    #: What a figure calls its axes, before their number. By default it is the method's own name.
-    axis_name: str | None = None
     #: Whether columns are drawn as arrows, as befits a linear response. None leaves that to the
     #: analysis that the fit was built on.
     has_arrows_for_columns: bool | None = False

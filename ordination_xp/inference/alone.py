@@ -40,12 +40,17 @@ def each_alone(
     for term in terms:
         with muted() as held:
             try:
-                outcomes[term] = test_of(table, " + ".join([term.text, *conditions]))
+                test = test_of(table, " + ".join([term.text, *conditions]))
             except TooLargeError:
                 raise
             except InputError as error:
                 outcomes[term] = error
                 continue
+        if np.isnan(test.p_value).all() and held:
+            # A barcode explains everything, and must not lead the table with an R² of 1.
+            outcomes[term] = InputError(held[0].cause)
+            continue
+        outcomes[term] = test
         for warning in held:
             if not warning.cause.startswith("Dropped"):  # the column n shows what was dropped
                 remarks.setdefault(warning.hint or warning.cause, []).append((term.name, warning))

@@ -14,7 +14,7 @@ from ordination_xp.core.table import Table
 from ordination_xp.core.weighting import shares, standardise
 from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, a_few, check_choice, check_count, check_type
-from ordination_xp.fits.base import Fit
+from ordination_xp.fits.base import Fit, about
 from ordination_xp.fits.constrained import second_axis
 from ordination_xp.fits.display import PlotOptions
 from ordination_xp.fits.species import has_species_scores, species_of
@@ -219,6 +219,7 @@ def envfit(
     fields["title"] = (
         f"{'Variables' if is_of_sites else 'Traits'} on axes {a_few(axes)}: {fit.title}"
     )
+    fields["about"] = about(fit)
     fields["level"] = "sites" if is_of_sites else "species"
     fields["inertia"] = None  # the statistic is an R², and no part of the fit's inertia
     fields["fwer_estimates"] = holm(test.estimates)

@@ -10,6 +10,7 @@ import pandas as pd
 from ordination_xp.decorators import public
 from ordination_xp.engine.runner import Execution, RunOptions
 from ordination_xp.errors import InputError, InputTypeError, check_choice, check_count
+from ordination_xp.fits.base import About, about
 from ordination_xp.fits.constrained import LEVELS, ConstrainedFit
 from ordination_xp.fits.display import Displayed
 from ordination_xp.inference.testing.candidates import CandidateTests
@@ -80,6 +81,9 @@ class Selection(Displayed):
     formula: str
     seed: int
     steps: pd.DataFrame
+    about: About | None = None
+    #: How many draws each step had, as far as the design allows so many.
+    permutations: int | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row for each step, and one for the best term that did not enter."""
@@ -87,7 +91,10 @@ class Selection(Displayed):
 
     def heading(self) -> list[str]:
         """Return a title, then lines of detail."""
-        return [self.title, f"Selected: {' + '.join(self.selected) or 'nothing'}; seed {self.seed}"]
+        return [
+            self.title,
+            f"Selected: {self.formula if self.selected else 'nothing'}; seed {self.seed}",
+        ]
 
     def summary(self) -> dict[str, pd.DataFrame]:
         """Return the main tables, by caption."""
@@ -202,6 +209,8 @@ def forward_selection(
         _formula(selected, model),
         seed,
         table,
+        about(fit),
+        count,
     )
 
 

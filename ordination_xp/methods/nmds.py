@@ -9,7 +9,7 @@ from ordination_xp.core.arrays import require_memory
 from ordination_xp.core.decomposition import signs
 from ordination_xp.core.gram import WeightedGram
 from ordination_xp.core.solution import Inertia
-from ordination_xp.core.stress import minimise_stress
+from ordination_xp.core.stress import approach_minimum, minimise_stress
 from ordination_xp.core.truncated import is_worth_truncating, leading_vectors
 from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, check_count, warn
@@ -27,7 +27,6 @@ declare_method(
     "nmds",
     info=MethodInfo(
         source="Kruskal 1964",
-        axis_name="NMDS",
         is_of_distances=True,
         counts_columns=False,
         has_species_scores=False,
@@ -35,7 +34,11 @@ declare_method(
 )
 
 #: Each start stops at this relative change in the squared stress. The best then goes on.
-_ROUGH, _FINE = 1e-6, 1e-10
+_ROUGH, _FINE = 1e-6, 1e-8
+#: From this many sites, the monotone regression takes most of the time of a step. Most steps are
+#: then taken without it, and a start may stop sooner, since no single site matters much.
+_MANY_SITES = 100
+_ROUGH_AMONG_MANY = 1e-4
 _MOST_STEPS = 500
 #: Two solutions are the same if Procrustes rotation leaves less than this share of the variance.
 _SAME_SOLUTION = 1e-3
@@ -180,7 +183,11 @@ def _descend(
     def descend(first: int) -> list[tuple[float, np.ndarray, bool]]:
         with placement.scope():
             batch = placement.floats(starts[first : first + size])
-            found = minimise_stress(pairs, batch, tolerance, _MOST_STEPS)
+            wanted = tolerance
+            if tolerance == _ROUGH and starts.shape[1] >= _MANY_SITES:
+                batch = approach_minimum(pairs, batch)
+                wanted = _ROUGH_AMONG_MANY
+            found = minimise_stress(pairs, batch, wanted, _MOST_STEPS)
             return [
                 (stress, to_numpy(points).astype(float), done) for stress, points, done in found
             ]

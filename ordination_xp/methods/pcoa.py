@@ -39,7 +39,6 @@ declare_method(
     "pcoa",
     info=MethodInfo(
         source="Gower 1966",
-        axis_name="PCoA",
         is_of_distances=True,
         counts_columns=False,
         has_species_scores=False,

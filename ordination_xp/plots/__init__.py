@@ -1,6 +1,12 @@
 """Figures in matplotlib. Each function takes `ax=`, and returns the axes that it drew on."""
 
-from ordination_xp.plots.charts import cross_validation, null_distribution, scree
+from ordination_xp.plots.charts import (
+    cross_validation,
+    effect_sizes,
+    null_distribution,
+    scree,
+    shepard,
+)
 from ordination_xp.plots.diagram import correlation_circle, ordination, points
 from ordination_xp.plots.study import dispersion, partition
 from ordination_xp.plots.traits import (
@@ -14,11 +20,13 @@ __all__ = [
     "correlation_circle",
     "cross_validation",
     "dispersion",
+    "effect_sizes",
     "fourth_corner",
     "null_distribution",
     "ordination",
     "partition",
     "points",
     "scree",
+    "shepard",
     "species_niche_centroids",
 ]

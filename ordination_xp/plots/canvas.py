@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import textalloc
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.collections import PathCollection, PolyCollection
@@ -14,19 +13,25 @@ from matplotlib.colors import is_color_like, to_rgba
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
-from matplotlib.text import Text
 from matplotlib.transforms import ScaledTranslation
 from scipy.special import ndtri
 
+from ordination_xp.plots.labels import Label, place_labels
 from ordination_xp.plots.layers import ERROR_COLUMNS, Layer
-from ordination_xp.plots.style import BLUE, DENSE, GREEN, GREY, SMALL, TINY, VERMILION
-from ordination_xp.plots.text import fonts_for
+from ordination_xp.plots.style import BLUE, DENSE, GREEN, GREY, GROUPS, INK, SMALL, TINY, VERMILION
 
-_COLOURS = {"sites": GREY, "species": GREEN, "env": VERMILION, "traits": BLUE, "envfit": BLUE}
+_COLOURS = {
+    "sites": GREY,
+    "species": GREEN,
+    "env": VERMILION,
+    "traits": BLUE,
+    "envfit": BLUE,
+    "new_sites": INK,
+}
 #: Text needs darker shades than markers do to be legible.
 _TEXT_COLOURS = _COLOURS | {"sites": "#555555", "species": "#006B4E", "env": "#B04A00"}
-#: Labels avoid every point if there are at most this many.
-_MOST_OBSTACLES = 600
+#: Each factor's centroids have a marker of their own. No site or species has any of these.
+_CENTROID_MARKERS = ("D", "*", "h", "d", "p", (4, 1, 0), ">", "<")
 
 
 @dataclasses.dataclass
@@ -40,8 +45,7 @@ class Canvas:
     #: The user's matplotlib options, by layer.
     style: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
     opacity: float | None = None
-    #: The text, x, y and colour of each label, with the most important first.
-    labels: list[tuple[str, float, float, str]] = dataclasses.field(default_factory=list)
+    labels: list[Label] = dataclasses.field(default_factory=list)
     #: The points and the tips of the arrows, which labels avoid; (n, 2) for each layer.
     points: list[np.ndarray] = dataclasses.field(default_factory=list)
     tips: list[np.ndarray] = dataclasses.field(default_factory=list)
@@ -53,6 +57,8 @@ class Canvas:
     notes: list[str] = dataclasses.field(default_factory=list)
     #: The points that a colour bar explains.
     mappable: Any = None
+    #: How many factors have had their centroids drawn.
+    n_factors: int = 0
 
     def styled(self, artist: Any, name: str) -> Any:
         """Give an artist the user's options for its layer, and return it."""
@@ -66,7 +72,9 @@ class Canvas:
     def point_options(self, layer: Layer) -> dict[str, Any]:
         """Return the default options of `scatter`: the more points, the smaller and fainter."""
         if layer.is_centroid:
-            return {"s": 34, "marker": "D", "edgecolors": "white", "linewidths": 0.6, "zorder": 5}
+            marker = _CENTROID_MARKERS[self.n_factors % len(_CENTROID_MARKERS)]
+            size = {"D": 48, "*": 150, (4, 1, 0): 130}.get(marker, 70)  # so that all look as large
+            return {"s": size, "marker": marker, "edgecolors": INK, "linewidths": 0.9, "zorder": 5}
         # This is 1 up to 100 points, and then falls towards 0.
         sparsity = min(1.0, (100 / len(layer.xy)) ** 0.5)
         options = {
@@ -79,6 +87,8 @@ class Canvas:
         }
         if layer.role == "sites":
             options |= {"marker": "o", "zorder": 3}
+        elif layer.role == "new_sites":
+            options |= {"marker": "x", "linewidths": 1.0, "zorder": 4}
         if self.opacity is not None:
             options["alpha"] = self.opacity
         return options
@@ -116,7 +126,15 @@ class Canvas:
     def draw_points(self, layer: Layer) -> None:
         """Draw a layer's points in the colour of its role."""
         options = self.point_options(layer) | {"facecolors": _COLOURS[layer.role]}
-        self.legend.append((self.scatter_rows(layer, options), layer.name))
+        name = f"{layer.name} (centroids)" if layer.is_centroid else layer.name
+        if "group_number" in layer.positions:
+            colours = [GROUPS[number % len(GROUPS)] for number in layer.positions["group_number"]]
+            self.scatter_rows(layer, options | {"facecolors": colours})
+            hollow: dict[str, Any] = options | {"facecolors": "white"}
+            self.legend.append((self.ax.scatter([], [], **hollow), name))
+        else:
+            self.legend.append((self.scatter_rows(layer, options), name))
+        self.n_factors += layer.is_centroid
         is_labelled = (layer.positions["label"] != "").to_numpy()
         if layer.role == "species" and not is_labelled.all() and "species" not in self.style:
             # The labelled species are drawn again, darker, to show which point a label is for.
@@ -162,12 +180,11 @@ class Canvas:
         if "error_x" in labelled and len(labelled):
             self._draw_confidence_regions(labelled, colour)
         rows = labelled[["label", "x", "y"]].itertuples(index=False)
-        labels = [(text, x, y, colour) for text, x, y in rows]
-        # Earlier labels get the better positions, and those of sites matter least.
-        if layer.role == "sites":
-            self.labels = self.labels + labels
-        else:
-            self.labels = labels + self.labels
+        # An arrow or a centroid means nothing without its name. The names of sites matter least.
+        is_variable = layer.role in ("env", "traits", "envfit")
+        priority = 0 if is_variable else {"species": 1}.get(layer.role, 2)
+        labels = [Label(priority, text, x, y, colour) for text, x, y in rows]
+        self.labels += labels
 
     def _draw_confidence_regions(self, table: pd.DataFrame, colour: str) -> None:
         """Draw the normal 95 % region of each row, or its interval if there is only one axis."""
@@ -198,10 +215,14 @@ class Canvas:
         if note not in self.notes:
             self.notes.append(note)
 
+    @property
+    def positions(self) -> np.ndarray:
+        """All the positions (n, 2) that the limits must include."""
+        return np.concat([*self.points, *self.tips, *self.extents, np.zeros((1, 2))])
+
     def set_frame(self, axis_labels: tuple[str, str]) -> float:
         """Set limits with room for labels, at equal aspect. Return the height over the width."""
-        origin = np.zeros((1, 2))
-        everything = np.concat([*self.points, *self.tips, *self.extents, origin])
+        everything = self.positions
         low = everything.min(axis=0)
         high = everything.max(axis=0)
         # Labels are wider than they are high, so they need more room along x.
@@ -252,40 +273,7 @@ class Canvas:
         return box.height / figure.dpi
 
     def place_labels(self) -> None:
-        """Place the labels clear of each other; one for which there is no room is left out."""
-        if not self.labels:
-            return
-        texts, x, y, colours = map(list, zip(*self.labels, strict=True))
+        """Place the labels. The figure must have its final layout."""
         tips = np.concat([np.empty((0, 2)), *self.tips])
-        points = np.concat([np.empty((0, 2)), *self.points, tips])
-        options: dict[str, Any] = {"zorder": 6, "fontfamily": fonts_for("".join(texts))[0]}
-        if len(points) > _MOST_OBSTACLES:
-            # In a dense cloud, labels avoid the points that they name and a sample of the others.
-            points = np.concat([np.column_stack([x, y]), points[:: len(points) // 100]])
-            options["bbox"] = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.5}
-        options |= normalize_kwargs(dict(self.style.get("labels", {})), Text)
-        if len(tips):  # labels also avoid the shafts of the arrows
-            options["x_lines"] = [[0, tip[0]] for tip in tips]
-            options["y_lines"] = [[0, tip[1]] for tip in tips]
-        if "color" in options:
-            colours = [options.pop("color")] * len(texts)
-        textalloc.allocate(
-            self.ax,
-            x,
-            y,
-            texts,
-            x_scatter=points[:, 0],
-            y_scatter=points[:, 1],
-            textsize=options.pop("fontsize", SMALL),
-            textcolor=colours,
-            linecolor=GREY,
-            linewidth=0.4,
-            margin=0.005,
-            min_distance=0.008,
-            max_distance=0.35,
-            nbr_candidates=600,
-            draw_all=False,
-            auto_ha=False,
-            plot_kwargs={"zorder": 2.5},
-            **options,
-        )
+        points = np.concat([*self.points, tips])
+        place_labels(self.ax, self.labels, points, tips, self.style.get("labels", {}))

@@ -10,16 +10,35 @@ from matplotlib.ticker import MaxNLocator
 from ordination_xp.decorators import public_method
 from ordination_xp.errors import InputError, a_few, check_count, check_type
 from ordination_xp.fits.base import Fit
+from ordination_xp.fits.nmds import NmdsFit
 from ordination_xp.inference.testing.results import PermutationTest
 from ordination_xp.inference.validation.cross_validation import CrossValidation
-from ordination_xp.plots.style import BLUE, INK, MARKERS, PALE, SERIES, SMALL, VERMILION, axes_for
+from ordination_xp.plots.names import shortened
+from ordination_xp.plots.style import (
+    BLUE,
+    DENSE,
+    INK,
+    MARKERS,
+    PALE,
+    SERIES,
+    SMALL,
+    VERMILION,
+    WIDTH,
+    axes_for,
+    legend_above,
+)
 from ordination_xp.plots.text import literal_text
 from ordination_xp_backends import to_numpy
+
+#: A scree plot has at most this many bars by default.
+MOST_BARS = 15
+#: A Shepard diagram draws an even sample of at most this many pairs.
+_MOST_PAIRS = 50_000
 
 
 @public_method
 @literal_text
-def scree(fit: Fit, *, ax: Axes | None = None, most: int = 15) -> Axes:
+def scree(fit: Fit, *, ax: Axes | None = None, most: int = MOST_BARS) -> Axes:
     """Draw the first eigenvalues, each with its share of the inertia.
 
     The eigenvalues of a PLS method are squared covariances, so its bars are the inertia fitted.
@@ -45,20 +64,135 @@ def scree(fit: Fit, *, ax: Axes | None = None, most: int = 15) -> Axes:
     'Eigenvalue'
     """
     check_type(fit, Fit, "scree", "ox.ca(community)")
+    if isinstance(fit, NmdsFit):
+        raise InputError("An NMDS has a stress, and no eigenvalues. Draw it with plots.shepard.")
     ax = axes_for(ax)
     count = min(check_count("most", most), fit.n_axes)
     numbers = np.arange(1, count + 1)
     shares = to_numpy(fit.explained)[:count]
     heights = shares * float(fit.inertia.total)
-    are_eigenvalues = np.allclose(heights, to_numpy(fit.eigenvalues)[:count], rtol=1e-4, atol=0)
     bars = ax.bar(numbers, heights, color=BLUE, width=0.7)
     ax.bar_label(bars, [f"{100 * share:.1f}" for share in shares], fontsize=SMALL, padding=2)
     ax.set(
         xlabel="Axis (above the bars: % of inertia)",
-        ylabel="Eigenvalue" if are_eigenvalues else "Inertia of the response that is fitted",
+        ylabel="Eigenvalue"
+        if has_eigenvalues_as_bars(fit)
+        else "Inertia of the response that is fitted",
         xticks=numbers,
         xlim=(0.3, max(count, 3) + 0.7),  # room for three bars, so that a lone one is not wide
     )
+    return ax
+
+
+def has_eigenvalues_as_bars(fit: Fit) -> bool:
+    """Say whether a fit's eigenvalues are parts of its inertia, unlike those of a PLS method."""
+    parts = to_numpy(fit.explained) * float(fit.inertia.total)
+    return bool(np.allclose(parts, to_numpy(fit.eigenvalues), rtol=1e-4, atol=0))
+
+
+@public_method
+@literal_text
+def shepard(fit: NmdsFit, *, ax: Axes | None = None) -> Axes:
+    """Draw the Shepard diagram of an NMDS: each pair's distance against its dissimilarity.
+
+    The line is the monotone regression, and the stress is the scatter around it.
+
+    Parameters
+    ----------
+    fit : NmdsFit
+        What `ox.nmds` returned.
+    ax : Axes, optional
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
+    >>> fit = ox.nmds(ox.distances(ox.datasets.dune().community), seed=1)
+    >>> ox.plots.shepard(fit).get_xlabel()
+    'Dissimilarity between two sites'
+    """
+    check_type(fit, NmdsFit, "plots.shepard", "ox.nmds(distances)")
+    pairs = fit.shepard()
+    shown = pairs.iloc[:: len(pairs) // _MOST_PAIRS + 1]
+    name = (
+        "pairs of sites" if len(shown) == len(pairs) else f"{len(shown):,} of {len(pairs):,} pairs"
+    )
+    sparsity = min(1.0, (300 / len(shown)) ** 0.5)
+    ax = axes_for(ax)
+    ax.scatter(
+        shown["dissimilarity"],
+        shown["distance"],
+        s=1 + 9 * sparsity,
+        alpha=0.15 + 0.5 * sparsity,
+        color=BLUE,
+        linewidths=0,
+        rasterized=len(shown) > DENSE,
+        label=name,
+    )
+    line = f"monotone regression (stress {float(fit.stress):.3f})"
+    ax.step(shown["dissimilarity"], shown["fitted"], where="post", color=VERMILION, label=line)
+    ax.set(xlabel="Dissimilarity between two sites", ylabel="Their distance in the ordination")
+    legend_above(ax, 2)
+    return ax
+
+
+@public_method
+@literal_text
+def effect_sizes(
+    test: PermutationTest, *, ax: Axes | None = None, most: int = 30, alpha: float = 0.05
+) -> Axes:
+    """Draw the R² of each variable that was tested by itself, as bars from the largest down.
+
+    Parameters
+    ----------
+    test : PermutationTest
+        A test with `by="alone"`.
+    ax : Axes, optional
+        The matplotlib axes to draw on. By default a new figure is made.
+    most : int, default 30
+        The largest number of variables to draw.
+    alpha : float, default 0.05
+        A bar is coloured if its false-discovery rate is at most this.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import ordination_xp as ox
+    >>> dune = ox.datasets.dune()
+    >>> test = ox.permanova(ox.distances(dune.community), dune.env, None, 99, by="alone", seed=1)
+    >>> len(ox.plots.effect_sizes(test).patches)
+    5
+    """
+    check_type(test, PermutationTest, "plots.effect_sizes", 'ox.permanova(..., by="alone")')
+    if test.by != "alone":
+        raise InputError(hint='effect_sizes draws a test with `by="alone"`.')
+    whole = test.to_frame().dropna(subset="p").sort_values("R2", ascending=False)
+    table = whole.head(check_count("most", most))
+    ax = axes_for(ax, (WIDTH, 1.1 + 0.2 * max(len(table), 4)))
+    rows = np.arange(len(table))
+    percent = 100 * table["R2"].to_numpy()
+    is_clear = (table["p_fdr"] <= alpha).to_numpy()
+    # A factor of many levels explains much by chance alone, so its degrees of freedom are shown.
+    notes = np.array([f"df {df}, n {n:,}" for df, n in zip(table["df"], table["n"], strict=True)])
+    for chosen, colour, sign in ((is_clear, BLUE, "≤"), (~is_clear, PALE, ">")):
+        if chosen.any():
+            name = f"FDR {sign} {alpha:g}"
+            bars = ax.barh(rows[chosen], percent[chosen], height=0.7, color=colour, label=name)
+            ax.bar_label(bars, notes[chosen].tolist(), fontsize=SMALL, padding=3)
+    ax.set_yticks(rows, shortened([str(name) for name in table.index]), parse_math=False)
+    part = "" if len(table) == len(whole) else f"; the largest {len(table)} of {len(whole)}"
+    ax.set(xlabel=f"R² of each variable alone (%){part}", ylim=(len(table) - 0.4, -0.6))
+    ax.set_xlim(right=1.4 * percent.max(initial=0.1))  # room for the notes
+    legend_above(ax, 2)
     return ax
 
 
@@ -120,12 +254,18 @@ def null_distribution(test: PermutationTest, *, ax: Axes | None = None, row: Any
     ax = axes_for(ax)
     colours = (BLUE, VERMILION)
     for level, position, null, colour in zip(levels, positions, nulls, colours, strict=False):
-        verb = "flipped" if level.flips_signs else "permuted"
+        verb = {"permutations": "permuted", "sign flips": "flipped"}.get(
+            level.kind_of_draws, "randomised"
+        )
         label = f"{level.level} {verb}, p = {level.p_value[position]:.2g}"
         ax.hist(null, bins.tolist(), color=colour, alpha=0.65, label=label, histtype="stepfilled")
     # The top quarter of the axes is kept free for the legend.
     ax.axvline(observed, 0, 0.76, color=INK, lw=1.5, label=f"observed, {observed:.3g}")
-    ax.set(xlabel=f"Test statistic: {row}", ylabel="Permutations", ylim=(0, 1.3 * ax.get_ylim()[1]))
+    if test.by == "axis":
+        row = row.replace("axis", "axis ")
+    ax.set(
+        xlabel=f"Test statistic: {row}", ylabel="Number of draws", ylim=(0, 1.3 * ax.get_ylim()[1])
+    )
     ax.xaxis.set_major_locator(MaxNLocator(5))
     ax.legend(frameon=False, fontsize=SMALL, loc="upper right")
     return ax
@@ -175,7 +315,7 @@ def cross_validation(
     ax.axhline(0, color=PALE, lw=0.8, zorder=0)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="Number of axes", ylabel="Cross-validated fit (%)")
-    ax.legend(lines, [name for name, _ in curves], frameon=False, fontsize=SMALL)
+    legend_above(ax, 1, lines, [name for name, _ in curves])
     return ax
 
 

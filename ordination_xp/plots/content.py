@@ -7,22 +7,21 @@ import numpy as np
 import pandas as pd
 
 from ordination_xp.errors import InputError, a_few, check_choice, check_count, check_type
+from ordination_xp.files.cells import as_text
 from ordination_xp.fits.base import Fit
 from ordination_xp.fits.display import PlotOptions
+from ordination_xp.fits.double import DoubleConstrainedFit
 from ordination_xp.inference.bootstrap.intervals import Bootstrap
 from ordination_xp.inference.envfit import EnvFit
 from ordination_xp.keywords import with_defaults
-from ordination_xp.plots.layers import Layer, Panel, View
+from ordination_xp.plots.layers import Layer, Panel, View, centroid_layers, split_quadriplot
 from ordination_xp.plots.names import as_levels, shortened
+from ordination_xp.plots.species import rank_species, with_named_species
 from ordination_xp.tables.alignment import series_for
 from ordination_xp.tables.order import ranks
 
 #: By default, sites are labelled if there are at most this many.
 _FEW_SITES = 30
-#: By default, all species are drawn if there are at most this many.
-_FEW_SPECIES = 100
-#: How many species are drawn of a larger table.
-_LEADING_SPECIES = 12
 #: A numeric `groups` with more distinct values than this is drawn as a gradient.
 _FEW_VALUES = 20
 #: The most arrows, and the most labels, in a layer of variables.
@@ -51,20 +50,51 @@ def choose_panels(fit: Fit, options: PlotOptions) -> list[Panel]:
         _check_same_fit(fit, settings.uncertainty.fit, "uncertainty")
     view = View(fit, settings.axes, settings.scaling, settings.alpha, settings.uncertainty)
     panels = view.panels(settings.site_scores)
+    if _is_split(fit, settings):
+        # Unless a scaling was asked for, traits and variables share the singular values equally.
+        has_scaling = options.get("scaling") or settings.alpha is not None
+        scaling = view.scaling if has_scaling else {"scaling": "symmetric"}
+        panels = split_quadriplot(panels[0], view, scaling)
+    if settings.species is not None:
+        panels = with_named_species(panels, settings.species)
+    if settings.titles is not None:
+        panels = _with_titles(panels, settings.titles)
     site_columns = _site_columns(fit, options)
     if settings.panel is not None:
         if check_count("panel", settings.panel) > len(panels):
             raise InputError(f"There is no panel {settings.panel}: this fit has {len(panels)}.")
         panels = [panels[settings.panel - 1]]
-    roles = _roles_to_show(panels[0], settings.show)
     chosen = []
     for panel in panels:
+        roles = _roles_to_show(panel, settings.show)
         layers = [layer for layer in panel.layers if layer.role in roles]
+        if settings.new_sites is not None and "sites" in roles:
+            layers.append(view.new_site_layer(settings.new_sites))
         if envfit is not None and _shows_scores(panel, view.positions(envfit.kind)):
             layers += _envfit_layers(envfit)
-        layers = [_select_rows(layer, settings, site_columns) for layer in layers]
+        has_variables = any(layer.role in ("env", "traits", "envfit") for layer in layers)
+        is_busy = has_variables or panel.shares_scale or not site_columns.empty
+        layers = [_select_rows(layer, settings, site_columns, is_busy) for layer in layers]
+        layers = [layer for layer in layers if len(layer.positions)]
         chosen.append(dataclasses.replace(panel, layers=_stretch_arrows(layers)))
     return chosen
+
+
+def _is_split(fit: Fit, settings: Any) -> bool:
+    """Say whether a fit with traits gets three panels. With `show` or a single `ax` it has one."""
+    has_one_ax = settings.ax is not None and not np.ndim(settings.ax)
+    wants_one = settings.show is not None or (has_one_ax and settings.panel is None)
+    return isinstance(fit, DoubleConstrainedFit) and not wants_one
+
+
+def _with_titles(panels: list[Panel], titles: Any) -> list[Panel]:
+    titles = np.atleast_1d(titles).tolist()
+    if len(titles) != len(panels):
+        raise InputError(
+            f"titles needs one for each of the {len(panels)} panels, not {len(titles)}."
+        )
+    pairs = zip(panels, titles, strict=True)
+    return [dataclasses.replace(panel, title=str(title)) for panel, title in pairs]
 
 
 def _roles_to_show(panel: Panel, show: Any) -> list[str]:
@@ -81,9 +111,12 @@ def _roles_to_show(panel: Panel, show: Any) -> list[str]:
 
 
 def _shows_scores(panel: Panel, scores: pd.DataFrame) -> bool:
-    """Say whether a panel's sites have these scores, as those of only one of two panels may."""
-    sites = panel.layers[0]
-    return np.allclose(sites.xy[:, 0], scores.to_numpy()[:, 0])
+    """Say whether a panel's sites or species have these scores; of several, only one will."""
+    first_axis = scores.to_numpy()[:, 0]
+    return any(
+        len(layer.xy) == len(first_axis) and np.allclose(layer.xy[:, 0], first_axis)
+        for layer in panel.layers
+    )
 
 
 def _site_columns(fit: Fit, options: PlotOptions) -> pd.DataFrame:
@@ -141,7 +174,7 @@ def _site_variables(fit: Fit, options: PlotOptions) -> dict[str, Any]:
 def _named_columns(fit: Fit, envfit: EnvFit | None) -> pd.DataFrame | None:
     """Return the columns that an option may name: those of the fit's `env`, and of an envfit."""
     env = fit.env_model.frame
-    if envfit is None:
+    if envfit is None or envfit.level == "species":
         return env
     fitted = envfit.variables.reindex(fit.sites.index)
     if env is None:
@@ -205,39 +238,44 @@ def _envfit_layers(envfit: EnvFit) -> list[Layer]:
         # The added column of zeros is kept only if the table has a single axis.
         return table.assign(y=0.0).iloc[:, :2].set_axis(["x", "y"], axis=1)
 
-    layers = (
-        Layer("envfit", "fitted levels", as_positions(envfit.centroids), is_centroid=True),
-        Layer("envfit", "fitted variables", as_positions(envfit.arrows), is_arrow=True),
-    )
+    terms = envfit.places.loc[envfit.centroids.index, "term"].tolist()
+    noun = "fitted traits" if envfit.level == "species" else "fitted variables"
+    layers = [
+        *centroid_layers("envfit", as_positions(envfit.centroids), terms),
+        Layer("envfit", noun, as_positions(envfit.arrows), is_arrow=True),
+    ]
     return [layer for layer in layers if len(layer.positions)]
 
 
-def _select_rows(layer: Layer, settings: Any, site_columns: pd.DataFrame) -> Layer:
-    """Rank a layer's rows, keep those that are to be drawn, and give the first ones a `label`."""
+def _select_rows(layer: Layer, settings: Any, site_columns: pd.DataFrame, is_busy: bool) -> Layer:
+    """Rank a layer's rows, keep those that are to be drawn, and give the first ones a `label`.
+
+    In a panel that `is_busy` with more important things, the sites get no labels by default.
+    """
     table = layer.positions.copy()
-    count = len(table)
-    importance = _lengths(layer)
-    if layer.role == "sites":
-        table = table.join(site_columns)
-        table.attrs = site_columns.attrs
+    count = n_drawn = len(table)
+    table["rank"] = np.argsort(np.argsort(-_lengths(layer), kind="stable"))
+    if layer.role in ("sites", "new_sites"):
         has_labels = settings.label_sites
         if has_labels is None:
-            has_labels = count <= _FEW_SITES and site_columns.empty
-        n_drawn = count
+            has_labels = count <= _FEW_SITES and (not is_busy or layer.role == "new_sites")
         n_labelled = count if has_labels else 0
+        if layer.role == "sites":
+            table = table.join(site_columns)
+            table.attrs = site_columns.attrs
     elif layer.role == "species":
-        n_drawn, n_labelled = _count_species(layer, settings)
-        weights = table.pop("weight").to_numpy()
-        if count > _FEW_SPECIES or settings.n_species is not None:
-            importance = _contributions(layer, weights)
-        elif "goodness" in table:
-            importance = table["goodness"].to_numpy()
+        table["rank"], n_drawn, n_labelled = rank_species(layer, settings)
     else:
-        n_drawn = _MOST_VARIABLES if layer.is_arrow else count
         n_labelled = _MOST_VARIABLES
+        if layer.is_arrow:
+            n_drawn = _MOST_VARIABLES
+        elif layer.factor == site_columns.attrs["titles"].get("groups") and "group" in site_columns:
+            # The sites are coloured by this very factor, so each centroid gets its group's colour.
+            levels = site_columns["group"].cat.categories.map(as_text)
+            table["group_number"] = levels.get_indexer(table["level"])
 
-    table["rank"] = np.argsort(np.argsort(-importance, kind="stable"))
-    table = table[table["rank"] < n_drawn].drop(columns="goodness", errors="ignore")
+    used_up = ["weight", "goodness", "is_eligible", "is_named", "level"]
+    table = table[table["rank"] < n_drawn].drop(columns=used_up, errors="ignore")
     if "name" not in table:
         table["name"] = table.index.map(str)
     is_labelled = (table["rank"] < n_labelled).to_numpy()
@@ -247,32 +285,6 @@ def _select_rows(layer: Layer, settings: Any, site_columns: pd.DataFrame) -> Lay
     if n_drawn < count:
         name = f"{n_drawn:,} of {count:,} {name.replace('environment', 'variables')}"
     return dataclasses.replace(layer, positions=table, name=name)
-
-
-def _count_species(layer: Layer, settings: Any) -> tuple[int, int]:
-    """Return how many of a layer's species to draw, and how many to label."""
-    count = len(layer.positions)
-    if settings.label_species is not None:
-        n_labelled = check_count("label_species", settings.label_species, 0)
-    elif settings.uncertainty is None:
-        n_labelled = 20
-    else:
-        n_labelled = 6  # each gets a confidence region too
-    if settings.n_species is not None:
-        n_drawn = check_count("n_species", settings.n_species)
-    elif count > _FEW_SPECIES:
-        n_drawn = settings.label_species or _LEADING_SPECIES
-    elif layer.is_arrow:
-        n_drawn = n_labelled or count  # unlabelled arrows among labelled ones are only clutter
-    else:
-        n_drawn = count
-    return n_drawn, n_labelled
-
-
-def _contributions(layer: Layer, weights: np.ndarray) -> np.ndarray:
-    """Return what each row, with its weight in `weights` (rows,), adds to the inertia shown."""
-    centre = 0 if layer.is_arrow else np.average(layer.xy, axis=0, weights=weights)
-    return weights * ((layer.xy - centre) ** 2).sum(axis=1)
 
 
 def _lengths(layer: Layer) -> np.ndarray:

@@ -19,20 +19,20 @@ from ordination_xp.keywords import with_defaults
 from ordination_xp.plots.canvas import Canvas
 from ordination_xp.plots.content import choose_panels
 from ordination_xp.plots.groups import draw_outlines, draw_paths, draw_sites
+from ordination_xp.plots.labels import settle_layout
 from ordination_xp.plots.layers import Layer, Panel, View
 from ordination_xp.plots.names import names_of, shortened
-from ordination_xp.plots.style import GREY, SMALL, WIDTH, axes_for, new_axes
+from ordination_xp.plots.style import GREY, SMALL, WIDTH, axes_for, new_panels
 from ordination_xp.plots.text import literal_text
 
 #: The keys that the option `style` may have.
 _STYLE_KEYS = (
-    *("sites", "species", "env", "traits", "envfit", "centroids"),
+    *("sites", "new_sites", "species", "env", "traits", "envfit", "centroids"),
     *("ellipses", "hulls", "spiders", "paths", "uncertainty", "labels"),
 )
 
 
 @public_method
-@literal_text
 def ordination(fit: Fit, **options: Unpack[PlotOptions]) -> Any:
     """Draw the biplot, triplot or quadriplot of a fit; `fit.plot()` calls this.
 
@@ -43,10 +43,13 @@ def ordination(fit: Fit, **options: Unpack[PlotOptions]) -> Any:
     ----------
     fit : Fit
         The ordination to draw.
-    ax : Axes or pair of Axes, optional
-        Where to draw; by default in a new figure. CO-CA and co-inertia have two panels.
+    ax : Axes or sequence of Axes, optional
+        Where to draw; by default in a new figure. CO-CA and co-inertia have two panels. dc-CA has
+        three: the traits against the environment, the sites, and the species. With a single `ax`,
+        or with `show`, it draws them in one diagram instead.
     scaling : str, default "sites"
-        The scaling of the scores, as in `fit.scores`.
+        The scaling of the scores, as in `fit.scores`. Unless you name one, the first panel of a
+        dc-CA is "symmetric".
     alpha : float, optional
         The scaling's α, as in `fit.scores`. It moves the points; for transparency see `opacity`.
     axes : (int, int), optional
@@ -70,40 +73,57 @@ def ordination(fit: Fit, **options: Unpack[PlotOptions]) -> Any:
         Weighted averages, or linear combinations, which dc-CA shows by default.
     n_species : int, optional
         Draw only this many species, which contribute most to the two axes. By default all are
-        drawn if there are at most 100, and otherwise 12.
+        drawn if there are at most 100, and otherwise 12. CO-CA draws those that fit better than
+        the average one and occur at five sites. The ends of the two axes take turns.
     label_species : int, optional
-        How many species to label: by default 20, or 6 with confidence regions. In a small table
+        How many species to label: by default 16, or 6 with confidence regions. In a small table
         the best fitted species are labelled.
     label_sites : bool, optional
-        Whether to label the sites. By default they are if there are at most 30, without groups.
+        Whether to label the sites. By default they are if there are at most 30, and the panel has
+        no groups, no variables and no second community.
     opacity : float, optional
         The opacity of the points, from 0 to 1. This is what matplotlib calls alpha.
     style : mapping, optional
         Options of matplotlib for a layer, as in `{"sites": {"s": 40}, "env": {"color": "k"}}`.
         The keys are those of `show`, "envfit", "centroids", "ellipses", "hulls", "spiders",
         "paths", "uncertainty" and "labels".
-    panel : {1, 2}, optional
-        Draw only one of two panels; with a single `ax` it is the first by default.
+    panel : int, optional
+        Draw only this panel, counted from 1. With a single `ax`, CO-CA draws its first.
+    species : str or list of str, optional
+        Draw and label just these species, by their labels or by a taxon at any rank.
+    new_sites : DataFrame or array, optional
+        Add sites that took no part in the fit, given as `fit.predict_scores` takes them.
+    titles : list of str, optional
+        A title for each panel, such as the names of a CO-CA's two communities.
 
     Returns
     -------
     Axes or pair of Axes
-        The axes that were drawn on, one for each panel.
+        The axes that were drawn on, one for each panel. A dc-CA in a new figure returns its first
+        panel, and the others are in that one's `figure.axes`.
 
     Examples
     --------
     >>> import ordination_xp as ox
     >>> dune = ox.datasets.dune()
     >>> ox.cca(dune.community, dune.env, "moisture + manure").plot(groups="use").get_xlabel()
-    'Axis 1 (19.5% of inertia)'
+    'CCA axis 1 (19.5% of inertia)'
     """
+    axes = _draw_panels(fit, options)
+    is_new_triptych = options.get("ax") is None and np.size(axes) == 3
+    return axes[0] if is_new_triptych else axes
+
+
+@literal_text
+def _draw_panels(fit: Fit, options: PlotOptions) -> Any:
+    """Draw an ordination diagram, and return the axes of its one panel or of all of them."""
     settings = with_defaults(PlotOptions, options)
     _check_appearance(settings)
     panels = choose_panels(fit, options)
     ax = settings.ax
     is_new_figure = ax is None
     if is_new_figure:
-        ax = new_axes((WIDTH * len(panels), WIDTH), len(panels))
+        ax = new_panels(len(panels))
     if isinstance(ax, Axes):
         panels = panels[:1]
         panel_axes = [ax]
@@ -121,9 +141,14 @@ def ordination(fit: Fit, **options: Unpack[PlotOptions]) -> Any:
         for panel_ax in panel_axes
     ]
     try:
+        for canvas, panel in zip(canvases, panels, strict=True):
+            _draw_layers(canvas, panel, settings)
+        if all(panel.shares_scale for panel in panels):
+            everything = np.concat([canvas.positions for canvas in canvases])
+            for canvas in canvases:
+                canvas.extents.append(everything)
         heights = [
-            _draw_panel(canvas, panel, settings)
-            for canvas, panel in zip(canvases, panels, strict=True)
+            _finish_panel(canvas, panel) for canvas, panel in zip(canvases, panels, strict=True)
         ]
     except BaseException:
         if is_new_figure:  # a notebook would show the half-drawn figure
@@ -131,9 +156,10 @@ def ordination(fit: Fit, **options: Unpack[PlotOptions]) -> Any:
 
             plt.close(figure)
         raise
-    if is_new_figure:
+    if is_new_figure and len(panels) < 3:
         figure.set_figheight(max(heights))
     # Labels come last, because the room that they take depends on the size of the figure.
+    settle_layout(figure)
     for canvas in canvases:
         canvas.place_labels()
     if len(panels) == 1:
@@ -154,8 +180,8 @@ def _check_appearance(settings: Any) -> None:
         raise InputError(f"opacity must be a number from 0 to 1, not {opacity!r}.")
 
 
-def _draw_panel(canvas: Canvas, panel: Panel, settings: Any) -> float:
-    """Draw all but the labels, and return the height in inches that the panel needs."""
+def _draw_layers(canvas: Canvas, panel: Panel, settings: Any) -> None:
+    """Draw the points and the arrows of a panel."""
     for layer in panel.layers:
         if layer.role == "sites":
             draw_sites(canvas, layer)
@@ -167,6 +193,10 @@ def _draw_panel(canvas: Canvas, panel: Panel, settings: Any) -> float:
             canvas.draw_arrows(layer)
         else:
             canvas.draw_points(layer)
+
+
+def _finish_panel(canvas: Canvas, panel: Panel) -> float:
+    """Add the title, the frame and the legend, and return the panel's height in inches."""
     if panel.title:
         canvas.ax.set_title(panel.title, fontsize=SMALL + 2)
 
@@ -175,6 +205,8 @@ def _draw_panel(canvas: Canvas, panel: Panel, settings: Any) -> float:
     if canvas.ax.child_axes:  # there is a colour bar
         width -= 0.7
     aspect = canvas.set_frame(panel.axis_labels)
+    if [name for _, name in canvas.legend] == [panel.title.lower()] and not canvas.notes:
+        canvas.legend.clear()  # it would only repeat the title
     legend_height = canvas.add_legend()
     height = aspect * width + legend_height + 0.65
     if panel.title:
@@ -194,7 +226,7 @@ def points(fit: Fit, **options: Unpack[PlotOptions]) -> pd.DataFrame:
         As in `ordination`.
     paths, order, envfit, uncertainty, site_scores, n_species, label_species : optional
         As in `ordination`.
-    label_sites, opacity, style, panel : optional
+    label_sites, opacity, style, panel, species, new_sites, titles : optional
         As in `ordination`. Options that only change how things look have no effect here.
 
     Returns
@@ -228,7 +260,9 @@ def points(fit: Fit, **options: Unpack[PlotOptions]) -> pd.DataFrame:
             )
             table.attrs = {}  # the titles for the legend are not part of the result
             tables.append(table)
-    table = pd.concat(tables, ignore_index=True).drop(columns="rank")
+    table = pd.concat(tables, ignore_index=True).drop(
+        columns=["rank", "group_number"], errors="ignore"
+    )
     first = ["panel", "layer", "kind", "id", "name", "label", "x", "y", "stretch"]
     return table[first + [name for name in table if name not in first]]
 
@@ -275,6 +309,7 @@ def correlation_circle(
     canvas.ax.set(xlim=(-1.25, 1.25), ylim=(-1.15, 1.15))
     if len(canvas.legend) > 1:
         canvas.add_legend()
+    settle_layout(canvas.ax.figure)
     canvas.place_labels()
     return canvas.ax
 

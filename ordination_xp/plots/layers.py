@@ -1,7 +1,9 @@
 """What an ordination diagram of each kind of fit can show: sets of points and of arrows."""
 
+import copy
 import dataclasses
 import functools
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -11,13 +13,17 @@ from ordination_xp.errors import InputError, check_count
 from ordination_xp.fits.base import Fit
 from ordination_xp.fits.coca import CocaFit, PredictiveCocaFit
 from ordination_xp.fits.constrained import ConstrainedFit, second_axis
-from ordination_xp.fits.coupled import CoinertiaFit, ScoredFit
+from ordination_xp.fits.coupled import CoinertiaFit
 from ordination_xp.fits.diagram import DiagramFit
 from ordination_xp.fits.distance import DbrdaFit, correlations_with
 from ordination_xp.fits.double import DoubleConstrainedFit
+from ordination_xp.fits.nmds import NmdsFit
+from ordination_xp.fits.species import has_species_scores, species_of
 from ordination_xp.inference.bootstrap.intervals import Bootstrap
-from ordination_xp.plots.names import names_of
+from ordination_xp.plots.names import axis_name, names_of
 from ordination_xp.plots.style import TINY
+from ordination_xp.provenance import Provenance
+from ordination_xp.tables.inputs import is_label_heading
 from ordination_xp.tables.labels import Labels
 from ordination_xp_backends import to_numpy
 
@@ -29,8 +35,9 @@ ERROR_COLUMNS = ["error_x", "error_y", "error_correlation"]
 class Layer:
     """A set of points or arrows, as a frame with the columns x and y and what else is known.
 
-    `role` is "sites", "species", "env", "traits" or "envfit". Species have a `name`, a `weight`,
-    and perhaps a `goodness`, which is the share of their inertia that the axes shown fit.
+    `role` is "sites", "new_sites", "species", "env", "traits" or "envfit". Species have a `name`,
+    a `weight`, and perhaps a `goodness`, which is the share of their inertia that the axes shown
+    fit. If they have the column `is_eligible`, only those that it marks are shown by default.
     """
 
     role: str
@@ -41,6 +48,8 @@ class Layer:
     is_centroid: bool = False
     #: The factor that the arrows were multiplied by.
     stretch: float = 1.0
+    #: For centroids: the factor whose levels they are, if they are of just one.
+    factor: str | None = None
 
     @property
     def kind(self) -> str:
@@ -59,11 +68,15 @@ class Layer:
 
 @dataclasses.dataclass(frozen=True)
 class Panel:
-    """One diagram of a figure. CO-CA and co-inertia have two, side by side."""
+    """One diagram of a figure. CO-CA and co-inertia have two, and dc-CA has three."""
 
     layers: list[Layer]
     axis_labels: tuple[str, str]
     title: str = ""
+    #: The species of this panel, whose lineages the option `species` may name.
+    species: Labels | None = None
+    #: Whether it has the same limits as the other panels that say so.
+    shares_scale: bool = False
 
 
 class View:
@@ -78,6 +91,8 @@ class View:
         uncertainty: Bootstrap | None = None,
     ) -> None:
         self.fit = fit.on_host()
+        #: The steps that the fit's tables went through.
+        self.steps = Provenance.of(fit).steps
         self.uncertainty = uncertainty
         self.scaling: dict[str, Any] = {"scaling": scaling, "alpha": alpha}
         #: The axes that are shown, counted from 0. There is only one if the fit has only one.
@@ -129,16 +144,38 @@ class View:
         if shares is None:
             shares = self.fit.explained
         shares = to_numpy(shares)
-        labels = [f"Axis {axis + 1} ({shares[axis]:.1%} of inertia)" for axis in self.axes]
+        method = self.fit.method
+        labels = [axis_name(method, axis + 1) for axis in self.axes]
+        if not isinstance(self.fit, NmdsFit):  # its axes hold no share of anything in the data
+            pairs = zip(labels, shares[self.axes], strict=True)
+            labels = [f"{label} ({share:.1%} of inertia)" for label, share in pairs]
         if self.residual is not None:
             labels.append(f"Residual axis 1 ({self.residual.explained[0]:.1%} of inertia)")
         if len(labels) == 1:
             return labels[0], ""
         return labels[0], labels[1]
 
+    def new_site_layer(self, table: Any) -> Layer:
+        """Return the layer of new sites, as `predict_scores` places them."""
+        if not isinstance(self.fit, DiagramFit):
+            raise InputError(f"New sites cannot be placed on this: {self.fit.title}.")
+        scores = self.fit.predict_scores("sites", table, **self.scaling).iloc[:, self.axes]
+        if _has_both(scores, self.fit):
+            scores = scores.drop(self.fit.sites.index)
+        if len(self.axes) == 1:
+            if self.residual is not None:
+                raise InputError("New sites can be drawn only on a fit with two axes or more.")
+            scores = scores.assign(y=0.0)
+        return Layer("new_sites", "new sites", scores.set_axis(["x", "y"], axis=1))
+
     def panels(self, site_scores: str | None) -> list[Panel]:
         """Return the panels of the fit, with all the layers that they can show."""
         return _panels(self.fit, self, site_scores)
+
+
+def _has_both(scores: pd.DataFrame, fit: Fit) -> bool:
+    """Say whether some scores are of all the fit's sites and more, as from one distance matrix."""
+    return len(scores) > len(fit.sites) and bool(fit.sites.index.isin(scores.index).all())
 
 
 def _axis_indices(fit: Fit, axes: tuple[int, ...] | None) -> list[int]:
@@ -160,7 +197,27 @@ def _panels(fit: Fit, view: View, site_scores: str | None) -> list[Panel]:
     for role in ("env", "traits"):
         if role in fit.kinds:
             layers += _variable_layers(view, role)
-    return [Panel(layers, view.axis_labels())]
+    species = species_of(fit, "species")[0] if has_species_scores(fit) else None
+    return [Panel(layers, view.axis_labels(), species=species)]
+
+
+def split_quadriplot(whole: Panel, view: View, scaling: dict[str, Any]) -> list[Panel]:
+    """Return three panels in place of one with sites, species, variables and traits.
+
+    The first sets the traits against the environment, in a `scaling` of its own. The product of two
+    of its arrows approximates their fourth-corner correlation (ter Braak et al. 2018).
+    """
+    lead = copy.copy(view)
+    lead.scaling = scaling
+    variables = _variable_layers(lead, "env") + _variable_layers(lead, "traits")
+    sites, species = (
+        [one for one in whole.layers if one.role == role] for role in ("sites", "species")
+    )
+    return [
+        Panel(variables, whole.axis_labels, "Traits and environment"),
+        Panel(sites, whole.axis_labels, "Sites"),
+        Panel(species, whole.axis_labels, "Species", whole.species),
+    ]
 
 
 @_panels.register
@@ -204,8 +261,28 @@ def _community_panel(fit: CocaFit, view: View, role: str) -> Panel:
     basis = np.linalg.qr(shown * np.sqrt(fit.pair.site_weights)[:, None]).Q
     fitted = (table.premultiply(basis.T) ** 2).sum(axis=0)
     species["goodness"] = fitted / np.maximum(table.column_squares(), TINY)
+    # As in the paper, the species shown fit better than the average one, and occur five times.
+    community = fit.pair.response if role == "response" else fit.pair.predictor
+    occurrences = np.ravel((community.values > 0).sum(0))
+    is_well_fitted = species["goodness"] > species["goodness"].mean()
+    species["is_eligible"] = is_well_fitted & (occurrences >= min(5, len(fit.sites) // 4))
     layers = [Layer("sites", "sites", sites), Layer("species", "species", species)]
-    return Panel(layers, view.axis_labels(getattr(fit, f"explained_{role}")), role.capitalize())
+    labels = view.axis_labels(getattr(fit, f"explained_{role}"))
+    names = species_of(fit, species_kind)[0]
+    return Panel(
+        layers, labels, _community_title(view.steps, role, names), names, shares_scale=True
+    )
+
+
+def _community_title(steps: list[Any], role: str, species: Labels) -> str:
+    """Say which community a panel shows: by its columns' name or its file, or by its size."""
+    if role == "predictor":
+        steps = next((arguments["steps"] for name, arguments in steps if name == role), [])
+    paths = [arguments["path"] for name, arguments in steps if name == "read_table"]
+    name = species.index.name
+    if not isinstance(name, str) or is_label_heading(name):
+        name = PurePath(paths[0]).name.partition(".")[0] if paths else f"{len(species):,} species"
+    return f"{role.capitalize()}: {name}"
 
 
 def _site_and_species_layers(view: View, site_scores: str | None) -> list[Layer]:
@@ -224,13 +301,13 @@ def _site_and_species_layers(view: View, site_scores: str | None) -> list[Layer]
     else:
         row_noun, column_noun = "sites", "species"
     sites = Layer("sites", row_noun, view.positions("sites_lc" if uses_lc else "sites"))
-    if not info.has_species_scores or "species" not in fit.kinds:
+    if not has_species_scores(fit):
         return [sites]
 
     species = _species_positions(view, "species_lc" if is_double and uses_lc else "species")
-    if info.is_of_distances:
-        species["weight"] = _weights_by_quadrant(species)
-    elif isinstance(fit, DiagramFit):
+    if isinstance(fit, DbrdaFit):
+        species = species[species["x"] != 0]  # a species that is absent has no correlation
+    elif isinstance(fit, DiagramFit) and not info.is_of_distances:
         species["goodness"] = fit.cos2("species").iloc[:, view.axes].sum(axis=1)
     is_arrow = info.has_arrows_for_columns
     if is_arrow is None:  # the response is linear if the fit was built on a PCA of numbers
@@ -238,40 +315,10 @@ def _site_and_species_layers(view: View, site_scores: str | None) -> list[Layer]
     return [sites, Layer("species", column_noun, species, is_arrow)]
 
 
-def _weights_by_quadrant(species: pd.DataFrame) -> "pd.Series[float]":
-    """Give the species that lies k-th farthest out in its quadrant the weight 1 / √k.
-
-    Correlations with the axes crowd in one direction. With these weights, the species that are
-    chosen for the diagram point in all directions.
-    """
-    lengths = species["x"].abs() + species["y"].abs()
-    quadrants = [species["x"] > 0, species["y"] > 0]
-    return lengths.groupby(quadrants).rank(ascending=False) ** -0.5
-
-
 def _species_positions(view: View, kind: str) -> pd.DataFrame:
     """Return one kind of species scores, with each species' `name` and `weight`."""
-    labels, weights = _labels_and_weights(view.fit, kind)
-    if weights is None:
-        weights = 1.0
+    labels, weights = species_of(view.fit, kind)
     return view.positions(kind).assign(name=names_of(labels), weight=weights)
-
-
-def _labels_and_weights(fit: Any, kind: str) -> tuple[Labels, Any]:
-    """Return the species that a kind of scores is for, and their weights (species,) or None."""
-    if isinstance(fit, ScoredFit):
-        table = fit.tables[fit.kinds.index(kind)]
-        return table.names, table.weights
-    if isinstance(fit, DbrdaFit):
-        return fit.species, None
-    if isinstance(fit, DiagramFit):
-        return fit.species, fit.solution.columns.weights
-    # The other fits relate a pair of tables, and weight a species by its total in its own table.
-    if kind.startswith("predictor"):
-        return fit.predictor_species, np.ravel(fit.pair.predictor.values.sum(0))
-    if fit.method_info.has_species_as_predictors:
-        return fit.species, np.ravel(fit.pair.predictor.values.sum(0))
-    return fit.species, np.ravel(fit.pair.response.values.sum(0))
 
 
 def _variable_layers(view: View, role: str) -> list[Layer]:
@@ -280,29 +327,41 @@ def _variable_layers(view: View, role: str) -> list[Layer]:
     layers = []
     arrows = view.positions(role)
     if isinstance(fit, ConstrainedFit):
-        centroids = _centroid_layer(fit, view, role)
-        layers.append(centroids)
+        centroids = view.positions("env_centroids" if role == "env" else "trait_centroids")
+        layers += centroid_layers(role, centroids, _terms_of_levels(fit, role))
         # A level of a factor has a centroid instead of an arrow, and an aliased variable neither.
-        arrows = arrows[~arrows.index.isin([*centroids.positions.index, *fit.aliased])]
+        arrows = arrows[~arrows.index.isin([*centroids.index, *fit.aliased])]
     name = fit.method_info.variables_noun if role == "env" else "traits"
     layers.append(Layer(role, name, arrows, is_arrow=True))
     return [layer for layer in layers if len(layer.positions)]
 
 
-def _centroid_layer(fit: ConstrainedFit, view: View, role: str) -> Layer:
-    """Return the centroids of the levels of the factors among "env" or "traits"."""
+def _terms_of_levels(fit: ConstrainedFit, role: str) -> list[str]:
+    """Return the factor, or the interaction, of each centroid of "env" or "traits"."""
     _, model = fit.side(role)
-    if role == "env":
-        centroids = view.positions("env_centroids")
-        name = "factor levels"
-    else:
-        centroids = view.positions("trait_centroids")
-        name = "trait levels"
-    factors = [
-        block.term.name for block in model.blocks if block.is_factor and not block.term.is_covariate
+    factors = [block for block, _ in model.blocks_with_starts() if block.is_factor]
+    terms = [block.term.name for block in factors for _ in block.names]
+    return terms + [term.name for term, cells in model.cells().items() for _ in cells]
+
+
+def centroid_layers(role: str, centroids: pd.DataFrame, terms: list[str]) -> list[Layer]:
+    """Return a layer for each factor among some centroids; `terms` gives each one's factor.
+
+    The legend names the factor, so a label needs only its level, unless that would be unclear.
+    """
+    if not terms:
+        return []
+    levels = []
+    for name, term in zip(centroids.index, terms, strict=True):
+        cell = zip(str(name).split(":", term.count(":")), term.split(":"), strict=False)
+        levels.append(", ".join(part.removeprefix(f"{factor}.") for part, factor in cell))
+    names = pd.Series(levels, dtype=object)
+    is_unclear = names.duplicated(keep=False) | ~names.str.contains(r"[^\W\d_]")
+    is_unclear |= names.isin(["True", "False", "yes", "no"])
+    is_unclear = is_unclear.groupby(np.array(terms)).transform("any")  # a factor's labels are alike
+    names = names.mask(is_unclear, pd.Series(terms, dtype=object) + " " + names)
+    table = centroids.assign(name=names.to_numpy(), level=levels)
+    return [
+        Layer(role, term, table[np.equal(terms, term)], is_centroid=True, factor=term)
+        for term in dict.fromkeys(terms)
     ]
-    if len(factors) == 1 and not model.cells():
-        # The legend names a lone factor, so that the labels need only name its levels.
-        name = factors[0]
-        centroids["name"] = centroids.index.str.removeprefix(f"{name}.")
-    return Layer(role, name, centroids, is_centroid=True)

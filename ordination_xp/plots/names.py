@@ -90,3 +90,31 @@ def as_levels(column: "pd.Series[Any]") -> "pd.Series[Any]":
         return factor
     padded = levels.str.replace(r"\d+", lambda number: number[0].zfill(20), regex=True)
     return factor.cat.reorder_categories(levels[padded.argsort()])
+
+
+#: What the axes of a method are called, where that is not its function's name in capitals.
+_AXIS_NAMES = {
+    "between": "Between-groups",
+    "coca": "CO-CA",
+    "coinertia": "Co-inertia",
+    "dbrda": "dbRDA",
+    "dc_ca": "dc-CA",
+    "dc_pca": "dc-PCA",
+    "decentred_ca": "Decentred CA",
+    "discriminant": "Discriminant",
+    "dpcoa": "DPCoA",
+    "duality_diagram": "Principal",
+    "fuzzy_ca": "Fuzzy CA",
+    "fuzzy_pca": "Fuzzy PCA",
+    "hill_smith": "Hill–Smith",
+    "mixed": "Mixed-data",
+    "nonsymmetric_ca": "NSCA",
+    "pcoa": "PCoA",
+    "residual": "Residual",
+    "within": "Within-groups",
+}
+
+
+def axis_name(method: str, number: int) -> str:
+    """Name a method's axis, counted from 1, as in "CCA axis 1"."""
+    return f"{_AXIS_NAMES.get(method, method.upper().replace('_', '-'))} axis {number}"

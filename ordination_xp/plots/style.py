@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 
 BLUE = "#0072B2"
@@ -30,16 +31,31 @@ DENSE = 1000
 TINY = 1e-300
 
 
-def new_axes(size: tuple[float, float], panels: int = 1) -> Any:
-    """Make a figure of `size` inches, and return its axes, or an array of them if several."""
+def _new_figure(size: tuple[float, float], mosaic: str, **options: Any) -> Any:
+    """Make a figure of `size` inches with a panel for each letter, and return an array of those."""
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(1, panels, figsize=size, dpi=140, layout="constrained")
+    figure, _ = plt.subplot_mosaic(mosaic, figsize=size, dpi=140, layout="constrained", **options)
     for ax in figure.axes:
         ax.tick_params(labelsize=SMALL)
         for label in (ax.xaxis.label, ax.yaxis.label):
             label.set_fontsize(SMALL + 1)
-    return axes
+    return np.array(figure.axes)
+
+
+def new_axes(size: tuple[float, float]) -> Any:
+    """Make a figure of `size` inches, and return its one axes."""
+    return _new_figure(size, "A")[0]
+
+
+def new_panels(count: int) -> Any:
+    """Make the figure of an ordination with one, two or three panels, and return their axes."""
+    if count == 1:
+        return new_axes((WIDTH, WIDTH))
+    if count == 2:
+        return _new_figure((2 * WIDTH, WIDTH), "AB")
+    # The first of three is the main one, and the figure still fits two columns of a journal.
+    return _new_figure((1.8 * WIDTH, 2.05 * WIDTH), "AA;BC", height_ratios=(1.25, 1))
 
 
 def axes_for(ax: Axes | None, size: tuple[float, float] = (WIDTH, 3.2)) -> Axes:
@@ -48,3 +64,9 @@ def axes_for(ax: Axes | None, size: tuple[float, float] = (WIDTH, 3.2)) -> Axes:
         ax = new_axes(size)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def legend_above(ax: Axes, columns: int, *entries: Any) -> None:
+    """Put the legend above the axes, where it covers no data. `entries` are handles and names."""
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1.02), "borderaxespad": 0, "borderpad": 0}
+    ax.legend(*entries, ncols=columns, frameon=False, fontsize=SMALL, handlelength=1.2, **place)  # type: ignore[call-overload]

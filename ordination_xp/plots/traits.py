@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ordination_xp.decorators import public_method
-from ordination_xp.errors import InputError, a_few
+from ordination_xp.errors import InputError, a_few, check_choice
 from ordination_xp.fits.double import DoubleConstrainedFit
 from ordination_xp.inference.testing.results import PermutationTest
 from ordination_xp.plots.style import BLUE, DENSE, GREEN, INK, SMALL, WIDTH, axes_for
@@ -32,6 +32,7 @@ def fourth_corner(
     *,
     ax: Axes | None = None,
     alpha: float = 0.05,
+    adjustment: str = "fdr",
 ) -> Axes:
     """Draw the fourth-corner correlations as a heat map.
 
@@ -44,7 +45,9 @@ def fourth_corner(
     ax : Axes, optional
         The matplotlib axes to draw on. By default a new figure is made.
     alpha : float, default 0.05
-        A pair gets a star if its false-discovery rate is at most this.
+        A pair gets a star if its adjusted p-value is at most this.
+    adjustment : {"fdr", "fwer"}, default "fdr"
+        Which p-value that is: for the false-discovery rate, or for the family-wise rate by max-T.
 
     Returns
     -------
@@ -57,6 +60,7 @@ def fourth_corner(
     >>> aravo = ox.datasets.aravo()
     >>> ax = ox.plots.fourth_corner(ox.dc_ca(aravo.community, aravo.env, aravo.traits))
     """
+    check_choice("adjustment", adjustment, ("fdr", "fwer"))
     table = _checked_dc_ca(fit).fourth_corner
     values = table.to_numpy()
     n_rows, n_columns = table.shape
@@ -67,7 +71,8 @@ def fourth_corner(
             raise InputError(
                 hint='test must be this fit\'s permutation_test with `by="fourth_corner"`.'
             )
-        starred = test.p_fdr.reshape(table.shape) <= alpha
+        p_values = test.p_fdr if adjustment == "fdr" else test.p_fwer
+        starred = p_values.reshape(table.shape) <= alpha
     # The figure grows with the table, up to 16 inches each way.
     width = min(max(1.6 + 0.36 * n_columns, WIDTH), 16)
     height = min(1.6 + 0.22 * n_rows, 16)
@@ -97,7 +102,7 @@ def fourth_corner(
     ax.tick_params(length=0)
     title = "Fourth-corner correlation"
     if test is not None:
-        title += f" (* FDR ≤ {alpha:g})"
+        title += f" (* {'FDR' if adjustment == 'fdr' else 'p by max-T'} ≤ {alpha:g})"
     bar = ax.figure.colorbar(image, ax=ax, location="top", shrink=0.7, aspect=30, pad=0.02)
     bar.set_label(title, fontsize=SMALL + 1)
     bar.ax.tick_params(labelsize=SMALL)

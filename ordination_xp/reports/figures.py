@@ -89,7 +89,7 @@ def _tooltips(axes: Any, points: pd.DataFrame, box: Any) -> list[str]:
     # Later elements lie on top, so the order is reversed to put the sites there.
     points = points.iloc[np.sort(outermost)[::-1]]
     tooltips = []
-    for ax, (_, panel) in zip(axes, points.groupby("panel"), strict=True):
+    for ax, (_, panel) in zip(axes[0].figure.axes, points.groupby("panel"), strict=True):
         inches = ax.transData.transform(panel[["x", "y"]].to_numpy()) / axes[0].figure.dpi - box.p0
         positions = _POINTS_PER_INCH * inches * (1, -1) + (0, height)  # in SVG, y runs downwards
         for (x, y), name in zip(positions, _names(panel), strict=True):

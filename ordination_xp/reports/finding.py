@@ -1,106 +1,51 @@
-"""The answer of a run, in two or three plain sentences."""
+"""The answer of a run in plain sentences: one for the fit, and one for each further result."""
 
 import functools
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from ordination_xp.errors import counted
 from ordination_xp.fits.base import Fit, belongs_to_fit
 from ordination_xp.fits.calibration import WaFit
 from ordination_xp.fits.coca import CocaFit
 from ordination_xp.fits.coupled import DcaFit
 from ordination_xp.fits.distance import DispersionFit
+from ordination_xp.fits.nmds import NmdsFit
 from ordination_xp.inference.bootstrap.intervals import Bootstrap
 from ordination_xp.inference.envfit import EnvFit
+from ordination_xp.inference.selection import Selection
 from ordination_xp.inference.testing.diagnostics.arrangements import NEVER_MOVED
 from ordination_xp.inference.testing.results import PermutationTest
 from ordination_xp.inference.validation.cross_validation import CrossValidation
 from ordination_xp.inference.varpart import Partition
-from ordination_xp.provenance import Provenance
 from ordination_xp.reports.results import Results
-from ordination_xp.tables.predictors import Model
+from ordination_xp.reports.words import (
+    LEVEL,
+    counted_rows,
+    is_of_dispersion,
+    listed,
+    lower_first,
+    name_of_model,
+    of_factor,
+    p_text,
+    percent,
+    row_names,
+    term_names,
+)
 from ordination_xp_backends import to_numpy
 
-#: The significance level: a p-value up to this is called evidence.
-_LEVEL = 0.05
 #: For each `by` of a test: what its rows are, and what a significant row is evidence of.
 _ROWS = {
     "term": ("terms", "an effect, in sequence"),
     "type2": ("terms", "an effect, given the others"),
     "margin": ("terms", "an effect, given the others"),
+    "alone": ("variables, each by itself", "an effect"),
     "axis": ("axes", "a relation"),
     "pairs": ("pairs", "a difference"),
     "species": ("species", "a response"),
     "fourth_corner": ("pairs of a variable and a trait", "a correlation"),
 }
-
-
-def listed(names: Iterable[Any], most: int = 6) -> str:
-    """Join names as in "a, b and c". If there are more than `most`, end with "and 3 more"."""
-    items = [str(name) for name in names]
-    if len(items) > most:
-        items = [*items[: most - 1], f"{len(items) - most + 1:,} more"]
-    if not items:
-        return ""
-    *others, last = items
-    return " and ".join(text for text in (", ".join(others), last) if text)
-
-
-def term_names(model: Model, *, covariates: bool = False) -> list[str]:
-    """Return the names of a model's predictors, or of its covariates."""
-    return [block.term.name for block in model.blocks if block.term.is_covariate == covariates]
-
-
-def method_name(fit: Fit) -> str:
-    """Return the method's name for use inside a sentence."""
-    title = fit.title
-    if title[1].isupper() or title.startswith("Hill"):  # an acronym, or a person's name
-        return title
-    return title[0].lower() + title[1:]
-
-
-def name_separate_fit(result: Any) -> str:
-    """Name the fit that a result belongs to, for a result that is not of the report's own fit."""
-    if result.about is None:
-        return "a separate fit"
-    method, predictors = result.about[:2]
-    name = {"dbrda": "PERMANOVA", "dispersion": "test of dispersion"}.get(method, f"{method} fit")
-    if predictors:
-        return f"a separate {name} of {listed(predictors)}"
-    return f"a separate {name}"
-
-
-def counted_rows(fit: Fit) -> str:
-    """Say how many rows a fit has and what they are, as in "20 sites"."""
-    return f"{len(fit.sites):,} {fit.method_info.row_noun}"
-
-
-def of_factor(test: PermutationTest) -> str:
-    """Return " of <factor>" if the user named the factor whose pairs were tested, or else ""."""
-    steps = Provenance.of(test).steps
-    if not steps:
-        return ""
-    _, arguments = steps[-1]
-    if not arguments.get("term"):
-        return ""
-    return f" of {arguments['term']}"
-
-
-def p_text(value: float) -> str:
-    """Write a p-value to two digits, or to more if rounding would change its significance."""
-    for digits in range(2, 18):  # 17 digits give any float exactly
-        rounded = float(f"{value:.{digits}g}")
-        if (rounded <= _LEVEL) == (value <= _LEVEL):
-            break
-    return np.format_float_positional(value, digits, unique=True, fractional=False, trim="-")
-
-
-def _percent(share: Any) -> str:
-    """Write a share in per cent, with a decimal if it would round to less than 10."""
-    if abs(share) >= 0.095:
-        return f"{float(share):.0%}"
-    return f"{float(share):.1%}"
 
 
 def _conjugated(verb: str, n_subjects: int) -> str:
@@ -109,22 +54,31 @@ def _conjugated(verb: str, n_subjects: int) -> str:
 
 
 def finding(results: Results) -> list[str]:
-    """Say what was related to what, how much that explains, and what the tests decide."""
+    """Say what was related to what, how much that explains, and what each further result shows.
+
+    No result is left out, since the one that is would too often be the one that casts doubt.
+    """
     fit = results.fit.on_host()
 
     def priority(result: Any) -> tuple[bool, bool]:
         """Sort the results of this fit first, and among them the tests of the whole model."""
         return not belongs_to_fit(result, fit), not _is_overall_test(result)
 
-    sentences = []
-    for result in sorted(results.parts[1:], key=priority)[:2]:
+    is_compared = _are_comparable(list(results.validations.values()))
+    sentences = [_describe_fit(fit)]
+    for result in sorted(results.parts[1:], key=priority):
+        if is_compared and isinstance(result, CrossValidation):
+            continue
         sentence = _describe_result(result)
-        if not belongs_to_fit(result, fit):
-            sentence = f"In {name_separate_fit(result)}, {sentence[0].lower()}{sentence[1:]}"
+        # Each variable that is tested alone has a model of its own, which the sentence says.
+        if not belongs_to_fit(result, fit) and getattr(result, "by", None) != "alone":
+            sentence = f"In a separate {name_of_model(result)}, {lower_first(sentence)}"
         sentences.append(sentence)
-    if not sentences:
-        sentences = ["Nothing was tested."]
-    return [_describe_fit(fit), *sentences]
+    if is_compared:
+        sentences.append(_compare_validations(results.validations))
+    if len(sentences) == 1:
+        sentences.append("Nothing was tested.")
+    return list(dict.fromkeys(sentences))
 
 
 def _is_overall_test(result: Any) -> bool:
@@ -143,10 +97,10 @@ def _describe_fit(fit: Fit) -> str:
     if info.counts_columns:
         has_species = getattr(fit, "is_correspondence", True) or info.has_species_as_columns
         noun = "species" if has_species else "columns"
-        size = f"{len(fit.species):,} {noun} at {size}"
+        size = f"{counted(len(fit.species), noun)} at {size}"
     if isinstance(fit, CocaFit):
-        size += f", against {len(fit.predictor_species):,} others"
-    return f"In the {method_name(fit)} ({size}), {_main_result(fit)}."
+        size += f", against {len(fit.predictor_species):,} species of the predictor"
+    return f"In the {lower_first(fit.title)} ({size}), {_main_result(fit)}."
 
 
 @_describe_fit.register
@@ -163,15 +117,27 @@ def _main_result(fit: Fit) -> str:
     """Return a clause with the number that sums up a fit; for most, a share of the inertia."""
     if getattr(fit, "sides", ()):  # it is constrained by variables, traits or both
         return _constrained_share(fit)
-    share = _percent(fit.explained[:2].sum())
+    share = percent(fit.explained[:2].sum())
     return f"{_first_axes_hold(fit)} {share} of the {fit.method_info.inertia_noun}"
 
 
 @_main_result.register(CocaFit)
 def _response_share(fit: Any) -> str:
     """Say how much of the response community's inertia the first axes hold."""
-    share = _percent(fit.explained_response[:2].sum())
-    return f"{_first_axes_hold(fit)} {share} of the response's inertia"
+    share = percent(fit.explained_response[:2].sum())
+    clause = f"{_first_axes_hold(fit)} {share} of the response's inertia"
+    covariates = term_names(fit.env_model, covariates=True)
+    return f"{clause}, beyond {listed(covariates)}" if covariates else clause
+
+
+@_main_result.register
+def _stress(fit: NmdsFit) -> str:
+    """Give the stress, and say how often the solution was found."""
+    starts = counted(len(fit.start_stresses), "starts")
+    return (
+        f"the stress with {counted(fit.n_axes, 'axes')} is {float(fit.stress):.3f}, and "
+        f"{fit.recurrences} of {starts} led to this solution"
+    )
 
 
 @_main_result.register
@@ -202,7 +168,7 @@ def _constrained_share(fit: Any) -> str:
     else:
         predictors = variables + traits
         subject = f"{listed(predictors)} {_conjugated('explain', len(predictors))}"
-    clause = f"{subject} {_percent(fit.inertia.constrained / fit.inertia.total)} of the inertia"
+    clause = f"{subject} {percent(fit.inertia.constrained / fit.inertia.total)} of the inertia"
     covariates = term_names(fit.env_model, covariates=True)
     covariates += term_names(fit.trait_model, covariates=True)
     if covariates:
@@ -225,7 +191,7 @@ def _describe_partition(partition: Partition) -> str:
     unique_fractions = partition.to_frame().iloc[: len(partition.sets)]
     phrases = []
     for name, row in unique_fractions.to_dict("index").items():
-        phrase = f"{_percent(row['adjusted_r2'])} for {name}"
+        phrase = f"{percent(row['adjusted_r2'])} for {name}"
         if np.isfinite(row.get("p", np.nan)):
             phrase += f" (p = {p_text(row['p'])})"
         phrases.append(phrase)
@@ -247,14 +213,64 @@ def _describe_bootstrap(bootstrap: Bootstrap) -> str:
 @_describe_result.register
 def _describe_validation(validation: CrossValidation) -> str:
     """Say how well the best number of axes predicts what was left out."""
+    best = to_numpy(validation.fit_percent).max()
+    if best <= 0:
+        return f"{_left_out(validation)}, the fit predicts no better than {_baseline(validation)}."
+    axes = counted(validation.best_n_axes, "axes")
+    return f"{_left_out(validation)}, the fit is at best {best:.1f}%, with {axes}."
+
+
+def _left_out(validation: CrossValidation) -> str:
     openings = {"sites": "At sites", "species": "For species", "both": "For species at sites"}
-    opening = f"{openings[validation.leave]} that were left out"
-    percent = to_numpy(validation.fit_percent).max()
-    if percent <= 0:
-        return f"{opening}, the fit predicts no better than the mean does."
-    count = validation.best_n_axes
-    axes = "1 axis" if count == 1 else f"{count} axes"
-    return f"{opening}, {axes} can predict {percent:.1f}%."
+    return f"{openings[validation.leave]} that were left out"
+
+
+def _baseline(validation: CrossValidation) -> str:
+    """Name what a cross-validated fit of 0 is as good as."""
+    terms = validation.about[1] if validation.about else ()
+    has_covariates = any(term.startswith("Condition(") for term in terms)
+    return "the covariates alone do" if has_covariates else "the mean does"
+
+
+def _are_comparable(validations: list[CrossValidation]) -> bool:
+    """Say whether several cross-validations predict the same table, in the same folds."""
+    if len(validations) < 2:
+        return False
+    first, *others = validations
+    errors = to_numpy(first.by_site)[0]  # those of the model without any axis
+    return all(
+        (one.leave, one.folds, one.sites) == (first.leave, first.folds, first.sites)
+        and np.allclose(to_numpy(one.by_site)[0], errors, rtol=1e-4)
+        for one in others
+    )
+
+
+def _compare_validations(validations: dict[str, CrossValidation]) -> str:
+    """Give the best fit of each of several models, from the best model down."""
+    best = {name: to_numpy(one.fit_percent).max() for name, one in validations.items()}
+    phrases = []
+    for name in sorted(best, key=lambda name: -best[name]):
+        validation = validations[name]
+        if best[name] > 0:
+            axes = counted(validation.best_n_axes, "axes")
+            phrases.append(f"{name} predicts at best {best[name]:.1f}%, with {axes}")
+        else:
+            phrases.append(f"{name} predicts no better than {_baseline(validation)}")
+    return f"{_left_out(validation)}, {'; '.join(phrases)}."
+
+
+@_describe_result.register
+def _describe_selection(selection: Selection) -> str:
+    """Name the terms that entered, and the best one that did not."""
+    phrases = {
+        name: f"{name} (adjusted p = {p_text(p_value)})"
+        for name, p_value in selection.steps["p_adjusted"].items()
+    }
+    entered = listed([phrases.pop(name) for name in selection.selected], 12) or "no term"
+    sentence = f"Forward selection chose {entered}"
+    if phrases:
+        sentence += f"; the next, {listed(phrases.values())}, did not enter"
+    return sentence + "."
 
 
 @_describe_result.register
@@ -273,38 +289,52 @@ def _describe_overall_test(test: PermutationTest) -> str:
         if reason == NEVER_MOVED:
             return "The design never moves the predictors, so there is no p-value."
         return f"The model has no p-value: {reason}."
-    draws = f"{test.permutations:,} {'sign flips' if test.flips_signs else 'permutations'}"
-    if test.sites is not None:  # it is a max test
-        draws += " of sites and of species; the larger p-value counts"
-    evidence = "evidence" if p_value <= _LEVEL else "no clear evidence"
-    claim = "a difference in spread" if "dispersion" in test.title else "a relation"
+    evidence = "evidence" if p_value <= LEVEL else "no clear evidence"
+    claim = "a difference in spread" if is_of_dispersion(test) else "a relation"
+    draws = counted(test.permutations, test.kind_of_draws)
+    if test.sites is not None and test.species is not None:  # it is a max test
+        of_sites, of_species = (
+            counted(one.permutations, one.kind_of_draws) for one in (test.sites, test.species)
+        )
+        draws = f"{of_sites} of sites and {of_species} of species; the larger p-value counts"
+    elif test.level == "species":
+        draws += " of species"
     return f"The test gives {evidence} of {claim}: p = {p_text(p_value)}, from {draws}."
 
 
 def _describe_rows(test: PermutationTest) -> str:
     """Name the significant rows of a test of terms, axes, pairs or species, smallest p first."""
-    noun, claim = _ROWS.get(test.by or "", ("variables fitted to the axes", "a relation"))
+    fitted = "traits" if test.level == "species" else "variables"
+    noun, claim = _ROWS.get(test.by or "", (f"{fitted} fitted to the axes", "a relation"))
     noun += of_factor(test)
+    if is_of_dispersion(test):
+        claim = "a difference in spread"
+    p_name = "p" if test.fwer_estimates is None else "adjusted p"
     if test.fwer_estimates is None:
-        p_name = "p"
         p_values = test.p_value
     else:
-        p_name = "adjusted p"
-        p_values = test.p_fwer
+        p_values = test.p_fdr if test.by == "alone" else test.p_fwer
     n_tested = np.count_nonzero(~np.isnan(p_values))
     if not n_tested:
         return f"None of the {noun} has a p-value."
     order = np.argsort(p_values, kind="stable")[:n_tested]  # NaN is sorted last
-    names = [" with ".join(map(str, row)) if isinstance(row, tuple) else row for row in test.rows]
+    names = row_names(test)
     significant = [
-        f"{names[i]} ({p_name} = {p_text(p_values[i])})" for i in order if p_values[i] <= _LEVEL
+        f"{names[i]} ({p_name} = {p_text(p_values[i])})" for i in order if p_values[i] <= LEVEL
     ]
     if test.out_of and test.by != "axis" and test.out_of > len(names):
         # The rows are a selection, so a count of the significant ones would mislead.
         picked = listed(significant or names, 5)
         return f"Of {test.out_of:,} {noun}, these were picked out: {picked}."
-    if not significant:
+    if significant:
+        count = f"{len(significant):,} of {n_tested:,} {_conjugated('give', len(significant))}"
+        sentence = f"Among the {noun}, {count} evidence of {claim}: {listed(significant, 5)}"
+    else:
         smallest = f"{p_name} = {p_text(p_values[order[0]])}"
-        return f"Among the {noun}, none gives clear evidence of {claim} (the smallest {smallest})."
-    count = f"{len(significant):,} of {n_tested:,} {_conjugated('give', len(significant))}"
-    return f"Among the {noun}, {count} evidence of {claim}: {listed(significant, 5)}."
+        sentence = (
+            f"Among the {noun}, none gives clear evidence of {claim} (the smallest {smallest})"
+        )
+    untested = [name for name, p_value in zip(names, p_values, strict=True) if np.isnan(p_value)]
+    if untested and "tested" not in test.extra:  # axes after the first that failed need no word
+        sentence += f"; there is no p-value for {listed(untested, 4)}"
+    return sentence + "."

@@ -1,91 +1,86 @@
 """A methods paragraph for a paper, with its references, and the call that repeats the run."""
 
 import functools
-from collections.abc import Callable
 from importlib import resources
 from typing import Any
 
+from ordination_xp.errors import counted
 from ordination_xp.fits.base import Fit, belongs_to_fit
+from ordination_xp.fits.coca import CocaFit
 from ordination_xp.fits.distance import DispersionFit
+from ordination_xp.fits.nmds import NmdsFit
 from ordination_xp.fits.ridge import RidgeFit
-from ordination_xp.inference.envfit import EnvFit
-from ordination_xp.inference.testing.results import PermutationTest
+from ordination_xp.inference.selection import Selection
 from ordination_xp.inference.validation.cross_validation import CrossValidation
 from ordination_xp.inference.varpart import Partition
 from ordination_xp.provenance import Provenance, with_names
-from ordination_xp.reports.finding import (
-    counted_rows,
-    listed,
-    method_name,
-    name_separate_fit,
-    of_factor,
-    term_names,
+from ordination_xp.reports.preparation import describe_preparation
+from ordination_xp.reports.procedures import (
+    MOST_TERMS,
+    describe_designs,
+    describe_draws,
+    describe_procedure,
+    what_was_tested,
 )
 from ordination_xp.reports.results import Results
-from ordination_xp.tables.frames import ALL_RANKS
+from ordination_xp.reports.words import (
+    counted_rows,
+    last_call,
+    listed,
+    lower_first,
+    name_of_model,
+    term_names,
+)
 from ordination_xp.version import VERSION
-
-#: How a paper names the distances and the transformations.
-_NAMES = {
-    "bray": "Bray–Curtis",
-    "horn": "Morisita–Horn",
-    "chi_square": "chi-square",
-    "total": "shares of each site's total",
-    "sqrt": "square roots",
-    "log1p": "log(y + 1)",
-    "presence": "presence and absence",
-    "clr": "centred log-ratios",
-    "rclr": "centred log-ratios of the counts above zero",
-    "downweight": "give rare species less weight",
-}
-#: The phrase for each limit of a filter. {} is the limit, and {1} is the limit in per cent.
-_LIMITS = {
-    "min_sites": "occurring in at least {:,} sites",
-    "min_prevalence": "occurring in at least {1:g}% of the sites",
-    "min_total": "with a total of at least {:,.10g}",
-    "min_share": "with a mean share of at least {1:g}%",
-    "min_species": "with at least {:,.10g} species",
-}
-_HOLM = "adjusting by Holm's method (Holm 1979)"
-#: What was tested, for each `by` of a test.
-_TESTED = {
-    None: "the whole model",
-    "term": "each term after those before it",
-    "type2": "each term after all that do not contain it (type II)",
-    "margin": "each term after all others",
-    "axis": "each axis after those before it",
-    "pairs": f"each pair of levels on its own sites, {_HOLM}",
-    "species": "each species, adjusting by max-T (Westfall & Young 1993)",
-    "fourth_corner": "each fourth-corner correlation, adjusting by max-T (Westfall & Young 1993)",
-}
-#: How units are permuted, for each `within` or `between` of a design.
-_MOVES = {"free": "freely", "series": "by cyclic shifts", "grid": "by toroidal shifts"}
-#: The paragraph names at most this many terms of a model.
-_MOST_TERMS = 30
 
 
 def paragraph(results: Results) -> tuple[str, list[str]]:
     """Return the methods paragraph, and the references that it cites."""
     fit = results.fit
     # The last step is the fit itself, and those before it prepared its table.
-    preprocessing = Provenance.of(fit).steps[:-1]
-    sentences = [*_describe_preprocessing(preprocessing), _describe_fit(fit)]
-    sentences += _describe_fit_options(fit)
-    sentences += _describe_tests(results)
+    sentences = describe_preparation(Provenance.of(fit).steps[:-1])
+    sentences += [*_describe_dropped(fit), _describe_fit(fit), *_describe_fit_options(fit)]
+    procedures = _Procedures()
+    sentences += _describe_tests(results, procedures)
+    for selection in results.selections.values():
+        sentences.append(_describe_selection(selection, fit))
+        sentences += procedures.new(describe_designs(selection))
     if results.partition is not None:
-        sentences += _describe_partition(results.partition, fit)
-    if results.validation is not None:
-        sentences.append(_describe_validation(results.validation, fit))
+        sentences += _describe_partition(results.partition, fit, procedures)
+    sentences += _describe_validations(results)
     bootstrap = results.bootstrap
     if bootstrap is not None:
+        replicates = counted(len(bootstrap.parts["values"]), "bootstrap replicates")
         sentences.append(
-            f"Intervals and regions come from {len(bootstrap.parts['values']):,} bootstrap "
-            f"replicates of {bootstrap.units} (seed {bootstrap.seed}), aligned by Procrustes "
-            "rotation. Those of eigenvalues were corrected for bias."
+            f"Intervals and regions come from {replicates} of {bootstrap.units} (seed "
+            f"{bootstrap.seed}), aligned by Procrustes rotation. Those of eigenvalues were "
+            "corrected for bias."
         )
     sentences.append(f"Computations used ordination-xp {VERSION}.")
     text = " ".join(sentences)
     return text, _references_cited_in(text)
+
+
+class _Procedures:
+    """Keeps a sentence on a procedure from being printed twice."""
+
+    def __init__(self) -> None:
+        self.said: set[str] = set()
+        self.last: list[str] = []
+
+    def new(self, sentences: list[str]) -> list[str]:
+        """Return the sentences that have not been said, and one that points back to the others."""
+        fresh = [sentence for sentence in sentences if sentence not in self.said]
+        repeated = [sentence for sentence in sentences if sentence in self.said]
+        self.said.update(sentences)
+        is_same = sentences == self.last
+        self.last = sentences
+        if not repeated:
+            return fresh
+        if is_same:
+            return ["The procedure was the same."]
+        # Only some of what was said holds here too, so that must be said again, and marked.
+        return fresh + [f"Here too, {lower_first(sentence)}" for sentence in repeated]
 
 
 def _references_cited_in(text: str) -> list[str]:
@@ -98,110 +93,39 @@ def _references_cited_in(text: str) -> list[str]:
     return references
 
 
-def _last_call(result: Any) -> tuple[str, dict[str, Any]]:
-    """Return the name and the arguments of the function that made a result; empty if unknown."""
-    steps = Provenance.of(result).steps
-    if not steps:
-        return "", {}
-    return steps[-1]
-
-
 def _in_separate_fit(result: Any, fit: Fit) -> str:
     """Return ", in a separate ..." for a result that belongs to another fit, or else ""."""
-    if belongs_to_fit(result, fit):
+    if belongs_to_fit(result, fit) or getattr(result, "by", None) == "alone":
         return ""
-    return f", in {name_separate_fit(result)}"
-
-
-# Preprocessing. Each function takes the arguments of one step, and returns its sentences.
-
-
-def _describe_preprocessing(steps: list[tuple[str, dict[str, Any]]]) -> list[str]:
-    """Describe the steps that a table went through, of those that a paper would mention."""
-    sentences = []
-    for function, arguments in steps:
-        if function in _STEP_DESCRIPTIONS:
-            sentences += _STEP_DESCRIPTIONS[function](arguments)
-    return sentences
-
-
-def _describe_filter(units: str, arguments: dict[str, Any]) -> list[str]:
-    """Give the limits by which "sites" or "species" were kept."""
-    limits = [
-        phrase.format(arguments[name], 100 * arguments[name])
-        for name, phrase in _LIMITS.items()
-        if arguments.get(name)
-    ]
-    if not limits:
-        return []
-    return [f"We kept the {units} {listed(limits)}."]
-
-
-def _describe_predictor(arguments: dict[str, Any]) -> list[str]:
-    """Describe the preprocessing of a predictor community, which has steps of its own."""
-    sentences = _describe_preprocessing(arguments["steps"])
-    if not sentences:
-        return []
-    return [f"The predictor was prepared apart. ({' '.join(sentences)})"]
-
-
-def _describe_rarefaction(arguments: dict[str, Any]) -> list[str]:
-    """Give the depth and the seed of a rarefaction."""
-    depth = f"{arguments['depth']:,}" if arguments.get("depth") else "the smallest total"
-    return [f"Counts were rarefied to {depth} in each site (seed {arguments['seed']})."]
-
-
-def _describe_aggregation(arguments: dict[str, Any]) -> list[str]:
-    """Name the taxonomic rank by which taxa were summed."""
-    rank = str(arguments["by"]).lower()
-    if rank not in ALL_RANKS:
-        rank = "group"
-    return [f"Taxa were summed by {rank}."]
-
-
-def _describe_transformation(arguments: dict[str, Any]) -> list[str]:
-    """Name the transformation of the abundances."""
-    method = arguments["method"]
-    if method in ("hellinger", "wisconsin", "chi_square"):
-        return [f"Abundances were given the {_NAMES.get(method, method.title())} transformation."]
-    return [f"Abundances were transformed to {_NAMES[method]}{_after_pseudocount(arguments)}."]
-
-
-def _describe_distances(arguments: dict[str, Any]) -> list[str]:
-    """Name the distance, with any rarefaction that was part of computing it."""
-    metric = arguments.get("metric", "bray")
-    name = _NAMES.get(metric, metric.title())
-    comparison = f"Sites were compared by {name} distances{_after_pseudocount(arguments)}."
-    depth = arguments.get("rarefy")
-    if not depth:
-        return [comparison]
-    if depth is True:  # this asks for the smallest total
-        depth = None
-    sentences = [*_describe_rarefaction({"depth": depth, "seed": arguments["seed"]}), comparison]
-    if arguments.get("repeats", 1) > 1:
-        sentences.append(f"We took their root mean square over {arguments['repeats']:,} draws.")
-    return sentences
-
-
-def _after_pseudocount(arguments: dict[str, Any]) -> str:
-    """Return ", after adding ..." if a step added a pseudocount, or else ""."""
-    if not arguments.get("pseudocount"):
-        return ""
-    return f", after adding {arguments['pseudocount']} to each count"
-
-
-_STEP_DESCRIPTIONS: dict[str, Callable[[dict[str, Any]], list[str]]] = {
-    "filter_species": functools.partial(_describe_filter, "species"),
-    "filter_sites": functools.partial(_describe_filter, "sites"),
-    "predictor": _describe_predictor,
-    "rarefy": _describe_rarefaction,
-    "aggregate": _describe_aggregation,
-    "transform": _describe_transformation,
-    "distances": _describe_distances,
-}
+    return f", in a separate {name_of_model(result)}"
 
 
 # The fit.
+
+
+def _describe_dropped(fit: Fit) -> list[str]:
+    """Count the sites and the species that the fit itself had to leave out."""
+    sides = {fit.method_info.row_noun: fit.sites, "species": fit.species}
+    if isinstance(fit, CocaFit):
+        sides = {
+            "sites": fit.sites,
+            "response species": fit.species,
+            "predictor species": fit.predictor_species,
+        }
+    counts = [
+        f"{len(labels.dropped):,} of the {len(labels.kept):,} {noun}"
+        for noun, labels in sides.items()
+        if labels.dropped
+    ]
+    if not counts:
+        return []
+    _, arguments = last_call(fit)
+    reasons = ["were empty or absent"] if fit.method_info.counts_columns else []
+    if arguments.get("missing") == "drop" or not arguments:
+        reasons.append("lacked a value")
+    if isinstance(fit, DispersionFit):
+        reasons.append("were alone in their group")
+    return [f"We left out {listed(counts)}, which {' or '.join(reasons)}."]
 
 
 @functools.singledispatch
@@ -214,8 +138,8 @@ def _describe_fit(fit: Fit) -> str:
         source += "; de Jong 1993"
     if info.is_residual:
         removed = term_names(fit.env_model, covariates=True) + term_names(fit.env_model)
-        return f"We ordinated the residuals of {listed(removed, _MOST_TERMS)} at {rows} ({source})."
-    clauses = [f"We ordinated the {rows} by {method_name(fit)} ({source})"]
+        return f"We ordinated the residuals of {listed(removed, MOST_TERMS)} at {rows} ({source})."
+    clauses = [f"We ordinated the {rows} by {lower_first(fit.title)} ({source})"]
     has_predictors = fit.kinds != ("sites",) and not info.ordinates_its_variables
     models = {"variable": fit.env_model, "trait": getattr(fit, "trait_model", None)}
     for noun, model in models.items():
@@ -224,10 +148,10 @@ def _describe_fit(fit: Fit) -> str:
         predictors = term_names(model)
         if has_predictors and predictors:
             nouns = noun if len(predictors) == 1 else f"{noun}s"
-            clauses.append(f"with the {nouns} {listed(predictors, _MOST_TERMS)}")
+            clauses.append(f"with the {nouns} {listed(predictors, MOST_TERMS)}")
         covariates = term_names(model, covariates=True)
         if covariates:
-            clauses.append(f"after removing the effect of {listed(covariates, _MOST_TERMS)}")
+            clauses.append(f"after removing the effect of {listed(covariates, MOST_TERMS)}")
     return ", ".join(clauses) + "."
 
 
@@ -241,12 +165,41 @@ def _describe_dispersion(fit: DispersionFit) -> str:
     return f"{sentence} ({fit.method_info.source})."
 
 
+@_describe_fit.register
+def _describe_nmds(fit: NmdsFit) -> str:
+    """Say how the stress was minimised."""
+    starts = counted(len(fit.start_stresses), "starts")
+    return (
+        f"We ordinated the {counted_rows(fit)} on {counted(fit.n_axes, 'axes')} by non-metric "
+        f"multidimensional scaling with weak ties ({fit.method_info.source}), took the best of "
+        f"{starts} (seed {fit.seed}), and rotated it to its principal axes."
+    )
+
+
 def _describe_fit_options(fit: Fit) -> list[str]:
     """Return a sentence for each option of a fit that a reader needs in order to repeat it."""
-    function, arguments = _last_call(fit)
+    function, arguments = last_call(fit)
     sentences = []
     if arguments.get("equal_site_weights"):
         sentences.append("Each site was divided by its total, so that all have the same weight.")
+    if function == "coca":
+        weights = {
+            "response": "their totals in the response",
+            "mean": "the mean of their shares of both communities",
+        }
+        chosen = arguments.get("site_weights", "response")
+        sentences.append(
+            f"Sites were weighted by {weights.get(str(chosen), 'weights that we supplied')}."
+        )
+    elif arguments.get("row_weights") is not None:
+        sentences.append("Rows had weights that we supplied.")
+    if arguments.get("log_ratio"):
+        sentences.append("Abundances were analysed as weighted log-ratios.")
+    if getattr(fit, "averaged_species", None) is not None:
+        sentences.append("Species were placed at the weighted averages of their sites.")
+    aliased = getattr(fit, "aliased", ())
+    if aliased:
+        sentences.append(f"As constant or collinear, we left out {listed(aliased, MOST_TERMS)}.")
     if isinstance(fit, RidgeFit):
         sentences.append(f"After standardising, the ridge penalty was {fit._penalties()}.")
     degree = arguments.get("detrend")
@@ -264,20 +217,42 @@ def _describe_fit_options(fit: Fit) -> list[str]:
 # The tests and the other results.
 
 
-def _describe_tests(results: Results) -> list[str]:
-    """Say what was tested and how. Tests that permuted in the same way share their sentences."""
-    hypotheses_by_procedure: dict[str, list[str]] = {}
+def _describe_tests(results: Results, procedures: _Procedures) -> list[str]:
+    """Say what was tested and how. Tests with the same procedure share their sentences."""
+    groups: dict[tuple[str, ...], dict[str, list[str]]] = {}
     for test in results.tests.values():
-        procedure = _describe_procedure(test, test)
-        hypothesis = _what_was_tested(test) + _in_separate_fit(test, results.fit)
-        hypotheses_by_procedure.setdefault(procedure, []).append(hypothesis)
-    return [
-        f"We tested {'; '.join(hypotheses)}. {procedure}"
-        for procedure, hypotheses in hypotheses_by_procedure.items()
-    ]
+        by_draws = groups.setdefault(tuple(describe_procedure(test, test)), {})
+        hypotheses = by_draws.setdefault(describe_draws(test), [])
+        hypothesis = what_was_tested(test) + _in_separate_fit(test, results.fit)
+        if hypothesis not in hypotheses:
+            hypotheses.append(hypothesis)
+    sentences = []
+    for procedure, by_draws in groups.items():
+        for draws, hypotheses in by_draws.items():
+            sentences.append(f"With {draws}, we tested {'; '.join(hypotheses)}.")
+        sentences += procedures.new(list(procedure))
+    return sentences
 
 
-def _describe_partition(partition: Partition, fit: Fit) -> list[str]:
+def _describe_selection(selection: Selection, fit: Fit) -> str:
+    """Say how terms were selected."""
+    _, arguments = last_call(selection)
+    noun = "Traits" if "of traits" in selection.title else "Variables"
+    sentence = f"{noun} were chosen by forward selection{_in_separate_fit(selection, fit)}"
+    if selection.permutations is not None:
+        sentence += f", with up to {counted(selection.permutations, 'draws')} at each step"
+    sentence += (
+        f" (seed {selection.seed}). Each p-value was adjusted for the choice among the candidates "
+        "by min-P (Westfall & Young 1993)"
+    )
+    if arguments:
+        sentence += f", and selection stopped at the first above {arguments.get('alpha', 0.05):g}"
+    if arguments.get("max_terms"):
+        sentence += f", or after {counted(arguments['max_terms'], 'terms')}"
+    return sentence + "."
+
+
+def _describe_partition(partition: Partition, fit: Fit, procedures: _Procedures) -> list[str]:
     """Name the sets of a variation partitioning, and say how they were tested."""
     sets = listed(partition.sets) + _in_separate_fit(partition, fit)
     sentences = [
@@ -285,116 +260,38 @@ def _describe_partition(partition: Partition, fit: Fit) -> list[str]:
         "(Borcard et al. 1992), by adjusted R² (Peres-Neto et al. 2006)."
     ]
     if partition.tests is not None:
-        sentences.append("We tested each set after the others.")
-        sentences.append(_describe_procedure(partition.tests, partition))
+        sentences.append(
+            f"With {describe_draws(partition.tests)}, we tested each set after the others."
+        )
+        sentences += procedures.new(describe_procedure(partition.tests, partition))
     return sentences
 
 
-def _describe_validation(validation: CrossValidation, fit: Fit) -> str:
-    """Say what a cross-validation left out."""
-    if validation.leave == "species":
-        unit, units = "species", "species"
-    else:
-        unit, units = "site", "sites"
+def _describe_validations(results: Results) -> list[str]:
+    """Say what the cross-validations left out. Those that did the same share a sentence."""
+    names_by_folds: dict[str, list[str]] = {}
+    for name, validation in results.validations.items():
+        is_only_own = len(results.validations) == 1 and belongs_to_fit(validation, results.fit)
+        names_by_folds.setdefault(_folds_of(validation), []).append(
+            "the fit" if is_only_own else name
+        )
+    return [
+        f"We cross-validated {listed(names, MOST_TERMS)} by leaving out {folds}."
+        for folds, names in names_by_folds.items()
+    ]
+
+
+def _folds_of(validation: CrossValidation) -> str:
+    """Say what one cross-validation left out in turn."""
+    unit, units = ("species", "species") if validation.leave == "species" else ("site", "sites")
     n_folds = len(set(validation.folds))
-    if n_folds == len(validation.folds):
-        left_out = f"each {unit}"
-    else:
-        left_out = f"each of {n_folds} sets of {units}"
+    text = (
+        f"each {unit}" if n_folds == len(validation.folds) else f"each of {n_folds} sets of {units}"
+    )
     if validation.leave == "both":
-        left_out += ", with each set of species,"
-    where = _in_separate_fit(validation, fit)
-    return f"We cross-validated by leaving out {left_out} in turn{where}."
-
-
-def _what_was_tested(test: PermutationTest) -> str:
-    """Return the phrase that follows "We tested"."""
-    if isinstance(test, EnvFit):
-        names = listed(test.places["term"].unique(), _MOST_TERMS)
-        return f"the fit of {names} to axes {listed(test.axes)}, {_HOLM}"
-    phrase = _TESTED[test.by].replace("of levels", f"of levels{of_factor(test)}")
-    if "dispersion" in test.title:
-        dispersions = "the groups' dispersions (Anderson 2006)"
-        return f"{dispersions} in {phrase}" if test.by else dispersions
-    if "tested" in test.extra:  # axes were tested in turn, until one was not significant
-        phrase += ", up to the first that failed"
-    return phrase
-
-
-def _describe_procedure(test: PermutationTest, result: Any) -> str:
-    """Say how a test permuted. `result` is what the user called for: the test, or its partition."""
-    _, arguments = _last_call(result)
-    sentences = [_describe_permutations(test)]
-    if test.scheme == "combined":
-        draws = test.extra["n_weighted"].max()
-        if draws:
-            sentences.append(
-                "Each axis after the first was also tested by the inertia that it fits (ter Braak "
-                f"& Schaffers 2004), with up to {draws:,} draws, and the larger p-value counts"
-            )
-    # Such a term has a second row, marked "(between subjects)" or "(within subjects)".
-    if any(str(row).endswith(" subjects)") for row in test.rows):
-        sentences.append(
-            "A term that differs mostly between subjects, but changes within them too, was tested "
-            "both by its subject means and by those changes"
-        )
-    if test.sites is not None:  # it is a max test
-        sentences.append(
-            "We permuted sites and species, and took the larger p-value (ter Braak et al. 2012)"
-        )
-    elif test.level == "species":
-        sentences.append("Only species were permuted")
-    sentences += _describe_design("Sites", arguments.get("design") or {})
-    sentences += _describe_design("Species", arguments.get("species_design") or {})
-    if arguments.get("stop_after"):
-        sentences.append(
-            f"A test ended once {arguments['stop_after']} permutations had reached its statistic"
-        )
-    return ". ".join(sentences) + "."
-
-
-def _describe_permutations(test: PermutationTest) -> str:
-    """Give the kind and the number of the permutations, in a sentence without its full stop."""
-    method = ""
-    if test.about and not isinstance(test, EnvFit):  # envfit permutes alike for every method
-        method = test.about[0]
-    count = f"{test.permutations:,}"
-    if test.flips_signs:
-        text = "A U-statistic (Székely & Rizzo 2014) was compared with "
-        text += f"{count} random flips of sign"
-    elif method == "dbrda":
-        text = f"This PERMANOVA (Anderson 2001) used {count} permutations"
-    elif method in ("cca", "dc_ca"):
-        text = f"This used {count} residualised predictor permutations (ter Braak & te Beest 2022)"
-    else:
-        text = f"This used {count} permutations"
-    if test.exact:
-        text += ", which were all that the design allows"
-    elif test.seed is not None:
-        text += f" (seed {test.seed})"
-    return text
-
-
-def _describe_design(units: str, design: dict[str, Any]) -> list[str]:
-    """Describe the design for "Sites" or "Species", in sentences without their full stops."""
-    sentences = []
-    if "subjects" in design:
-        sentences.append(
-            f"With repeated measures of each '{design['subjects']}', terms between subjects were "
-            "tested by exchanging whole subjects, and terms within them by flipping their signs"
-        )
-    if "blocks" in design:
-        sentences.append(f"{units} stayed within their '{design['blocks']}'")
-    if design.get("between", "none") != "none":
-        sentences.append(f"Each '{design['plots']}' moved as a whole, {_MOVES[design['between']]}")
-    within = design.get("within", "free")
-    if within == "none":
-        return sentences
-    if "plots" in design:
-        sentences.append(f"{units} moved {_MOVES[within]} within each '{design['plots']}'")
-    elif within != "free":  # free permutation goes without saying
-        sentences.append(f"{units} moved {_MOVES[within]}")
-    return sentences
+        text += ", with each set of species,"
+    text += " in turn"
+    return text if validation.seed is None else f"{text} (seed {validation.seed})"
 
 
 def script(results: Results) -> str:
@@ -404,16 +301,10 @@ def script(results: Results) -> str:
     fit_call, *other_calls = (Provenance.of(part).call for part in results.parts)
     if not fit_call:
         return ""
-    # These are in the order of `results.parts`.
-    names = list(results.tests)
-    if results.partition is not None:
-        names.append("partition")
-    if results.validation is not None:
-        names.append("validation")
-    if results.bootstrap is not None:
-        names.append("replicates")
     lines = ["import ordination_xp as ox", "", f"fit = {fit_call}"]
-    for name, call in zip(names, other_calls, strict=True):
+    for name, call in zip(results.names, other_calls, strict=True):
         if call:
             lines.append(f"{name} = {call.replace(fit_call, 'fit')}")
+        else:
+            lines.append(f"# The call that made {name} was not recorded.")
     return with_names("\n".join(lines))

@@ -1,7 +1,9 @@
 """`report`: one HTML page that leads with the answer, and needs no other file."""
 
+import dataclasses
 import datetime
 import importlib
+import itertools
 import os
 import platform
 from collections.abc import Callable, Iterable, Mapping
@@ -14,34 +16,25 @@ import pandas as pd
 from ordination_xp.decorators import public
 from ordination_xp.errors import InputError, InputTypeError, check_type
 from ordination_xp.files.atomic import failure_named, replacing
-from ordination_xp.fits.base import Fit
-from ordination_xp.fits.display import PlotOptions, number, plots
+from ordination_xp.fits.base import Fit, belongs_to_fit
+from ordination_xp.fits.display import PlotOptions, number
 from ordination_xp.inference.bootstrap.intervals import Bootstrap
 from ordination_xp.inference.envfit import EnvFit
+from ordination_xp.inference.selection import Selection
 from ordination_xp.inference.testing.results import PermutationTest
 from ordination_xp.inference.validation.cross_validation import CrossValidation
 from ordination_xp.inference.varpart import Partition
 from ordination_xp.provenance import Provenance, collecting_warnings
 from ordination_xp.reports.figures import as_svg, drawn
 from ordination_xp.reports.finding import finding
+from ordination_xp.reports.gallery import figures_of
 from ordination_xp.reports.methods import paragraph, script
 from ordination_xp.reports.results import Record, Results
+from ordination_xp.reports.words import caption_in_words, lower_first, name_of_model, table_in_words
 from ordination_xp.version import VERSION
 
 #: This text, near the start of a file, shows that the file is a report and may be replaced.
 _MARK = '<meta name="generator" content="ordination-xp'
-_CAPTIONS = {
-    "ordination": "Ordination diagram. Any arrows are stretched by the factor in the legend.",
-    "dispersion": "Each site's distance to its group's centre. Boxes have the quartiles.",
-    "scree": "The eigenvalue of each axis.",
-    "correlation_circle": "Correlations with the first two axes.",
-    "fourth_corner": "The fourth-corner correlation of each variable with each trait.",
-    "community_weighted_means": "Sites along the first axis. Points are sized by their totals.",
-    "species_niche_centroids": "Species along the first axis. Points are sized by their totals.",
-    "null_distribution": "The test statistic under permutation, and as observed.",
-    "partition": "What each set explains alone, and what sets share. Areas are not to scale.",
-    "cross_validation": "The fit to what was left out. The ring marks the best.",
-}
 
 
 @public
@@ -57,15 +50,16 @@ def report(
     path : str or path-like
         The HTML file to write. An earlier report there is replaced; any other file is refused.
     tests : result, or iterable or mapping of results, optional
-        Results of `permutation_test`, `permanova`, `envfit`, `varpart`, `cross_validate` and
-        `bootstrap`. The page says so if one of them belongs to another fit.
+        Results of `permutation_test`, `permanova`, `envfit`, `varpart`, `forward_selection`,
+        `cross_validate` and `bootstrap`. The page says so if one of them belongs to another fit.
+        Several cross-validations of one table are compared; the keys of a mapping name them.
     ax : None
         This is refused, because a report makes its own figures.
     scaling, alpha, axes, show, groups, gradient, markers, ellipses, hulls, spiders : optional
         Options of the main figure, as in `ox.plots.ordination`.
     paths, order, envfit, uncertainty, site_scores, n_species, label_species : optional
         Further options of the main figure.
-    label_sites, opacity, style, panel : optional
+    label_sites, opacity, style, panel, species, new_sites, titles : optional
         Further options of the main figure.
 
     Returns
@@ -108,36 +102,40 @@ def _check_destination(path: Path) -> None:
 def _collect_results(fit: Fit, tests: Any, options: PlotOptions) -> Results:
     """Sort what the user gave as `tests` by its kind. A bootstrap is added to `options`."""
     if isinstance(tests, Mapping):
-        tests = tests.values()
-    elif not isinstance(tests, Iterable):
-        tests = [tests] if tests else []
-    named: dict[str, Any] = {}
-    for result in tests:
+        keyed = list(tests.items())
+    elif isinstance(tests, Iterable):
+        keyed = [(None, result) for result in tests]
+    else:
+        keyed = [(None, tests)] if tests else []
+    results = Results(fit, Record(), {}, drawing=options)
+    for key, result in keyed:
         if isinstance(result, Bootstrap):
+            if options.get("uncertainty", result) not in (None, result):
+                raise InputError("A report takes only one Bootstrap.")
             options["uncertainty"] = result
-            continue
-        name = _name_of_result(result)
-        if name in named:
-            if not isinstance(result, PermutationTest):
-                raise InputError(f"A report takes only one {type(result).__name__}.")
-            name = f"{name}_{len(named) + 1}"
-        named[name] = result
-    validation = named.pop("validation", None)
-    partition = named.pop("partition", None)
-    return Results(fit, Record(), named, validation, partition, options)
+        elif isinstance(result, Partition):
+            if results.partition is not None:
+                raise InputError("A report takes only one Partition.")
+            results = dataclasses.replace(results, partition=result)
+        elif isinstance(result, CrossValidation):
+            name = f"the {name_of_model(result)}" if key is None else str(key)
+            results.validations[_unused(name, results.validations, "{} ({})")] = result
+        elif isinstance(result, Selection):
+            results.selections[_unused("selection", results.selections, "{}_{}")] = result
+        elif isinstance(result, PermutationTest):
+            name = "envfit" if isinstance(result, EnvFit) else result.by or "overall"
+            results.tests[_unused(name, results.tests, "{}_{}")] = result
+        else:
+            raise InputTypeError(
+                f"tests holds a {type(result).__name__}, which is no test's result."
+            )
+    return results
 
 
-def _name_of_result(result: Any) -> str:
-    """Return the name that a result has in the report's script."""
-    if isinstance(result, CrossValidation):
-        return "validation"
-    if isinstance(result, Partition):
-        return "partition"
-    if isinstance(result, EnvFit):
-        return "envfit"
-    if isinstance(result, PermutationTest):
-        return result.by or "overall"
-    raise InputTypeError(f"tests holds a {type(result).__name__}, which is no test's result.")
+def _unused(name: str, taken: Mapping[str, Any], pattern: str) -> str:
+    """Return a name, with a number by the `pattern` if it is taken."""
+    numbered = (pattern.format(name, number) for number in itertools.count(2))
+    return next(one for one in itertools.chain([name], numbered) if one not in taken)
 
 
 def render_report(results: Results, keep: Callable[[str, Any], None] | None = None) -> str:
@@ -151,24 +149,25 @@ def render_report(results: Results, keep: Callable[[str, Any], None] | None = No
     else:
         earlier = [text for part in results.parts for text in Provenance.of(part).warnings]
         warnings = list(dict.fromkeys(earlier + figure_warnings))
-    sections = []
     fit, *others = results.parts
-    for part in [*others, fit]:  # the tests hold the answer, so their tables come first
-        tables = {caption: _as_html(table) for caption, table in part.summary().items()}
-        sections.append((part.heading(), tables))
+    # The tests hold the answer, so their tables come first.
+    sections = [_section(part, results) for part in [*others, fit]]
+    title = results.fit.title
+    if results.is_permanova:
+        title = f"PERMANOVA and {lower_first(title)}"
     source = (resources.files(__package__) / "page.html.j2").read_text("utf-8")
     template = jinja2.Environment(autoescape=True).from_string(source)
     return template.render(
-        title=results.fit.title,
+        title=title,
         finding=finding(results),
-        figures=figures,
+        main_figures=figures[: 2 if results.is_permanova else 1],
+        more_figures=figures[2 if results.is_permanova else 1 :],
         warnings=warnings,
         sections=sections,
         methods=paragraph(results),
         script=script(results),
         options=results.record.options,
         written=datetime.datetime.now().astimezone().strftime("%Y-%m-%d %H:%M %Z"),
-        seed=results.seed,
         versions=_versions(results.fit.backend),
     )
 
@@ -178,15 +177,27 @@ def _draw_figures(
 ) -> list[tuple[str, str, bool]]:
     """Return each figure's caption, its SVG, and whether its points show their names."""
     figures = []
-    for name, draw in results.figures().items():
-        with drawn(draw) as axes:
+    for figure in figures_of(results):
+        with drawn(figure.draw) as axes:
             if keep is not None:
-                keep(name, axes)
-            points = None
-            if name == "ordination":
-                points = plots().points(results.fit, **results.view)
-            figures.append((_CAPTIONS[name], as_svg(axes, points), points is not None))
+                keep(figure.name, axes)
+            figures.append((figure.caption, as_svg(axes, figure.points), figure.points is not None))
     return figures
+
+
+def _section(part: Any, results: Results) -> tuple[list[str], dict[str, str]]:
+    """Return the heading of one result, and its tables as HTML by their captions."""
+    title, *details = part.heading()
+    if isinstance(part, PermutationTest):
+        details = [caption_in_words(line) for line in details]
+    is_of_one_model = part is not results.fit and getattr(part, "by", None) != "alone"
+    if is_of_one_model and not belongs_to_fit(part, results.fit):
+        details.insert(0, f"Of a separate {name_of_model(part)}")
+    tables = {
+        caption_in_words(caption): _as_html(table, caption)
+        for caption, table in part.summary().items()
+    }
+    return [title, *details], tables
 
 
 def _versions(backend: str) -> dict[str, str]:
@@ -197,8 +208,8 @@ def _versions(backend: str) -> dict[str, str]:
     return versions
 
 
-def _as_html(table: pd.DataFrame) -> str:
+def _as_html(table: pd.DataFrame, caption: str) -> str:
     """Return a table as HTML, with its p-values first, where the narrowest screen shows them."""
     first = [name for name in ("p_fwer", "p") if name in table]
-    table = table[first + [name for name in table if name not in first]]
+    table = table_in_words(table[first + [name for name in table if name not in first]], caption)
     return table.to_html(float_format=number, max_rows=200, na_rep="", border=0, index_names=False)

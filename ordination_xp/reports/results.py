@@ -1,9 +1,7 @@
-"""The results of a run as text, as JSON, as tables and as figures."""
+"""The results of a run as text, as JSON and as tables."""
 
 import dataclasses
 import json
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +9,11 @@ import pandas as pd
 
 from ordination_xp.fits.base import Fit, belongs_to_fit
 from ordination_xp.fits.display import Displayed, PlotOptions, plots
+from ordination_xp.fits.distance import DbrdaFit
+from ordination_xp.fits.nmds import NmdsFit
 from ordination_xp.inference.bootstrap.intervals import Bootstrap
 from ordination_xp.inference.envfit import EnvFit
+from ordination_xp.inference.selection import Selection
 from ordination_xp.inference.testing.results import PermutationTest
 from ordination_xp.inference.validation.cross_validation import CrossValidation
 from ordination_xp.inference.varpart import Partition
@@ -31,23 +32,47 @@ class Record:
 
 @dataclasses.dataclass(frozen=True)
 class Results:
-    """A fit, its tests by name, its cross-validation and its partition."""
+    """A fit, with its tests, its cross-validations and its selections by name."""
 
     fit: Fit
     record: Record
     tests: dict[str, PermutationTest]
-    validation: CrossValidation | None = None
+    #: By what a sentence calls their models.
+    validations: dict[str, CrossValidation] = dataclasses.field(default_factory=dict)
     partition: Partition | None = None
     #: The options of the main figure.
     drawing: PlotOptions = dataclasses.field(default_factory=PlotOptions)
     #: The time that the fit, the tests and the cross-validation took together.
     seconds: float = 0.0
+    selections: dict[str, Selection] = dataclasses.field(default_factory=dict)
 
     @property
     def parts(self) -> list[Displayed]:
         """The fit, followed by all the other results."""
-        others = filter(None, [self.partition, self.validation, self.bootstrap])
-        return [self.fit, *self.tests.values(), *others]
+        return [self.fit, *self._by_name.values()]
+
+    @property
+    def names(self) -> list[str]:
+        """What a script calls each of the `parts` after the fit."""
+        return list(self._by_name)
+
+    @property
+    def _by_name(self) -> dict[str, Any]:
+        named: dict[str, Any] = self.tests | self.selections | {"partition": self.partition}
+        for number, validation in enumerate(self.validations.values(), start=1):
+            named["validation" if number == 1 else f"validation_{number}"] = validation
+        named["replicates"] = self.bootstrap
+        return {name: result for name, result in named.items() if result is not None}
+
+    @property
+    def validation(self) -> CrossValidation | None:
+        """The first cross-validation, which on the command line is the only one."""
+        return next(iter(self.validations.values()), None)
+
+    @property
+    def is_permanova(self) -> bool:
+        """Whether the fit is a dbRDA that was tested, so that its report leads with a PCoA."""
+        return isinstance(self.fit, DbrdaFit) and bool(self.tests)
 
     @property
     def bootstrap(self) -> Bootstrap | None:
@@ -65,7 +90,7 @@ class Results:
     @property
     def seed(self) -> int | None:
         """The seed of the first result that drew random numbers, or None if none did."""
-        seeds = (part.seed for part in self.parts[1:])  # type: ignore[attr-defined]
+        seeds = (getattr(part, "seed", None) for part in self.parts)
         return next((seed for seed in seeds if seed is not None), None)
 
     def as_text(self) -> str:
@@ -101,6 +126,10 @@ class Results:
             }
         if self.bootstrap is not None:
             result["eigenvalue_intervals"] = np.asarray(self.bootstrap.interval()).tolist()
+        if self.selections:
+            result["selected"] = {name: list(one.selected) for name, one in self.selections.items()}
+        if isinstance(fit, NmdsFit):
+            result |= {"stress": float(fit.stress), "recurrences": fit.recurrences}
         if hasattr(fit, "ridge"):
             result["ridge"] = fit.ridge
         return result
@@ -110,6 +139,7 @@ class Results:
         scaling = self.drawing.get("scaling", "sites")
         tables = self.fit.on_host().to_frames(scaling)
         tables |= {f"test_{name}": test.to_frame() for name, test in self.tests.items()}
+        tables |= {name: selection.to_frame() for name, selection in self.selections.items()}
         if "ordination" in self.fit.figures:
             tables["ordination_points"] = plots().points(self.fit, **self.view).set_index("layer")
         if self.partition is not None:
@@ -121,27 +151,6 @@ class Results:
         if self.bootstrap is not None:
             tables |= self.bootstrap.to_frames(scaling)
         return {name: table for name, table in tables.items() if len(table)}
-
-    def figures(self) -> dict[str, Callable[[], Any]]:
-        """Return, by name, a function that draws each figure."""
-        fit = self.fit
-        figures: dict[str, Callable[..., Any]] = {
-            name: partial(getattr(plots(), name), fit) for name in fit.figures
-        }
-        if "ordination" in figures:
-            figures["ordination"] = partial(fit.plot, **self.view)
-        fourth_corner_test = self.tests.get("fourth_corner")
-        if fourth_corner_test is not None and belongs_to_fit(fourth_corner_test, fit):
-            figures["fourth_corner"] = partial(figures["fourth_corner"], fourth_corner_test)
-        # Only the first test shows its null distribution. An envfit is drawn in the ordination.
-        tests = [test for test in self.tests.values() if not isinstance(test, EnvFit)]
-        if tests and tests[0].null is not None:
-            figures["null_distribution"] = tests[0].plot
-        if self.partition is not None:
-            figures["partition"] = self.partition.plot
-        if self.validation is not None:
-            figures["cross_validation"] = self.validation.plot
-        return figures
 
 
 def _test_as_dict(test: PermutationTest) -> dict[str, Any]:

@@ -39,7 +39,7 @@ def members_of(
 
     members = {}
     for name in names:
-        *_, wanted = split_lineage(name) or [None]
+        wanted = next(reversed(split_lineage(name)), None)
         is_member = np.array(plain_labels == _plain(name))
         if wanted is not None and wanted.name:
             key = _plain(wanted.name)

@@ -57,6 +57,8 @@ class Tree:
     parents: np.ndarray
     lengths: np.ndarray
     tips: pd.Index
+    #: The call that read the tree, for a report's script.
+    origin = None
 
     def __repr__(self) -> str:
         return f"Tree with {len(self.tips):,} tips: {a_few(self.tips, 4)}"

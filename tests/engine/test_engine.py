@@ -132,6 +132,7 @@ def client():
     [
         (ox.dc_ca(Y, ENV, TRAITS), {"by": "axis", "design": ox.Design(blocks=np.arange(24) % 2)}),
         (FIT, {"by": "species"}),
+        (FIT, {"design": ox.Design(space=np.arange(24.0) ** 2)}),
         (FIT, {"by": "margin", "stop_after": 5}),
         (ox.coca(Y, X, n_axes=1), {}),
         (FIT, {"backend": "jax"}),

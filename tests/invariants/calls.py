@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import ordination_xp as ox
+from bench.scenarios import random_tree
 
 DRAWS = 19
 
@@ -110,6 +111,18 @@ def read_back(s):
         return ox.read_table(Path(folder, "counts.csv")).set_axis(s.counts.index)
 
 
+def tree_of(labels):
+    """Return a tree of some labels that is the same whatever their order."""
+    newick, _ = random_tree(np.random.default_rng(0), sorted(labels))
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "tree.nwk").write_text(newick)
+        return ox.read_tree(Path(folder, "tree.nwk"))
+
+
+def in_space(s):
+    return ox.Design(space=s.columns("mass", "size"))
+
+
 def reported(s):
     """Return the share of the inertia that a report opens with."""
     with tempfile.TemporaryDirectory() as folder:
@@ -136,12 +149,15 @@ add("snc_rda", lambda s: with_traits(ox.snc_rda, s, env_formula="x + f"))
 add("coca", coca)
 add("coca: symmetric", lambda s: coca(s, method="symmetric", site_weights=s.column("size")))
 add("coca: detrended", lambda s: coca(s, detrend=2))
+add("coca: covariates", lambda s: coca(s, covariates=s.columns("g", "z")))
 add("cca_pls", lambda s: ox.cca_pls(s.y, s.env, "x + z + f", n_axes=2, dtype=s.dtype))
 add("wa", lambda s: ox.wa(s.y, s.columns("x", "z"), dtype=s.dtype))
 add("wa_pls", lambda s: ox.wa_pls(s.y, s.column("x"), n_axes=2, dtype=s.dtype))
 add("dca", lambda s: ox.dca(s.y, n_axes=1, dtype=s.dtype))
 add("pca", lambda s: pca(s, row_weights=s.column("size")))
 add("pcoa", lambda s: ox.pcoa(bray(s), row_weights=s.column("size"), dtype=s.dtype))
+add("pcoa: species", lambda s: ox.pcoa(bray(s), community=s.y, dtype=s.dtype))
+add("nmds", lambda s: ox.nmds(bray(s), starts=1, seed=1, community=s.y, dtype=s.dtype))
 add("dpcoa", lambda s: ox.dpcoa(s.y, species_distances(s), dtype=s.dtype))
 add("nonsymmetric_ca", lambda s: ox.nonsymmetric_ca(s.y, dtype=s.dtype))
 add("decentred_ca", lambda s: ox.decentred_ca(s.y, s.column("size"), dtype=s.dtype))
@@ -158,7 +174,7 @@ add("coinertia", lambda s: ox.coinertia(pca(s), ox.pca(s.columns("x", "z"), dtyp
 add("omi", lambda s: ox.omi(s.y, s.columns("x", "z", "f"), dtype=s.dtype))
 add("dispersion", lambda s: ox.dispersion(bray(s), s.column("f"), dtype=s.dtype))
 
-for by in (None, "type2", "term", "axis", "species"):
+for by in (None, "type2", "term", "axis", "species", "alone"):
     add(f"permutation_test: CCA by {by}", lambda s, by=by: tested(cca(s), by=by))
 add("permutation_test: pairs", lambda s: tested(ox.cca(s.y, s.env, "z + f"), by="pairs"), {
     "levels reordered": "the pairs are named in the order of the levels"
@@ -184,6 +200,11 @@ for by in ("type2", "fourth_corner"):
         {"species reordered": RANDOM["species reordered"]},
     )
 add("permutation_test: CO-CA", lambda s: tested(coca(s)))
+add(
+    "permutation_test: in space",
+    lambda s: tested(ox.cca(s.y, s.env, "z + g"), by="type2", design=in_space(s)),
+    {"other units": "a map is changed by stretching it in one direction"},
+)
 add("permanova", lambda s: ox.permanova(bray(s), s.env, s.formula, DRAWS, by="type2", seed=1))
 add("envfit", lambda s: ox.envfit(ca(s), s.env, DRAWS, formula="poly(z, 2) + x + f:g", seed=1))
 add("envfit: DCA", lambda s: ox.envfit(ox.dca(s.y, n_axes=1), s.columns("x", "f"), DRAWS, seed=1))
@@ -212,6 +233,12 @@ add("draw_permutations", lambda s: ox.draw_permutations(len(s.counts), DRAWS, se
 
 for metric in ("bray", "jaccard", "euclidean", "canberra", "horn", "hellinger", "chi_square"):
     add(f"distances: {metric}", lambda s, metric=metric: ox.distances(s.y, metric, dtype=s.dtype))
+for metric in ("unifrac", "weighted_unifrac", "normalized_unifrac"):
+    add(
+        f"distances: {metric}",
+        lambda s, metric=metric: ox.distances(s.y, metric, tree=tree_of(s.counts), dtype=s.dtype),
+        NEEDS_LABELS,
+    )
 add("distances: rarefied", lambda s: ox.distances(s.y, rarefy=True, repeats=2, seed=1), RANDOM)
 for name in ("hellinger", "wisconsin", "chi_square", "rclr", "downweight"):
     add(f"transform: {name}", lambda s, name=name: ox.transform(s.y, name))
@@ -220,6 +247,7 @@ add("filter_sites", lambda s: ox.filter_sites(s.y, min_total=s.counts.sum(axis=1
 add("rarefy", lambda s: ox.rarefy(s.y, seed=1), RANDOM)
 add("aggregate", lambda s: ox.aggregate(s.y, s.traits["form"]), NEEDS_LABELS)
 add("read_table", read_back)
+add("read_tree", lambda s: tree_of(s.counts).distances())
 add("save", lambda s: stored(cca(s)))
 add("load", lambda s: stored(tested(cca(s), by="type2")))
 add("report", reported)

@@ -132,7 +132,7 @@ class Procedures(Generic[F]):
             hint = f'Test the model or its terms with `scheme="robust"`; or keep {keep}'
         else:
             hint = f"No other scheme is offered here, so read the result with care. Keep {keep}"
-        rows_of_sites = [row for row in rows if row.plan.level == "sites"]
+        rows_of_sites = [row for row in rows if row.plan.level == "sites" and _can_be_checked(row)]
         warn_of_unequal_spread(rows_of_sites, counter, hint)
 
     def levels(self, level: str) -> list[str]:
@@ -155,3 +155,15 @@ class Procedures(Generic[F]):
                 hint=f'`level="species"` needs traits, which a {method} fit does not have.'
             )
         return [level]
+
+
+def _can_be_checked(tested: TestedRow) -> bool:
+    """Say whether a row's spreads can be checked: always, but in space only if it is of groups.
+
+    The check takes the sites to be independent. Along a smooth variable, spread would often seem
+    to follow it by chance.
+    """
+    if tested.plan.neighbours is None:
+        return True
+    values = tested.row.tested
+    return values is not None and 2 * len(np.unique(values, axis=0)) <= len(values)
