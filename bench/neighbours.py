@@ -96,13 +96,13 @@ class Study:
         """Return independent fields, all of which have the trend."""
         return self.root @ self.rng.normal(size=(len(self.root), count)) + self.trend
 
-    def community(self, tested="x", real=0.0, shift=0.0):
+    def community(self, tested="x", real=0.0):
         """Draw counts that follow three hidden fields, `real`, and by the effect what is tested."""
         rng = self.rng
         columns = pd.get_dummies(self.env[[tested]], dtype=float).to_numpy()
         gradients = np.column_stack([0.5 * self.fields(3), real * self.env["real"]])
         gradients = np.column_stack([gradients, self.effect * columns])
-        shift = shift + gradients @ rng.normal(size=(gradients.shape[1], SPECIES))
+        shift = gradients @ rng.normal(size=(gradients.shape[1], SPECIES))
         return counts(rng, expected(rng, self.effort, shift), 2.0).set_axis(self.names)
 
     @functools.cached_property
@@ -152,13 +152,9 @@ class Study:
         fit = ox.dc_ca(y, env, traits) if level == "sites" else ox.dc_ca(y.T, traits, env)
         return self.test(fit, design, level=level, **options)
 
-    def coca(self, design, batches=False):
-        """Both communities are counted deeply at the same sites, and perhaps in batches."""
-        batch = pd.Series(self.rng.permutation(len(self.names)) % 3, self.names).astype(str)
-        shifts = batches * self.rng.normal(size=(2, 3, SPECIES))[:, batch.astype(int)]
-        first, second = (self.community(shift=shift) for shift in shifts)
-        fit = ox.coca(first, second, n_axes=1, covariates=batch if batches else None)
-        return self.test(fit, design)
+    def coca(self, design):
+        """Both communities are counted deeply at the same sites."""
+        return self.test(ox.coca(self.community(), self.community(), n_axes=1), design)
 
     def envfit(self, design):
         options = {"design": design, "scheme": "weighted", "seed": self.rng}
@@ -186,7 +182,6 @@ FORMS = {
     "dc-CA, species": lambda s, d: s.dc_ca(d, "species").p_value,
     "fourth corner, any pair": lambda s, d: s.dc_ca(d, by="fourth_corner").p_fwer,
     "CO-CA": lambda s, d: s.coca(d).p_value,
-    "CO-CA, with covariates": lambda s, d: s.coca(d, batches=True).p_value,
     "envfit, any variable": lambda s, d: s.envfit(d),
 }
 

@@ -67,7 +67,7 @@ def test_leading_principal_coordinates_are_stored_drawn_and_reported(truncating,
         assert "Only 3 axes" in str(fit)
         assert len(ox.envfit(fit, ENV, permutations=9).to_frame()) == 2
         ox.report(fit, tmp_path / "fit.html")
-    assert "axis1" in (tmp_path / "fit.html").read_text(encoding="utf-8")
+    assert "PCoA axis 1" in (tmp_path / "fit.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("metric", ["bray", "jaccard", "euclidean", "hellinger", "chi_square"])

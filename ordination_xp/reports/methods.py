@@ -148,7 +148,8 @@ def _describe_fit(fit: Fit) -> str:
         predictors = term_names(model)
         if has_predictors and predictors:
             nouns = noun if len(predictors) == 1 else f"{noun}s"
-            clauses.append(f"with the {nouns} {listed(predictors, MOST_TERMS)}")
+            link = "with" if len(clauses) == 1 else "and with"
+            clauses.append(f"{link} the {nouns} {listed(predictors, MOST_TERMS)}")
         covariates = term_names(model, covariates=True)
         if covariates:
             clauses.append(f"after removing the effect of {listed(covariates, MOST_TERMS)}")

@@ -163,8 +163,7 @@ def _describe_design(rows: str, design: dict[str, Any], only_flips: bool) -> lis
         else:
             sentences.append(
                 f"{opening}, what differs between subjects was tested by exchanging whole "
-                "subjects, "
-                "and what changes within them by flipping the signs of their changes"
+                "subjects, and what changes within them by flipping the signs of their changes"
             )
     if "blocks" in design:
         block = named("blocks", "block")

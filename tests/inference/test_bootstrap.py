@@ -153,7 +153,7 @@ def test_regions_are_those_of_the_replicates_and_reach_the_report(aravo, tmp_pat
     fit = ox.dc_ca(aravo.community, aravo.env, aravo.traits, env_formula="Snow + Form")
     ox.save(ox.bootstrap(fit, 99, seed=1), tmp_path / "saved.ox")
     result = ox.load(tmp_path / "saved.ox")
-    snow = ox.plots.points(fit, uncertainty=result).set_index("id").loc["Snow"]
+    snow = ox.plots.points(fit, uncertainty=result, scaling="sites").set_index("id").loc["Snow"]
     own = result.replicates("env")[:, 0].data
     assert_close(snow[["error_x", "error_y"]].astype(float), snow["stretch"] * own.std(0, ddof=1))
     assert_close(snow["error_correlation"], np.corrcoef(own.T)[0, 1])

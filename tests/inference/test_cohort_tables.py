@@ -18,8 +18,7 @@ def test_each_variable_is_tested_alone_on_its_own_rows(backend):
     env = ENV[["A1", "moisture", "management"]].copy()
     env.iloc[:3, 0] = np.nan
     options = {"missing": "drop", "seed": 1}
-    place = {"backend": backend, "dtype": "float64"}
-    table = ox.permanova(BRAY, env, None, 99, by="alone", **options, **place).to_frame()
+    table = ox.permanova(BRAY, env, None, 99, by="alone", **options, backend=backend).to_frame()
     singly = pd.concat(ox.permanova(BRAY, env, name, 99, **options).to_frame() for name in env)
     assert_close(table[["R2", "F", "p"]], singly[["R2", "F", "p"]])
     assert table["n"].tolist() == [17, 20, 20]

@@ -181,7 +181,7 @@ def test_the_command_line_repeats_the_draws(tmp_path, capsys):
     test = ["permanova", paths[0], "--env", paths[1], "--permutations", "99", "--seed", "1"]
     assert main([*test, *rarefying, "--out", str(tmp_path / "out")]) == 0
     assert "totals follow" not in capsys.readouterr().err
-    assert "root mean square over 4 draws" in (tmp_path / "out/report.html").read_text("utf-8")
+    assert "of those over 4 rarefactions" in (tmp_path / "out/report.html").read_text("utf-8")
     assert main([*test, "--metric", "jaccard"]) == 0
     assert "--rarefy and --repeats 20" in capsys.readouterr().err
 

@@ -121,7 +121,7 @@ def test_a_test_in_space_is_saved_and_resumed(tmp_path):
     np.testing.assert_array_equal(in_space(checkpoint=tmp_path / "run").null, test.null)
     ox.save(test, tmp_path / "test.ox")
     assert str(ox.load(tmp_path / "test.ox")) == str(test)
-    with pytest.raises(ox.CheckpointError, match="checkpoint"):
+    with pytest.raises(ox.InputError, match="checkpoint"):
         in_space(space=PLACES.assign(east=PLACES["east"] ** 2), checkpoint=tmp_path / "run")
 
 
@@ -180,6 +180,8 @@ def test_a_tree_of_hosts_may_have_spare_tips_but_no_missing_ones(tmp_path):
         (lambda: in_space(scheme="robust"), "robust"),
         (lambda: in_space(ox.cca(Y, ENV, "soil", ridge=0.5)), "ridge"),
         (lambda: in_space(ox.cca(Y[:8].loc[:, Y[:8].any()], ENV[:8], "soil")), "at least 10"),
+        (lambda: in_space(ox.coca(Y, OTHER, covariates=ENV[["kind"]])), "covariates"),
+        (lambda: in_space(ox.coca(Y, OTHER), n_axes=2), "only the first axis"),
         (lambda: ox.Design(space=PLACES, blocks=ENV["kind"]), "blocks"),
     ],
 )

@@ -16,6 +16,9 @@ def figures(result):
         return {"eigenvalues": host(result.interval())[:1]}
     if isinstance(result, ox.PermutationTest):
         table = result.to_frame().select_dtypes("number")
+        # Beside a factor, a species' changes are measured from its first level, whichever that is.
+        if len(table.filter(regex=r"^change_.*\.").columns):
+            table = table.drop(columns=table.filter(like="change_").columns)
         # In a max test, the level with the larger p-value gives F and its degrees of freedom.
         by_level = ("df", "residual_df", "F") if result.sites is not None else ()
         drawn = [name for name in table if name.startswith(("p", "n_", "adj")) or name in by_level]

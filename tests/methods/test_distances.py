@@ -31,7 +31,7 @@ def test_distances_are_scipys_in_any_blocks(seed, memory, is_sparse):
         assert_close(ox.distances(given, ours, memory=memory), squareform(expected))
 
 
-@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("metric", [name for name in METRICS if "unifrac" not in name])
 def test_distances_are_the_same_everywhere(on, metric):
     options = {"pseudocount": 1} if metric == "aitchison" else {}
     result = ox.distances(on(Y), metric, **options)

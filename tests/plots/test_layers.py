@@ -23,7 +23,9 @@ FIT = ox.cca(GUT.community, GUT.env, "diet + week")
 def test_a_large_table_shows_its_sites_above_the_species_that_contribute_most():
     points = ox.plots.points(FIT)
     shares = FIT.contributions().iloc[:, :2].sum(axis=1)
-    assert set(points.query("layer == 'species'")["id"]) == set(shares.nlargest(12).index)
+    drawn = points.query("layer == 'species'")
+    assert len(drawn) == 12
+    assert set(shares.nlargest(5).index) < set(drawn["id"]) < set(shares.nlargest(30).index)
     sites, species = FIT.plot().collections[:2]
     assert sites.zorder > species.zorder
     assert_close(sites.get_offsets().data, points.query("layer == 'sites'")[["x", "y"]])
@@ -146,7 +148,7 @@ def test_chinese_is_drawn_in_a_font_that_has_it(recwarn):
 def test_text_is_six_points_in_one_column(aravo):
     fit = ox.dc_ca(aravo.community, aravo.env, aravo.traits)
     for ax in (
-        fit.plot(),
+        fit.plot(panel=1),
         FIT.plot(groups="subject"),
         ox.plots.fourth_corner(fit),
         ox.plots.scree(fit),

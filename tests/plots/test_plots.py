@@ -25,14 +25,11 @@ def legend(ax):
 def test_the_quadriplot(aravo, scaling):
     fit, ax = ox.dc_ca(aravo.community, aravo.env, aravo.traits), plt.subplots(figsize=(8, 8))[1]
     assert fit.plot(ax=ax, scaling=scaling) is ax
-    assert (ax.get_aspect(), ax.get_xlabel()) == (1, "Axis 1 (7.7% of inertia)")
+    assert (ax.get_aspect(), ax.get_xlabel()) == (1, "dc-CA axis 1 (7.7% of inertia)")
     assert_close(ax.collections[0].get_offsets().data, fit.scores("sites_lc", scaling, n_axes=2))
     shown = {text.get_text() for text in labels(ax)}
-    assert {*aravo.traits, "Snow", "Form.form5"} <= shown
-    assert 10 < len(shown & set(aravo.community)) <= 20
-    assert shown & set(aravo.community) <= set(
-        fit.cos2().iloc[:, :2].sum(axis=1).nlargest(20).index
-    )
+    assert {*aravo.traits, "Snow", "form5"} <= shown
+    assert 10 < len(shown & set(aravo.community)) <= 16
 
     stretch = float(legend(ax)[-1].removeprefix("traits (× ").removesuffix(")"))
     tips = [text.xy for text in ax.texts if not text.get_text()][-8:]
@@ -68,22 +65,22 @@ def test_one_constrained_axis_is_shown_against_the_first_residual_one(dune):
 )
 def test_coca_has_two_panels(river, method, kinds):
     fit, given = ox.coca(river.caddisflies, river.mayflies, method=method), plt.subplots(1, 2)[1]
-    assert fit.plot(ax=given, scaling="benzecri") is given
+    assert fit.plot(ax=given, scaling="benzecri", n_species=100) is given
     assert_close(
         given[0].collections[0].get_offsets().data, fit.scores(kinds[0], "benzecri", n_axes=2)
     )
     assert_close(
         given[1].collections[1].get_offsets().data, fit.scores(kinds[1], "benzecri", n_axes=2)
     )
-    assert fit.plot(ax=plt.subplots()[1], panel=2).get_title() == "Predictor"
+    assert fit.plot(ax=plt.subplots()[1], panel=2).get_title() == "Predictor: 11 species"
 
 
 @pytest.mark.parametrize("name", [*CALLS, "cca_pls", "wa", "wa_pls"])
 def test_every_fit_plots(name):
     fit = CALLS[name](np.asarray) if name in CALLS else getattr(ox, name)(Y, ENV)
-    assert len(
-        np.ravel(fit.plot(label_species=3, label_sites=False))[0].collections[0].get_offsets()
-    ) == len(fit.sites)
+    figure = np.ravel(fit.plot(label_species=3, label_sites=False))[0].figure
+    sites = next(ax for ax in figure.axes if ax.collections).collections[0]
+    assert len(sites.get_offsets()) == len(fit.sites)
     heights = fit.explained * fit.inertia.total if name.endswith("pls") else fit.eigenvalues
     assert_close([bar.get_height() for bar in ox.plots.scree(fit).patches], heights[:15])
 

@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 import ordination_xp as ox
-from ordination_xp.reports.finding import finding, p_text
+from ordination_xp.reports.finding import finding
 from ordination_xp.reports.methods import paragraph, script
 from ordination_xp.reports.results import Record, Results
+from ordination_xp.reports.words import p_text
 from tests.methods.test_diagrams import CALLS
 from tests.support import assert_close
 
@@ -40,7 +41,7 @@ def test_the_finding_is_built_from_the_numbers(dune, river):
     assert "no clear evidence" in said(other, ox.permutation_test(other, 99, seed=1))
     assert said(other).endswith("Nothing was tested.")
     pair = ox.coca(river.caddisflies, river.mayflies)
-    assert "3 axes can predict" in said(pair, validation=ox.cross_validate(pair))
+    assert "at best 0.3%, with 3 axes" in said(pair, validations={"": ox.cross_validate(pair)})
     assert [p_text(p) for p in (1e-5, 0.0504, 0.05, 0.337)] == ["0.00001", "0.0504", "0.05", "0.34"]
 
 
@@ -153,7 +154,7 @@ def test_the_results_of_other_fits_are_named_as_such(dune):
     assert "separate" not in said(ox.dbrda(distances, dune.env, "management", n_axes=2), test)
     fit = ox.cca(dune.community, dune.env)
     other = ox.cross_validate(ox.wa(dune.community, dune.env, "moisture"))
-    assert "In a separate wa fit of moisture, at sites" in said(fit, validation=other)
+    assert "of moisture, at sites" in said(fit, validations={"WA": other})
     parts = ox.varpart(fit, {"soil": "A1", "farm": "use"}, 99, seed=1)
     assert f"for soil (p = {parts.tests.p_value[0]:g})" in said(fit, partition=parts)
     species = ox.permutation_test(fit, 99, by="species", seed=1)

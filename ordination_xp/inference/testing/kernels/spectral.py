@@ -202,7 +202,7 @@ def coinertia_form(
     The tables and the orthonormal `covariates` (n, q) are multiplied by √weight, and keep that.
     """
     weighted = _on_host(covariates)
-    trend = span_of(remove(weighted[:, :1] * neighbours.trend, weighted), 1e-6)
+    trend = span_of(remove(weighted[:, :1] * _with_curvature(neighbours.trend), weighted), 1e-6)
     basis = _orthonormal(np.hstack([weighted, trend]))
     turn = neighbours.spectrum.given(basis)
     # The axes are orthogonal to the constant. With √weight among the covariates too, they are free
@@ -215,6 +215,19 @@ def coinertia_form(
         form *= axes @ similarities @ axes.T
     np.fill_diagonal(form, 0)  # these terms are the same in every draw
     return form
+
+
+def _with_curvature(trend: np.ndarray) -> np.ndarray:
+    """Add the squares and products of some coordinates (n, d), if there are sites to spare.
+
+    Profiles bend along a gradient. So two communities that follow one linear trend also share its
+    square, and would seem related by that alone.
+    """
+    n, dimensions = trend.shape
+    first, second = np.triu_indices(dimensions)
+    if n < 3 * (1 + dimensions + len(first)):
+        return trend
+    return np.hstack([trend, np.sqrt(n) * trend[:, first] * trend[:, second]])
 
 
 def _on_host(array: Array) -> np.ndarray:

@@ -113,9 +113,8 @@ class CocaProcedures(Procedures[CocaFit]):
         if units is None and fit.pair.covariates is not None:
             raise InputError(
                 hint=f"With covariates, the default test needs {FEWEST_TO_FLIP} or more "
-                "independent "
-                "sites, plots or subjects. If the sites were counted equally deeply, use "
-                '`scheme="weighted"`.'
+                "independent sites, plots or subjects. If the sites were counted equally deeply, "
+                'use `scheme="weighted"`.'
             )
         if units is None:
             # The design has too few independent units to flip. So both schemes that permute are
@@ -244,10 +243,15 @@ def _with_covariates_of(fit: CocaFit, known: Array, root_weights: Array) -> Arra
 
 def _spectral_kernel(fit: CocaFit, neighbours: Neighbours) -> SpectralStatistics:
     """Return the kernel that computes U for the first axis, in space or on a tree."""
+    if fit.pair.covariates is not None:
+        raise InputError(
+            "A CO-CA with covariates has no test in space or on a tree. The covariates also change "
+            "how strongly both communities follow a pattern, which gives many false "
+            "positives.",
+            "Test within one level of them, or cross-validate with whole regions as `groups`.",
+        )
     predictor, response, weights = _precision_weighted_tables(fit)
-    root_weights = power(weights, 0.5)[:, None]
-    covariates = orthonormalise(_with_covariates_of(fit, root_weights, root_weights))
-    form = coinertia_form(predictor, response, covariates, neighbours)
+    form = coinertia_form(predictor, response, power(weights, 0.5)[:, None], neighbours)
     return SpectralStatistics((quadratic_form(form, fit.placement),))
 
 
