@@ -44,8 +44,13 @@ def loops_for_series(worth: float) -> ModuleType | None:
     global _worth_so_far
     _worth_so_far += worth
     # Only a job that is long by itself gets the hint to install Numba.
-    is_long_series = _worth_so_far >= 1 and importlib.util.find_spec("numba") is not None
+    is_long_series = _worth_so_far >= 1 and has_numba()
     return compiled_loops(is_worth_loading=worth >= 1 or is_long_series)
+
+
+def has_numba() -> bool:
+    """Say whether Numba is installed, without loading it."""
+    return importlib.util.find_spec("numba") is not None
 
 
 @functools.cache

@@ -8,13 +8,14 @@ import numpy as np
 
 from ordination_xp_backends.base import Array
 from ordination_xp_backends.host import usable_cores
-from ordination_xp_backends.long_calls import compiled_loops, on_all_cores
+from ordination_xp_backends.long_calls import compiled_loops, has_numba, on_all_cores
 
 _TITLE = "Comparing sites"
 #: The most rows in one part of the work.
 _ROWS_A_PART = 256
-#: From this many filled cells times rows, NumPy's own loop takes a few seconds.
-_WORK_WORTH_COMPILING = 8e9
+#: From this many filled cells of float32 times rows, NumPy's loop takes longer than Numba's
+#: loading.
+_WORK_WORTH_COMPILING = 4e9
 
 
 def paired_sums(function: Callable[[Array, Array], Array], table: Any, memory: int) -> np.ndarray:
@@ -31,8 +32,11 @@ def paired_sums(function: Callable[[Array, Array], Array], table: Any, memory: i
     if function is np.minimum and _has_small_counts(table):
         table = table.astype(np.float32)  # exact for such counts, and twice as fast
     # Small tables keep to NumPy even when the loops are at hand, and so always round alike.
-    if function in (np.minimum, np.multiply) and n * table.nnz >= _WORK_WORTH_COMPILING:
-        loops = compiled_loops(is_worth_loading=True)
+    work = n * table.nnz * table.dtype.itemsize / 4
+    if function in (np.minimum, np.multiply) and work >= _WORK_WORTH_COMPILING:
+        # Numba is used if it is there, but only a job of several seconds gets a hint to install it.
+        is_worth_loading = work >= 2 * _WORK_WORTH_COMPILING or has_numba()
+        loops = compiled_loops(is_worth_loading=is_worth_loading)
         if loops is not None:
             _fill_by_compiled_loop(loops, function is np.multiply, table, result)
             return result
