@@ -18,6 +18,7 @@ from ordination_xp.cli.options import (
     TestOptions,
 )
 from ordination_xp.cli.run import Run
+from ordination_xp.datasets.simulated import gut_newick
 from ordination_xp.errors import InputError
 from ordination_xp.files.atomic import failure_named, replacing
 from ordination_xp.reports.figures import drawn, save_figure, use_file_backend
@@ -77,11 +78,13 @@ def data(
     ],
     folder: Annotated[Path, typer.Argument(help="Made if need be. No file is overwritten.")],
 ) -> None:
-    """Write a sample data set as CSV files, to try the other commands on."""
+    """Write a sample data set as files, to try the other commands on."""
     tables = dict(vars(getattr(ox.datasets, name)()))
     citation = tables.pop("citation")
     files = {folder / "SOURCE.txt": f"{citation}\n".encode()}
     files |= {folder / f"{role}.csv": as_csv(table) for role, table in tables.items()}
+    if name == "gut":
+        files[folder / "tree.nwk"] = gut_newick().encode()
     for path, text in files.items():
         # An identical file is no obstacle, so that the command can be run twice.
         if path.exists() and path.read_bytes() != text:

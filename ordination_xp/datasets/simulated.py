@@ -70,6 +70,24 @@ def gut_study() -> tuple[pd.DataFrame, pd.DataFrame]:
     return frame_of(counts, env.index, list(taxonomy), taxonomy), env
 
 
+def gut_newick() -> str:
+    """Return a rooted tree of the taxa that follows their lineages, with random branch lengths."""
+    rng = np.random.RandomState(1)
+    lineages = _genus_lineages() * _VARIANTS_PER_GENUS
+    clades = [(lineage, f"ASV{number}") for number, lineage in enumerate(lineages, start=1)]
+    # The variants of a genus are joined first, then the genera of a family, and so on up.
+    for depth in range(len(_RANK_PREFIXES), 0, -1):
+        joined: dict[tuple[str, ...], str] = {}
+        for lineage, clade in clades:
+            taxon = lineage[:depth]
+            if taxon in joined:
+                first, second = rng.uniform(0.02, 0.1, 2) / depth
+                clade = f"({joined[taxon]}:{first:.4f},{clade}:{second:.4f})"
+            joined[taxon] = clade
+        clades = list(joined.items())
+    return f"{clades[0][1]};\n"
+
+
 def _genus_lineages() -> list[tuple[str, ...]]:
     """Return the names from domain to genus, for each genus in `_FAMILIES`."""
     lineages: list[tuple[str, ...]] = []
