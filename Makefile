@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test test-slow test-cupy test-torch test-lowest lint wheel bench agreement simulations figures
+.PHONY: demo test test-slow test-cupy test-torch test-lowest lint docs serve-docs wheel bench agreement simulations figures
 
 demo: .venv/.base
 	$(BIN)/ordination-xp demo
@@ -37,6 +37,12 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
+
+serve-docs: .venv/.docs
+	$(BIN)/mkdocs serve --open
+
 wheel: .venv/.dev
 	$(BIN)/python -m build --wheel
 
@@ -60,6 +66,10 @@ figures: .venv/.dev
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(INSTALL) --editable .
+	touch $@
+
+.venv/.docs: .venv/.base
+	$(INSTALL) --editable ".[docs]"
 	touch $@
 
 .venv/.dev .venv/.bench: .venv/.%: .venv/.base

@@ -24,9 +24,11 @@ BLOCK = re.compile(
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))],
-    ids=lambda page: page.name,
+    ids=lambda page: page.name + " with torch" * ("import torch" in page.read_text("utf-8")),
 )
 def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
+    if "import torch" in page.read_text("utf-8"):
+        pytest.importorskip("torch")
     monkeypatch.chdir(tmp_path)
     names = {}
     for marked, language, code, shown in BLOCK.findall(page.read_text("utf-8")):
@@ -49,6 +51,16 @@ def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\(([^)#:]+)(?:#[\w-]+)?\)", page.read_text("utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_reference_has_everything_public():
+    pages = (ROOT / "docs/reference").glob("*.md")
+    listed = re.findall(r"(?m)^::: .*\.(\w+)$", "".join(page.read_text("utf-8") for page in pages))
+    assert {*ox.__all__, *ox.plots.__all__} <= set(listed)
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {ox.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 def test_the_manual_names_everything_public():

@@ -263,9 +263,12 @@ def null_distribution(test: PermutationTest, *, ax: Axes | None = None, row: Any
     ax.axvline(observed, 0, 0.76, color=INK, lw=1.5, label=f"observed, {observed:.3g}")
     if test.by == "axis":
         row = row.replace("axis", "axis ")
-    ax.set(
-        xlabel=f"Test statistic: {row}", ylabel="Number of draws", ylim=(0, 1.3 * ax.get_ylim()[1])
-    )
+    name = "Test statistic"
+    if "U" in test.extra:
+        name = "U"
+    elif test.inertia is not None and np.allclose(test.statistic, test.inertia):
+        name = "Fitted inertia"
+    ax.set(xlabel=f"{name}: {row}", ylabel="Number of draws", ylim=(0, 1.3 * ax.get_ylim()[1]))
     ax.xaxis.set_major_locator(MaxNLocator(5))
     ax.legend(frameon=False, fontsize=SMALL, loc="upper right")
     return ax

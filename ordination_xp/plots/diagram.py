@@ -158,6 +158,9 @@ def _draw_panels(fit: Fit, options: PlotOptions) -> Any:
         raise
     if is_new_figure and len(panels) < 3:
         figure.set_figheight(max(heights))
+    elif is_new_figure:
+        for lower in panel_axes[1:]:  # they stand side by side
+            _make_square(lower)
     # Labels come last, because the room that they take depends on the size of the figure.
     settle_layout(figure)
     for canvas in canvases:
@@ -165,6 +168,13 @@ def _draw_panels(fit: Fit, options: PlotOptions) -> Any:
     if len(panels) == 1:
         return panel_axes[0]
     return ax
+
+
+def _make_square(ax: Axes) -> None:
+    """Widen the shorter range of a frame to the length of the other."""
+    limits = np.array([ax.get_xlim(), ax.get_ylim()])
+    x, y = limits.mean(axis=1, keepdims=True) + np.ptp(limits, axis=1).max() * np.array([-0.5, 0.5])
+    ax.set(xlim=x, ylim=y)
 
 
 def _check_appearance(settings: Any) -> None:
@@ -205,7 +215,7 @@ def _finish_panel(canvas: Canvas, panel: Panel) -> float:
     if canvas.ax.child_axes:  # there is a colour bar
         width -= 0.7
     aspect = canvas.set_frame(panel.axis_labels)
-    if [name for _, name in canvas.legend] == [panel.title.lower()] and not canvas.notes:
+    if [name for _, name in canvas.legend] == panel.title.lower().split()[-1:] and not canvas.notes:
         canvas.legend.clear()  # it would only repeat the title
     legend_height = canvas.add_legend()
     height = aspect * width + legend_height + 0.65

@@ -146,7 +146,9 @@ class View:
         shares = to_numpy(shares)
         method = self.fit.method
         labels = [axis_name(method, axis + 1) for axis in self.axes]
-        if not isinstance(self.fit, NmdsFit):  # its axes hold no share of anything in the data
+        if isinstance(self.fit, NmdsFit):  # its axes hold no share of anything in the data
+            labels[0] += f" (stress {float(self.fit.stress):.3f})"
+        else:
             pairs = zip(labels, shares[self.axes], strict=True)
             labels = [f"{label} ({share:.1%} of inertia)" for label, share in pairs]
         if self.residual is not None:
@@ -214,9 +216,9 @@ def split_quadriplot(whole: Panel, view: View, scaling: dict[str, Any]) -> list[
         [one for one in whole.layers if one.role == role] for role in ("sites", "species")
     )
     return [
-        Panel(variables, whole.axis_labels, "Traits and environment"),
-        Panel(sites, whole.axis_labels, "Sites"),
-        Panel(species, whole.axis_labels, "Species", whole.species),
+        Panel(variables, whole.axis_labels, "(a) Traits and environment"),
+        Panel(sites, whole.axis_labels, "(b) Sites"),
+        Panel(species, whole.axis_labels, "(c) Species", whole.species),
     ]
 
 

@@ -12,6 +12,7 @@ from ordination_xp.fits.coca import CocaFit
 from ordination_xp.fits.coupled import DcaFit
 from ordination_xp.fits.distance import DispersionFit
 from ordination_xp.fits.nmds import NmdsFit
+from ordination_xp.fits.ridge import RidgeFit
 from ordination_xp.inference.bootstrap.intervals import Bootstrap
 from ordination_xp.inference.envfit import EnvFit
 from ordination_xp.inference.selection import Selection
@@ -26,6 +27,8 @@ from ordination_xp.reports.words import (
     is_of_dispersion,
     listed,
     lower_first,
+    name_of_draws,
+    name_of_method,
     name_of_model,
     of_factor,
     p_text,
@@ -100,7 +103,7 @@ def _describe_fit(fit: Fit) -> str:
         size = f"{counted(len(fit.species), noun)} at {size}"
     if isinstance(fit, CocaFit):
         size += f", against {len(fit.predictor_species):,} species of the predictor"
-    return f"In the {lower_first(fit.title)} ({size}), {_main_result(fit)}."
+    return f"In the {name_of_method(fit)} ({size}), {_main_result(fit)}."
 
 
 @_describe_fit.register
@@ -164,15 +167,21 @@ def _constrained_share(fit: Any) -> str:
     variables = term_names(fit.env_model)
     traits = term_names(fit.trait_model)
     if variables and traits:
-        subject = f"the variables ({listed(variables)}) and the traits ({listed(traits)}) share"
+        subject = (
+            f"the variables ({listed(variables, 10)}) and the traits ({listed(traits, 10)}) share"
+        )
     else:
         predictors = variables + traits
         subject = f"{listed(predictors)} {_conjugated('explain', len(predictors))}"
-    clause = f"{subject} {percent(fit.inertia.constrained / fit.inertia.total)} of the inertia"
     covariates = term_names(fit.env_model, covariates=True)
     covariates += term_names(fit.trait_model, covariates=True)
+    share = percent(fit.inertia.constrained / fit.inertia.total)
+    clause = f"{subject} {share} of the {'total ' if covariates else ''}inertia"
     if covariates:
         clause += f", beyond {listed(covariates)}"
+    if not traits and not isinstance(fit, RidgeFit) and np.isfinite(float(fit.adjusted_r_squared)):
+        # Among few sites any predictors explain much, so the plain share would flatter.
+        clause += f" ({percent(fit.adjusted_r_squared)} when adjusted for their number)"
     return clause
 
 
@@ -217,7 +226,8 @@ def _describe_validation(validation: CrossValidation) -> str:
     if best <= 0:
         return f"{_left_out(validation)}, the fit predicts no better than {_baseline(validation)}."
     axes = counted(validation.best_n_axes, "axes")
-    return f"{_left_out(validation)}, the fit is at best {best:.1f}%, with {axes}."
+    share = f"{best:.1f}% of the variation"
+    return f"{_left_out(validation)}, the model predicts at best {share}, with {axes}."
 
 
 def _left_out(validation: CrossValidation) -> str:
@@ -253,7 +263,9 @@ def _compare_validations(validations: dict[str, CrossValidation]) -> str:
         validation = validations[name]
         if best[name] > 0:
             axes = counted(validation.best_n_axes, "axes")
-            phrases.append(f"{name} predicts at best {best[name]:.1f}%, with {axes}")
+            phrases.append(
+                f"{name} predicts at best {best[name]:.1f}% of the variation, with {axes}"
+            )
         else:
             phrases.append(f"{name} predicts no better than {_baseline(validation)}")
     return f"{_left_out(validation)}, {'; '.join(phrases)}."
@@ -291,7 +303,7 @@ def _describe_overall_test(test: PermutationTest) -> str:
         return f"The model has no p-value: {reason}."
     evidence = "evidence" if p_value <= LEVEL else "no clear evidence"
     claim = "a difference in spread" if is_of_dispersion(test) else "a relation"
-    draws = counted(test.permutations, test.kind_of_draws)
+    draws = counted(test.permutations, name_of_draws(test))
     if test.sites is not None and test.species is not None:  # it is a max test
         of_sites, of_species = (
             counted(one.permutations, one.kind_of_draws) for one in (test.sites, test.species)
@@ -309,19 +321,22 @@ def _describe_rows(test: PermutationTest) -> str:
     noun += of_factor(test)
     if is_of_dispersion(test):
         claim = "a difference in spread"
-    p_name = "p" if test.fwer_estimates is None else "adjusted p"
     if test.fwer_estimates is None:
-        p_values = test.p_value
+        p_name, p_values = "p", test.p_value
+    elif test.by == "alone":
+        p_name, p_values = "false-discovery p", test.p_fdr
     else:
-        p_values = test.p_fdr if test.by == "alone" else test.p_fwer
+        p_name, p_values = "family-wise p", test.p_fwer
     n_tested = np.count_nonzero(~np.isnan(p_values))
     if not n_tested:
         return f"None of the {noun} has a p-value."
     order = np.argsort(p_values, kind="stable")[:n_tested]  # NaN is sorted last
     names = row_names(test)
-    significant = [
-        f"{names[i]} ({p_name} = {p_text(p_values[i])})" for i in order if p_values[i] <= LEVEL
-    ]
+    figures = [f"{p_name} = {p_text(p_value)}" for p_value in np.nan_to_num(p_values)]
+    if test.by == "alone":
+        pairs = zip(test.extra["R2"], figures, strict=True)
+        figures = [f"R² = {percent(share)}, {figure}" for share, figure in pairs]
+    significant = [f"{names[i]} ({figures[i]})" for i in order if p_values[i] <= LEVEL]
     if test.out_of and test.by != "axis" and test.out_of > len(names):
         # The rows are a selection, so a count of the significant ones would mislead.
         picked = listed(significant or names, 5)

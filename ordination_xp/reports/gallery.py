@@ -24,8 +24,14 @@ _CAPTIONS = {
     "dispersion": "Each site's distance to its group's centre. Boxes have the quartiles.",
     "shepard": "The Shepard diagram. The stress is the scatter around the line.",
     "fourth_corner": "The fourth-corner correlation of each variable with each trait.",
-    "community_weighted_means": "Sites along the first axis. Points are sized by their weights.",
-    "species_niche_centroids": "Species along the first axis. Points are sized by their weights.",
+    "community_weighted_means": (
+        "Each site's mean of the first axis's traits, against its variables on that axis. Points "
+        "are sized by their weights, and the line is their weighted regression."
+    ),
+    "species_niche_centroids": (
+        "Each species' mean of the first axis's variables, against its traits on that axis. Points "
+        "are sized by their weights, and the line is their weighted regression."
+    ),
 }
 #: What each scaling is for.
 _SCALINGS = {
@@ -93,8 +99,8 @@ def _principal_coordinates(fit: DbrdaFit, options: Any) -> Figure:
     plain = whole.replace(sites=fit.sites, env_model=fit.env_model, labelled=True)
     chosen: Any = {name: options[name] for name in _OF_SITES if name in options}
     caption = (
-        "Principal coordinate analysis of the distances. It does not use the model, so it "
-        "shows how far the sites really differ."
+        "Principal coordinate analysis of the distances. It does not use the model, so any "
+        "separation of groups that it shows is in the data. It shows only two of its axes."
     )
     return Figure(
         "pcoa", caption, functools.partial(plain.plot, **chosen), plots().points(plain, **chosen)
@@ -124,14 +130,39 @@ def _describe_diagram(fit: Fit, options: Any, points: pd.DataFrame) -> str:
     if options.get("alpha") is not None:
         sentences.append(f"The scaling has α = {options['alpha']:g}")
     elif is_split and scaling is None:
-        sentences.append("That panel has the symmetric scaling, and the others that of the sites")
+        sentences.append(
+            "That panel is scaled symmetrically, and the other two to show the distances between "
+            "the sites"
+        )
+    elif isinstance(fit, CocaFit) and scaling in (None, "sites"):
+        sentences.append("Species that lie the same way from the origin occur together")
     elif not isinstance(fit, NmdsFit) and fit.method not in ("dca", "wa"):
         sentences.append(_SCALINGS[scaling or "sites"])
+    if getattr(fit, "sides", ()) and (points["layer"] == "sites").any():
+        is_linear = options.get("site_scores", "lc" if "traits" in fit.kinds else "wa") == "lc"
+        if is_linear:
+            sentences.append("Sites are placed by their variables (LC scores)")
+        else:
+            sentences.append("Sites are placed by their communities (WA scores)")
+    if has_species and options.get("species") is None:
+        sentences += _describe_choice_of_species(fit, points)
     if has_species and isinstance(fit, DbrdaFit):
         sentences.append("The species' arrows are their correlations with the axes")
     if (points["stretch"] != 1).any():
         sentences.append("Arrows are multiplied by the factor in the legend")
     return ". ".join(sentences) + "."
+
+
+def _describe_choice_of_species(fit: Fit, points: pd.DataFrame) -> list[str]:
+    """Say that not every species is drawn, or labelled, if that is so."""
+    species = points[points["layer"] == "species"]
+    kinds = [kind for kind in fit.kinds if kind.endswith("species")]
+    sentences = []
+    if len(species) < sum(len(fit.scores(kind)) for kind in kinds):
+        sentences.append("Only the species that say most about these axes are drawn")
+    if (species["label"] == "").any():
+        sentences.append("Not every species has a label; those that were chosen for one are darker")
+    return sentences
 
 
 def _figure_of_fit(name: str, results: Results) -> Figure:
@@ -163,7 +194,7 @@ def _describe_scree(fit: Fit) -> str:
     which = f"the {axes}" if fit.n_axes <= MOST_BARS else f"the first {MOST_BARS} of the {axes}"
     if has_eigenvalues_as_bars(fit):
         return f"The eigenvalues of {which}, with their shares of the total inertia."
-    return f"The inertia of the response that is fitted by each of {which}, with its share of all."
+    return f"The response's inertia that is fitted by each of {which}, and its share of the total."
 
 
 def _figures_of_results(results: Results) -> list[Figure]:
@@ -181,9 +212,7 @@ def _figures_of_results(results: Results) -> list[Figure]:
                 f"The test statistic for {row}, as observed and under the {test.kind_of_draws}."
             )
             if test.sites is not None:
-                caption = (
-                    f"The test statistic for {row}, as observed and in the draws of each level."
-                )
+                caption = f"The test statistic for {row}, as observed and in each of its two tests."
             figures.append(Figure("null_distribution", caption, test.plot))
             break
     if results.partition is not None:

@@ -28,6 +28,7 @@ from ordination_xp.reports.words import (
     last_call,
     listed,
     lower_first,
+    name_of_method,
     name_of_model,
     term_names,
 )
@@ -139,7 +140,7 @@ def _describe_fit(fit: Fit) -> str:
     if info.is_residual:
         removed = term_names(fit.env_model, covariates=True) + term_names(fit.env_model)
         return f"We ordinated the residuals of {listed(removed, MOST_TERMS)} at {rows} ({source})."
-    clauses = [f"We ordinated the {rows} by {lower_first(fit.title)} ({source})"]
+    clauses = [f"We ordinated the {rows} by {name_of_method(fit)} ({source})"]
     has_predictors = fit.kinds != ("sites",) and not info.ordinates_its_variables
     models = {"variable": fit.env_model, "trait": getattr(fit, "trait_model", None)}
     for noun, model in models.items():
@@ -230,7 +231,9 @@ def _describe_tests(results: Results, procedures: _Procedures) -> list[str]:
     sentences = []
     for procedure, by_draws in groups.items():
         for draws, hypotheses in by_draws.items():
-            sentences.append(f"With {draws}, we tested {'; '.join(hypotheses)}.")
+            *others, last = hypotheses
+            tested = "; ".join([*others, f"and {last}"]) if others else last
+            sentences.append(f"With {draws}, we tested {tested}.")
         sentences += procedures.new(list(procedure))
     return sentences
 
@@ -273,6 +276,9 @@ def _describe_validations(results: Results) -> list[str]:
     names_by_folds: dict[str, list[str]] = {}
     for name, validation in results.validations.items():
         is_only_own = len(results.validations) == 1 and belongs_to_fit(validation, results.fit)
+        model = name_of_model(validation)
+        if model not in name:  # the user has named it
+            name = f"{name} (the {model})"
         names_by_folds.setdefault(_folds_of(validation), []).append(
             "the fit" if is_only_own else name
         )

@@ -29,6 +29,7 @@ from ordination_xp.reports.figures import as_svg, drawn
 from ordination_xp.reports.finding import finding
 from ordination_xp.reports.gallery import figures_of
 from ordination_xp.reports.methods import paragraph, script
+from ordination_xp.reports.notes import notes_on
 from ordination_xp.reports.results import Record, Results
 from ordination_xp.reports.words import caption_in_words, lower_first, name_of_model, table_in_words
 from ordination_xp.version import VERSION
@@ -147,8 +148,7 @@ def render_report(results: Results, keep: Callable[[str, Any], None] | None = No
     if results.record.command:  # the command line has recorded the warnings of its whole run
         warnings = results.record.warnings
     else:
-        earlier = [text for part in results.parts for text in Provenance.of(part).warnings]
-        warnings = list(dict.fromkeys(earlier + figure_warnings))
+        warnings = list(dict.fromkeys(_warnings_of(results) + figure_warnings))
     fit, *others = results.parts
     # The tests hold the answer, so their tables come first.
     sections = [_section(part, results) for part in [*others, fit]]
@@ -172,6 +172,23 @@ def render_report(results: Results, keep: Callable[[str, Any], None] | None = No
     )
 
 
+def _warnings_of(results: Results) -> list[str]:
+    """Return the warnings of all results. One that only another model gave names that model."""
+    texts: dict[str, str] = {}
+    for part in sorted(results.parts, key=lambda part: not _is_of_own_fit(part, results)):
+        opening = "" if _is_of_own_fit(part, results) else f"Of the {name_of_model(part)}: "
+        for text in Provenance.of(part).warnings:
+            texts.setdefault(text, opening + text)
+    return list(texts.values())
+
+
+def _is_of_own_fit(part: Any, results: Results) -> bool:
+    """Say whether a result needs no word on its model, as variables tested alone do not."""
+    if part is results.fit or getattr(part, "by", None) == "alone":
+        return True
+    return belongs_to_fit(part, results.fit)
+
+
 def _draw_figures(
     results: Results, keep: Callable[[str, Any], None] | None
 ) -> list[tuple[str, str, bool]]:
@@ -190,14 +207,13 @@ def _section(part: Any, results: Results) -> tuple[list[str], dict[str, str]]:
     title, *details = part.heading()
     if isinstance(part, PermutationTest):
         details = [caption_in_words(line) for line in details]
-    is_of_one_model = part is not results.fit and getattr(part, "by", None) != "alone"
-    if is_of_one_model and not belongs_to_fit(part, results.fit):
+    if not _is_of_own_fit(part, results):
         details.insert(0, f"Of a separate {name_of_model(part)}")
     tables = {
         caption_in_words(caption): _as_html(table, caption)
         for caption, table in part.summary().items()
     }
-    return [title, *details], tables
+    return [title, *details, *notes_on(part)], tables
 
 
 def _versions(backend: str) -> dict[str, str]:

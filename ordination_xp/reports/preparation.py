@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ordination_xp.errors import counted
-from ordination_xp.reports.words import listed, lower_first, percent
+from ordination_xp.reports.words import listed, lower_first
 from ordination_xp.tables.frames import ALL_RANKS
 
 #: How a paper names the distances and the transformations.
@@ -87,8 +87,8 @@ def _describe_filter(noun: str, arguments: dict[str, Any]) -> list[str]:
     outcome = arguments.get("outcome", {})
     if outcome.get("reads"):
         sentence += (
-            f", which dropped {counted(outcome['taxa'], 'species')} with {outcome['reads']:,.10g} "
-            f"({percent(outcome['share'])}) of the total abundance"
+            f", which dropped {counted(outcome['taxa'], 'species')} with a total abundance of "
+            f"{outcome['reads']:,.10g} ({100 * outcome['share']:.2g}% of all)"
         )
     return [sentence + "."]
 

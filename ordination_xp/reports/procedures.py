@@ -7,7 +7,13 @@ import numpy as np
 from ordination_xp.errors import counted
 from ordination_xp.inference.envfit import EnvFit
 from ordination_xp.inference.testing.results import PermutationTest
-from ordination_xp.reports.words import is_of_dispersion, last_call, listed, of_factor
+from ordination_xp.reports.words import (
+    is_of_dispersion,
+    last_call,
+    listed,
+    name_of_draws,
+    of_factor,
+)
 
 _HOLM = "adjusting by Holm's method (Holm 1979)"
 _MAX_T = "adjusting by max-T (Westfall & Young 1993)"
@@ -15,7 +21,7 @@ _MAX_T = "adjusting by max-T (Westfall & Young 1993)"
 _TESTED = {
     None: "the whole model",
     "term": "each term after those before it",
-    "type2": "each term after all that do not contain it (type II)",
+    "type2": "each term given all other terms except its own interactions (type II)",
     "margin": "each term after all others",
     "alone": "each variable by itself, adjusting for the false-discovery rate "
     "(Benjamini & Hochberg 1995)",
@@ -69,7 +75,7 @@ def describe_draws(test: PermutationTest) -> str:
 
 
 def _counted_draws(test: PermutationTest) -> str:
-    text = counted(test.permutations, test.kind_of_draws)
+    text = counted(test.permutations, name_of_draws(test))
     # Each pair of levels has draws of its own, and a small pair may have fewer.
     return f"up to {text}" if test.by == "pairs" else text
 
@@ -82,7 +88,10 @@ def describe_procedure(test: PermutationTest, result: Any) -> list[str]:
         method = test.about[0]
     sentences = []
     if "U" in test.extra:
-        sentences.append("The statistic was a U-statistic (Székely & Rizzo 2014)")
+        sentences.append(
+            "The statistic, U, sums over all pairs of different sites the product of their "
+            "similarities in the response and in the predictors (Székely & Rizzo 2014)"
+        )
     elif method == "dbrda":
         sentences.append("This is a PERMANOVA (Anderson 2001)")
     elif method in ("cca", "dc_ca") and test.scheme != "spectral" and "permuted" not in test.extra:
@@ -157,7 +166,10 @@ def _describe_design(rows: str, design: dict[str, Any], only_flips: bool) -> lis
 
     sentences = []
     if "subjects" in design:
-        opening = f"With repeated measures of each {named('subjects', 'subject')}"
+        column = named("subjects", "")
+        opening = "With repeated measures" + (
+            f" (subjects in the column {column})" if column else ""
+        )
         if only_flips:
             sentences.append(f"{opening}, the signs of whole subjects were flipped")
         else:

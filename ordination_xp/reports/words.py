@@ -34,7 +34,7 @@ _COLUMNS = {
     "F_species": "F for species",
     "p_robust": "p by sign flips",
     "p_weighted": "p by permutation",
-    "n_weighted": "permutations",
+    "n_weighted": "number of those permutations",
     "fit_percent": "fit (%)",
     "press": "squared error",
     "std": "standard deviation",
@@ -105,6 +105,13 @@ def counted_rows(fit: Fit) -> str:
     return counted(len(fit.sites), fit.method_info.row_noun)
 
 
+def name_of_method(fit: Fit) -> str:
+    """Return a fit's title for use inside a sentence, with "partial" if it has covariates."""
+    title = lower_first(fit.title)
+    is_partial = term_names(fit.env_model, covariates=True) and not fit.method_info.is_residual
+    return f"partial {title}" if is_partial and not title.startswith("partial") else title
+
+
 def name_of_model(result: Any) -> str:
     """Name the fit that a result is of, as in "CCA of a and b, given c"."""
     if result.about is None:
@@ -139,6 +146,11 @@ def is_of_dispersion(test: PermutationTest) -> bool:
     if test.about is None:  # only its title tells
         return "dispersion" in test.title
     return test.about[0] == "dispersion"
+
+
+def name_of_draws(test: PermutationTest) -> str:
+    """Return the plural for a test's draws. With subjects, some of them are flips of signs."""
+    return "randomisations" if "permuted" in test.extra else test.kind_of_draws
 
 
 def row_names(test: PermutationTest) -> list[str]:

@@ -128,7 +128,7 @@ def reported(s):
     with tempfile.TemporaryDirectory() as folder:
         ox.report(cca(s), Path(folder, "report.html"))
         page = Path(folder, "report.html").read_text("utf-8")
-    return np.array([float(re.search(r"explains? ([\d.]+)% of the inertia", page)[1])])
+    return np.array([float(re.search(r"explains? ([\d.]+)% of the (?:total )?inertia", page)[1])])
 
 
 add("ca", ca)

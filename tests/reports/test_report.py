@@ -33,7 +33,9 @@ def test_the_finding_is_built_from_the_numbers(dune, river):
     fit = ox.cca(dune.community, dune.env, "moisture + manure + Condition(A1)")
     overall, terms = (ox.permutation_test(fit, 999, by=by, seed=1) for by in (None, "type2"))
     text = said(fit, terms, overall)
-    assert f"moisture and manure explain {fit.r_squared:.0%} of the inertia, beyond A1." in text
+    assert (
+        f"moisture and manure explain {fit.r_squared:.0%} of the total inertia, beyond A1 (" in text
+    )
     assert f"gives evidence of a relation: p = {overall.p_value[0]:g}, from 999" in text
     assert f"manure (p = {terms.p_value[1]:g})" in text
 
@@ -41,7 +43,9 @@ def test_the_finding_is_built_from_the_numbers(dune, river):
     assert "no clear evidence" in said(other, ox.permutation_test(other, 99, seed=1))
     assert said(other).endswith("Nothing was tested.")
     pair = ox.coca(river.caddisflies, river.mayflies)
-    assert "at best 0.3%, with 3 axes" in said(pair, validations={"": ox.cross_validate(pair)})
+    assert "0.3% of the variation, with 3 axes" in said(
+        pair, validations={"": ox.cross_validate(pair)}
+    )
     assert [p_text(p) for p in (1e-5, 0.0504, 0.05, 0.337)] == ["0.00001", "0.0504", "0.05", "0.34"]
 
 

@@ -70,7 +70,8 @@ def test_every_number_and_step_is_that_of_the_objects(method, step, design, opti
     p_values = test.p_fwer if test.by == "pairs" else test.p_value
     counts = [len(fit.sites), len(fit.species), 79, len(p_values), np.sum(p_values <= 0.05)]
     allowed = {*map(str, counts), *(p_text(p) for p in p_values[np.isfinite(p_values)])}
-    allowed |= {f"{100 * float(fit.r_squared):.{digits}f}" for digits in (0, 1)}
+    for share in (fit.r_squared, fit.adjusted_r_squared):
+        allowed |= {f"{100 * abs(float(share)):.{digits}f}" for digits in (0, 1)}
     assert numbers_in(" ".join(opening)) <= allowed
     assert p_text(np.nanmin(p_values)) in opening[1]
     assert ("no clear" in opening[1] or "none gives" in opening[1]) == (np.nanmin(p_values) > 0.05)

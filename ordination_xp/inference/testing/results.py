@@ -210,8 +210,8 @@ class PermutationTest(Displayed):
         lines = [self.title, detail[0].upper() + detail[1:]]
         if self.scheme == "combined":
             lines.append(
-                "After the first axis, p is the larger of p_robust and of p_weighted, which has "
-                "n_weighted draws"
+                "An axis after the first has two tests, p_robust and p_weighted, and the "
+                "larger counts"
             )
         return lines
 
@@ -267,6 +267,8 @@ def _describe_draws(test: PermutationTest) -> str:
     """Say how many draws the test of one level had, and of which kind."""
     if test.exact:
         return f"all {test.permutations + 1:,} arrangements of {test.level}"
+    if "permuted" in test.extra and test.level == "sites":
+        return f"{counted(test.permutations, 'draws')}, between and within subjects"
     return f"{counted(test.permutations, test.kind_of_draws)} of {test.level}"
 
 
