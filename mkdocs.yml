@@ -7,6 +7,11 @@ validation:
   unrecognized_links: warn
   anchors: warn
 
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
+
 theme:
   name: material
   font: false # so that the site fetches nothing
@@ -22,7 +27,8 @@ markdown_extensions:
       toc_depth: 3
 
 plugins:
-  - search
+  - search:
+      separator: '[\s\-,:;=\[\]()"`/]+|\.(?!\d)'
   - mkdocstrings:
       handlers:
         python:

@@ -140,7 +140,7 @@ class TestOptions:
 
 @dataclasses.dataclass(frozen=True)
 class FollowUpOptions:
-    """The options that ask for `envfit`, `varpart` or a forward selection after the fit."""
+    """The options that ask for further results after the fit, such as `envfit` and `varpart`."""
 
     help_panel: ClassVar[str] = "Following up"
 
@@ -149,6 +149,10 @@ class FollowUpOptions:
     )
     envfit_traits: str | None = option(
         "Fit the traits in this file to the species' scores.", metavar="FILE"
+    )
+    dispersion: str | None = option(
+        "With distances: also test whether the groups of this column differ in spread (PERMDISP).",
+        metavar="COLUMN",
     )
     select: bool = switch("Choose among the model's variables by forward selection.", "--select")
     select_traits: bool = switch("Do the same for its traits.", "--select-traits")

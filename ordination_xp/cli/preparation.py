@@ -91,12 +91,15 @@ class PreparationOptions:
             removed = table.attrs["removed"]
             typer.echo(
                 f"Dropped {counted(removed['taxa'], 'taxa')} by name, with "
-                f"{removed['reads']:,.10g} "
-                f"({removed['share']:.1%}) of the reads.",
+                f"{removed['reads']:,.10g} ({removed['share']:.1%}) of the reads.",
                 err=True,
             )
         if self.min_depth is not None:
+            before = len(table)
             table = ox.filter_sites(table, min_total=self.min_depth)
+            if len(table) < before:
+                dropped = counted(before - len(table), "sites")
+                typer.echo(f"Dropped {dropped} with a total under {self.min_depth:,g}.", err=True)
         if self.rarefy is not None:
             table = ox.rarefy(table, self.rarefy, seed=self.rarefy_seed)
         if self.aggregate is not None:

@@ -3,9 +3,13 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+import pandas as pd
+
 import ordination_xp as ox
 from ordination_xp.cli.options import TestOptions
 from ordination_xp.errors import InputError
+from ordination_xp.fits.distance import DbrdaFit
 from ordination_xp.inference.testing.procedures import procedures_of
 
 if TYPE_CHECKING:
@@ -39,7 +43,9 @@ class Tests:
             # The bootstrap uses the design too, so these options are no request for a test.
             options = dataclasses.replace(options, subjects=None, blocks=None, plots=None)
         has_envfit = bool(follow_up.envfit or follow_up.envfit_traits)
-        needs_draws = has_envfit or follow_up.select or follow_up.select_traits
+        needs_draws = (
+            has_envfit or follow_up.dispersion or follow_up.select or follow_up.select_traits
+        )
         if options.permutations == 0 and (options != NO_TEST or needs_draws):
             raise InputError("--permutations 0 runs no test, so its options do not apply.")
         if options.term is not None and "pairs" not in (options.by or []):
@@ -70,6 +76,8 @@ class Tests:
                 test = self._permutation_test(by, is_by_axis=(by or default) == "axis")
                 tests[test.by or "overall"] = test
                 self.seed = test.seed
+        if follow_up.dispersion:
+            tests["dispersion"] = self._dispersion(follow_up.dispersion)
         if follow_up.envfit:
             tests["envfit"] = self._envfit(follow_up.envfit)
             self.seed = tests["envfit"].seed
@@ -99,6 +107,20 @@ class Tests:
             checkpoint=checkpoint,
             **keywords,
         )
+
+    def _dispersion(self, column: str) -> ox.PermutationTest:
+        """Test the spreads of some groups, in the distances and the design of the fit."""
+        fit = self.fit.on_host()
+        if not isinstance(fit, DbrdaFit):
+            raise InputError(
+                "--dispersion goes with the model of permanova or dbrda. For anything else, use "
+                "the command dispersion."
+            )
+        distances = pd.DataFrame(np.sqrt(fit.gram.squares), fit.sites.index, fit.sites.index)
+        groups = self.command.column(column)
+        assert groups is not None
+        spread = ox.dispersion(distances, groups.loc[distances.index])
+        return ox.permutation_test(spread, self.command.test.permutations, **self._shared)
 
     def _varpart(self, definitions: list[str]) -> ox.Partition:
         """Partition the inertia among sets of terms, each defined as NAME=TERMS."""

@@ -62,10 +62,12 @@ class Aravo(_Dataset):
     community : DataFrame of shape (75, 82)
         The abundance of each species in each plot.
     env : DataFrame of shape (75, 6)
-        Aspect, slope, landform, physical and zoogenic disturbance, and the date of snowmelt.
+        `Aspect` (how far a plot faces south, as a number), `Slope` (degrees), `Form` (from
+        convex, 1, to concave, 5), `PhysD` (per cent of bare soil by physical disturbance), `ZoogD`
+        (disturbance by marmots) and `Snow` (the day of the year on which the snow melts).
     traits : DataFrame of shape (82, 8)
-        Height, lateral spread, the leaves' angle, area, thickness, specific area (`SLA`) and
-        nitrogen content, and seed mass.
+        Height and lateral spread (cm); the leaves' angle, area, thickness, specific area (`SLA`)
+        and nitrogen content; and seed mass.
 
     Examples
     --------

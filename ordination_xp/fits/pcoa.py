@@ -17,6 +17,9 @@ from ordination_xp.tables.inputs import as_input
 from ordination_xp.tables.labels import Labels, Names, axis_names
 from ordination_xp_backends import Array, backend_of, is_traced, like, namespace, to_numpy
 
+#: Negative eigenvalues below this share of the positive ones change no figure, and get no warning.
+_LEAST_NOTABLE_LOSS = 0.01
+
 
 def principal_coordinates(squares: Array, weights: Array) -> Array:
     """Return centred points (objects, dimensions) whose distances have the given squares.
@@ -37,10 +40,12 @@ def principal_coordinates(squares: Array, weights: Array) -> Array:
     if not is_traced(values) and float(values[-1]) < -float(floor):
         eigenvalues = to_numpy(values)
         lost = -eigenvalues.clip(max=0).sum() / eigenvalues.clip(min=0).sum()
-        warn(
-            f"The distances are not Euclidean: negative eigenvalues, {lost:.1%} of the positive "
-            "ones, were left out. Try the square roots of the distances, which often are Euclidean."
-        )
+        if lost >= _LEAST_NOTABLE_LOSS:
+            warn(
+                f"The distances are not Euclidean: negative eigenvalues, {lost:.1%} of the "
+                "positive ones, were left out. Try the square roots of the distances, which often "
+                "are Euclidean."
+            )
     spreads = power(values, 0.5, floor)
     points = vectors * signs(vectors) * spreads * power(weights, -0.5)[:, None]
     return points[:, : count_axes(spreads, None)]

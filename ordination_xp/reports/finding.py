@@ -181,7 +181,7 @@ def _constrained_share(fit: Any) -> str:
         clause += f", beyond {listed(covariates)}"
     if not traits and not isinstance(fit, RidgeFit) and np.isfinite(float(fit.adjusted_r_squared)):
         # Among few sites any predictors explain much, so the plain share would flatter.
-        clause += f" ({percent(fit.adjusted_r_squared)} when adjusted for their number)"
+        clause += f" (the adjusted R² is {percent(fit.adjusted_r_squared)})"
     return clause
 
 

@@ -144,6 +144,8 @@ def _describe_diagram(fit: Fit, options: Any, points: pd.DataFrame) -> str:
             sentences.append("Sites are placed by their variables (LC scores)")
         else:
             sentences.append("Sites are placed by their communities (WA scores)")
+    if getattr(fit, "sides", ()) and fit.n_axes == 1:
+        sentences.append("The model has one axis, so the vertical one is of what it leaves")
     if has_species and options.get("species") is None:
         sentences += _describe_choice_of_species(fit, points)
     if has_species and isinstance(fit, DbrdaFit):

@@ -23,7 +23,6 @@ _OF_COCA_AXES = (
     "Each row is of the first axis of what the earlier ones leave, so its inertia can differ a "
     "little from that of the fit's axis. No axis gets a smaller p than the one before it"
 )
-_OF_BOUNDS = "Where an axis after the first was not permuted, its p is only a lower bound"
 _OF_PREDICTIVE_COCA = (
     "An eigenvalue is a squared covariance between the communities. The percentages are those of "
     "each community's inertia that the axis fits"
@@ -42,6 +41,5 @@ def notes_on(part: Any) -> list[str]:
         _OF_SPECIES: "direction" in part.extra,
         _OF_VARIABLES_ALONE: part.by == "alone" and method == "dbrda",
         _OF_COCA_AXES: method == "coca" and len(part.rows) > 1,
-        _OF_BOUNDS: part.scheme == "combined" and not part.extra["n_weighted"][1:].all(),
     }
     return [note for note, is_needed in applies.items() if is_needed]

@@ -106,7 +106,8 @@ def describe_procedure(test: PermutationTest, result: Any) -> list[str]:
             f"2004){both if test.scheme == 'weighted and paper' else ''}"
         )
     if test.scheme == "combined" and test.extra["n_weighted"].any():
-        draws = counted(test.extra["n_weighted"].max(), "draws")
+        kind = "permutations" if "subjects" not in (arguments.get("design") or {}) else "sign flips"
+        draws = counted(test.extra["n_weighted"].max(), kind)
         sentences.append(
             "An axis after the first was also tested by the inertia that it fits (ter Braak & "
             f"Schaffers 2004), with {draws}, if the earlier ones had passed; the larger "

@@ -167,7 +167,10 @@ class Encoder:
         values = values.reshape(len(frame), -1)
         if not np.isfinite(values).all():
             rows = frame.index[~np.isfinite(values).all(axis=1)]
-            raise InputError(f"'{name}' of {self.name} is infinite or undefined for {a_few(rows)}.")
+            cause = f"'{name}' of {self.name} is infinite or undefined for {a_few(rows)}."
+            if "log" in name and "log1p" not in name:
+                cause += " A logarithm needs values above 0; log1p also takes 0."
+            raise InputError(cause)
         names = [name]
         if values.shape[1] > 1:  # as from poly(x, 2)
             names = [f"{name}.{number + 1}" for number in range(values.shape[1])]

@@ -94,3 +94,8 @@ def test_new_sites_on_a_pcoa_of_euclidean_distances_are_projected_as_in_a_pca():
 def test_a_dbrda_places_its_own_sites_where_they_are():
     fit = ox.dbrda(BRAY, DUNE.env, "A1 + management")
     assert_close(fit.predict_scores("sites", BRAY[:4]), fit.scores("sites")[:4])
+
+
+def test_a_pcoa_does_not_warn_of_a_trace_of_negative_eigenvalues():
+    distances = squareform(pdist(np.random.default_rng(0).normal(size=(12, 2)))).round(3)
+    assert ox.pcoa(distances).explained[:2].sum() > 0.999  # the suite makes a warning an error

@@ -137,3 +137,14 @@ def test_the_stars_of_the_fourth_corner_follow_the_text(aravo, tmp_path):
     page = ox.report(fit, tmp_path / "a.html", tests=[test]).read_text("utf-8")
     assert np.sum(test.p_fwer <= 0.05) != np.sum(test.p_fdr <= 0.05)
     assert len(re.findall(r"\d\*</text>", page)) == np.sum(test.p_fwer <= 0.05)
+
+
+def test_the_script_makes_a_table_only_once():
+    table = ox.filter_species(COMMUNITY, min_sites=12)
+    distances = ox.distances(table)
+    fit = ox.dbrda(distances, ENV, "week", community=table)
+    test = ox.permanova(distances, ENV, "week + age", 19, by="alone", seed=1)
+    text = script(Results(fit, Record(), {"alone": test}))
+    assert (text.count("ox.filter_species("), text.count("ox.distances(")) == (1, 1)
+    exec(text, names := {"community": COMMUNITY, "env": ENV})
+    np.testing.assert_array_equal(names["alone"].p_value, test.p_value)

@@ -213,6 +213,8 @@ class PermutationTest(Displayed):
                 "An axis after the first has two tests, p_robust and p_weighted, and the "
                 "larger counts"
             )
+            if not self.extra["n_weighted"][1:].all():
+                lines.append("Where the second test was not run, p is only a lower bound")
         return lines
 
     def summary(self) -> dict[str, pd.DataFrame]:
@@ -233,6 +235,8 @@ class PermutationTest(Displayed):
             return {"Tests (p_fwer: adjusted by Holm's method)": table}
         table = table.sort_values(["p_fwer", "p"])
         shown = min(len(table), _LONGEST_SUMMARY)
+        if shown == len(table):
+            return {"Tests, from the strongest": table}
         return {f"The {shown} strongest of {len(table):,} (to_frame() has all)": table.head(shown)}
 
     def select(self, rows: np.ndarray) -> "PermutationTest":
