@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import pdist, squareform
 
 import ordination_xp as ox
 from bench import scenarios
@@ -97,10 +98,14 @@ def nmds():
 def space():
     y, env = scenarios.in_space(np.random.default_rng(0), sites=2000, species=300)
     fit, design = ox.cca(y, env, "soil"), ox.Design(space=["east", "north"])
-    matrix = np.random.default_rng(0).random((2000, 2000))
-    plain = timed(lambda: ox.permutation_test(fit, seed=1))[0]
-    decomposition = timed(lambda: np.linalg.eigh(matrix + matrix.T))[0]
-    spectral = timed(lambda: ox.permutation_test(fit, design=design, seed=1))[0]
+    apart = squareform(pdist(env[["east", "north"]]))
+    calls = (
+        lambda: ox.permutation_test(fit, seed=1),
+        lambda: np.linalg.eigh(apart),
+        lambda: ox.permutation_test(fit, design=design, seed=1),
+    )
+    rounds = [[timed(call)[0] for call in calls] for _ in range(5)]
+    plain, decomposition, spectral = np.median(rounds, axis=0)
     print(
         f"CCA test of 2,000 sites: {spectral:.3g} s in space, {plain:.3g} s plain, "
         f"{decomposition:.3g} s for one decomposition"

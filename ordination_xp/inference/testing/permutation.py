@@ -219,7 +219,7 @@ def run_test(
 
     with fit.scope():
         # 1. Decide what each row tests, and what is drawn for it.
-        with _threads_for_set_up(fit, procedures.abundances()):
+        with _threads_for_set_up(procedures, plans):
             procedures.preview(plans, request)
         subtests: Iterable[_Levels] = _set_up(procedures, request, plans)
         if checkpoint is not None:
@@ -242,7 +242,7 @@ def run_test(
             test = with_holm_adjustment(test)
 
         # 3. Warn of whatever makes those p-values mislead.
-        with _threads_for_set_up(fit, procedures.abundances()):
+        with _threads_for_set_up(procedures, plans):
             warn_of_arrangements([result for levels in results for result in levels], test)
             for results_of_level in zip(*results, strict=True):
                 procedures.review(list(results_of_level), request, counter)
@@ -255,7 +255,7 @@ def _set_up(
     """Yield the hypotheses of each subtest in its turn. Each pair of levels is a subtest."""
     for subprocedures, subrequest, subplans in procedures.parts(request, plans):
         subrequest = dataclasses.replace(subrequest, plans=subplans)
-        with _threads_for_set_up(subprocedures.fit, subprocedures.abundances()):
+        with _threads_for_set_up(subprocedures, subplans):
             levels = [
                 (plan, subprocedures.hypotheses(plan, subrequest)) for plan in subplans.values()
             ]
@@ -342,13 +342,19 @@ def _checked_by(
     return by
 
 
-def _threads_for_set_up(fit: Fit, tables: list[Any]) -> contextlib.AbstractContextManager[Any]:
+def _threads_for_set_up(
+    procedures: Procedures[Any], plans: dict[str, Plan]
+) -> contextlib.AbstractContextManager[Any]:
     """Return a context that keeps the set-up of a small test to one thread.
 
     After a product, BLAS threads spin for 0.1 s, and would take the cores from the first batches.
     """
-    width = sum(table.shape[1] for table in tables) or len(fit.species)
-    if len(fit.sites) * width <= _MOST_CELLS_FOR_ONE_THREAD:
+    fit = procedures.fit
+    width = sum(table.shape[1] for table in procedures.abundances()) or len(fit.species)
+    cells = len(fit.sites) * width
+    # A test in space or on a tree also decomposes the distances between its rows.
+    cells += sum(plan.neighbours.distances.size for plan in plans.values() if plan.neighbours)
+    if cells <= _MOST_CELLS_FOR_ONE_THREAD:
         return fit.placement.backend.single_threaded()
     return contextlib.nullcontext()
 
