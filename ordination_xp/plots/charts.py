@@ -223,7 +223,7 @@ def null_distribution(test: PermutationTest, *, ax: Axes | None = None, row: Any
     >>> dune = ox.datasets.dune()
     >>> test = ox.permutation_test(ox.cca(dune.community, dune.env, "A1"), 999, seed=1)
     >>> ox.plots.null_distribution(test).get_xlabel()
-    'Test statistic: model'
+    'Fitted inertia: model'
     """
     check_type(test, PermutationTest, "null_distribution", "ox.permutation_test(fit)")
     if test.null is None:

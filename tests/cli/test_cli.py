@@ -356,7 +356,7 @@ def test_a_study_step_by_step_is_the_study_in_one_command(run):
     test = ox.permanova(
         ox.distances(table), env, "diet+week", 99, by="type2", design=design, seed=1
     )
-    assert whole.err == ""
+    assert whole.err == "Dropped 4 sites with a total under 1,000.\n"
     for output in (whole, run(f"permanova bray.csv {model}")):
         rows = json.loads(output.out)["tests"]["type2"]["rows"]
         assert_close([[row["F"], row["p"]] for row in rows], np.c_[test.f, test.p_value])
