@@ -23,7 +23,16 @@ def _gives_a_fit(name):
 
 FITS = [name for name in calls.CALLS if _gives_a_fit(name)]
 #: The fits whose rows and columns are not those of the community as it was given.
-OF_OTHER_TABLES = ("cwm_rda", "snc_rda", "discriminant", "hill_smith", "mixed", "mca", "pcoa")
+OF_OTHER_TABLES = (
+    "cwm_rda",
+    "snc_rda",
+    "discriminant",
+    "hill_smith",
+    "mixed",
+    "mca",
+    "pcoa",
+    "pcoa: species",
+)
 
 
 def test_the_fits_are_found():
