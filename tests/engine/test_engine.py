@@ -9,6 +9,7 @@ import tracemalloc
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 
@@ -144,7 +145,7 @@ def test_a_cluster_gives_the_local_result(client, fit, options):
         ox.permutation_test(fit, 300, client=client, **options),
         ox.permutation_test(fit, 300, **options),
     )
-    assert_close(remote.to_frame(), local.to_frame(), 1e-12)
+    pd.testing.assert_frame_equal(remote.to_frame(), local.to_frame(), rtol=0, atol=1e-12)
     if local.null is not None:
         assert_close(remote.null, local.null, 1e-12)
 
