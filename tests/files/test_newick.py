@@ -38,7 +38,7 @@ def read(tmp_path):
         "(((a:0.5):0.5,b:2):3,c:4);",
         "\ufeff" + PLAIN,
         PLAIN.encode("utf-16"),
-        gzip.compress(PLAIN.encode()),
+        gzip.compress(PLAIN.encode(), mtime=0),
     ],
     ids=repr,
 )
