@@ -126,8 +126,7 @@ class TestOptions:
     )
     space: str | None = option(
         "Allow for neighbours being alike: the columns of --env with the coordinates, such "
-        "as lat,lon, "
-        "or a file of coordinates or of distances.",
+        "as lat,lon, or a file of coordinates or of distances.",
         metavar="COLUMNS|FILE",
     )
     plots: str | None = option("The column of --env that names whole plots.")

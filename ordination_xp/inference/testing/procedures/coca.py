@@ -201,9 +201,12 @@ def _robust_kernel(fit: CocaFit, n_axes: int, plan: Plan, units: np.ndarray) -> 
             plan.layout.places[:, None] == np.unique(plan.layout.places)
         )
         covariates = namespace(weights).concat([covariates, root_weights * positions], axis=1)
-    if fit.pair.covariates is not None:
-        covariates = _with_covariates_of(fit, covariates, root_weights)
-        n_columns = fit.pair.covariates.covariate_basis.shape[1]
+    side = fit.pair.covariates
+    if side is not None:
+        # The fit's own covariates, without the constant, take the weights of this test.
+        own = root_weights * side.unweighted(side.covariate_basis[:, 1:])
+        covariates = namespace(own).concat([covariates, unit_rows(own.mT).mT], axis=1)
+        n_columns = side.covariate_basis.shape[1]
         if n_columns > len(units) / 3:
             raise InputError(
                 f"The test needs three sites for each covariate, and there are {n_columns} "
@@ -230,15 +233,6 @@ def _robust_kernel(fit: CocaFit, n_axes: int, plan: Plan, units: np.ndarray) -> 
             zeros = namespace(weights).zeros_like(weights)
             relations.append((predictor.scaled(zeros), response, basis))
     return robust_statistics(relations, units)
-
-
-def _with_covariates_of(fit: CocaFit, known: Array, root_weights: Array) -> Array:
-    """Add the fit's own covariates, times new root weights (sites, 1), to the `known` ones."""
-    side = fit.pair.covariates
-    if side is None:
-        return known
-    own = root_weights * side.unweighted(side.covariate_basis[:, 1:])
-    return namespace(known).concat([known, unit_rows(own.mT).mT], axis=1)
 
 
 def _spectral_kernel(fit: CocaFit, neighbours: Neighbours) -> SpectralStatistics:
