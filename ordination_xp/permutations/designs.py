@@ -115,6 +115,13 @@ class Design:
         """Whether the rows lie in space or on a tree, and so are not permuted."""
         return self.space is not None or self.tree is not None
 
+    def _restrictions(self) -> tuple[str, ...]:
+        """Name what restricts the permutations, such as ("blocks", "a series")."""
+        groups = {"blocks": self.blocks, "subjects": self.subjects, "plots": self.plots}
+        names = [name for name, values in groups.items() if values is not None]
+        names += [f"a {kind}" for kind in ("series", "grid") if kind in (self.within, self.between)]
+        return tuple(names)
+
 
 def _check_movement(name: str, kind: str, shape_name: str, shape: Any) -> None:
     """Check `within` or `between`, and that it has a shape if, and only if, it is a grid."""

@@ -90,6 +90,11 @@ class Plan:
         return None if self.layout.design.subjects is None else self.layout.plots
 
     @property
+    def n_subjects(self) -> int | None:
+        """The number of subjects, if the design has any."""
+        return None if self.subjects is None else len(np.unique(self.subjects))
+
+    @property
     def neighbours(self) -> Neighbours | None:
         """How far apart the rows are, if they lie in space or on a tree."""
         return self.layout.neighbours

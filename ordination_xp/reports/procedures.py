@@ -134,7 +134,8 @@ def describe_designs(result: Any, test: PermutationTest | None = None) -> list[s
     _, arguments = last_call(result)
     rows = "Species" if isinstance(test, EnvFit) and test.level == "species" else "Sites"
     only_flips = test is not None and test.flips_signs
-    sentences = _describe_design(rows, arguments.get("design") or {}, only_flips)
+    n_subjects = None if test is None else test.n_subjects
+    sentences = _describe_design(rows, arguments.get("design") or {}, only_flips, n_subjects)
     sentences += _describe_design("Species", arguments.get("species_design") or {}, only_flips)
     if test is not None and test.scheme == "spectral" and not sentences:  # the call is unknown
         sentences.append(
@@ -143,7 +144,9 @@ def describe_designs(result: Any, test: PermutationTest | None = None) -> list[s
     return [f"{sentence}." for sentence in sentences]
 
 
-def _describe_design(rows: str, design: dict[str, Any], only_flips: bool) -> list[str]:
+def _describe_design(
+    rows: str, design: dict[str, Any], only_flips: bool, n_subjects: int | None = None
+) -> list[str]:
     """Describe the design for "Sites" or "Species", in sentences without their full stops."""
 
     def named(option: str, noun: str) -> str:
@@ -168,9 +171,11 @@ def _describe_design(rows: str, design: dict[str, Any], only_flips: bool) -> lis
     sentences = []
     if "subjects" in design:
         column = named("subjects", "")
-        opening = "With repeated measures" + (
-            f" (subjects in the column {column})" if column else ""
-        )
+        opening = "With repeated measures"
+        if n_subjects:
+            opening += f" of {counted(n_subjects, 'subjects')}"
+        if column:
+            opening += f" (subjects in the column {column})"
         if only_flips:
             sentences.append(f"{opening}, the signs of whole subjects were flipped")
         else:

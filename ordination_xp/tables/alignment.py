@@ -157,7 +157,9 @@ def align_all(
             if aligned.rows is reference.rows and table.rows is not reference.rows:
                 extra = table.rows[find(table.rows, reference.rows) < 0]
                 if len(extra):
-                    notes.append(f"rows of {table.name} that {main.name} lacks: {a_few(extra)}")
+                    notes.append(
+                        f"the rows of {table.name} that are not in {main.name}: {a_few(extra)}"
+                    )
         # If the main table has no labels, the first table that has some supplies them.
         if is_default_index(reference.rows) and not is_default_index(aligned.rows):
             reference = aligned
@@ -182,7 +184,7 @@ def series_for(
             available = "none" if source is None else a_few(source.columns)
             raise InputError(
                 f"{name}={value!r} is no column of the fit's variables (it has {available}). "
-                "Pass the values themselves instead."
+                f"Pass the values themselves instead, as in {name}=env[{value!r}]."
             )
         column = source[value]
     else:

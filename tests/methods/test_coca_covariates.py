@@ -60,6 +60,21 @@ def test_each_fold_removes_the_covariates_anew():
     assert (ox.cross_validate(ox.coca(y, x, n_axes=2)).to_frame()["fit_percent"] > 15).any()
 
 
+@pytest.mark.parametrize("folds", [None, 4])
+def test_the_errors_of_each_fold_are_those_of_a_fit_without_its_sites(folds):
+    y, x, batch = (table[:16] for table in (Y + 1, X + 1, BATCH))
+    validation = ox.cross_validate(ox.coca(y, x, n_axes=2, covariates=batch), folds=folds, seed=1)
+    totals = y.sum(axis=1)
+    for fold in set(validation.folds):
+        out = np.equal(validation.folds, fold)
+        for n_axes in (1, 2):
+            refit = ox.coca(y[~out], x[~out], n_axes=n_axes, covariates=batch[~out])
+            misses = y[out].div(totals[out], axis=0) - refit.predict(x[out], covariates=batch[out])
+            species_weights = y[~out].sum() / totals[~out].sum()
+            errors = (misses**2 / species_weights).sum(axis=1) * totals[out] / totals.sum()
+            np.testing.assert_allclose(validation.site_errors[n_axes][out], errors, rtol=1e-7)
+
+
 def test_a_prediction_needs_the_covariates_and_uses_them():
     fit = ox.coca(Y, X, n_axes=1, covariates=BATCH)
     with pytest.raises(ox.InputError, match="covariates"):

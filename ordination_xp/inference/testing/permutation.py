@@ -237,7 +237,9 @@ def run_test(
         tests = [_combine_levels(fit, request.by, levels) for levels in results]
         test = tests[0]
         if request.by == "pairs":
-            test = concatenate_tests(tests)
+            # Each pair has counted only its own subjects.
+            n_subjects = plans[request.levels[0]].n_subjects
+            test = dataclasses.replace(concatenate_tests(tests), n_subjects=n_subjects)
         if request.by in ("pairs", "alone"):
             test = with_holm_adjustment(test)
 

@@ -110,6 +110,8 @@ def tabulate(
         extra=extra,
         scheme=hypotheses.scheme,
         about=about(fit),
+        restrictions=plan.layout.design._restrictions(),
+        n_subjects=plan.n_subjects,
     )
 
 

@@ -92,6 +92,10 @@ class PermutationTest(Displayed):
     about: About | None = None
     #: How many rows there were, if these were selected.
     out_of: int | None = None
+    #: What restricted the draws, such as ("blocks", "a series").
+    restrictions: tuple[str, ...] = ()
+    #: How many subjects there were, if the design had any and all rows share them.
+    n_subjects: int | None = None
 
     @property
     def flips_signs(self) -> bool:
@@ -269,11 +273,17 @@ class PermutationTest(Displayed):
 
 def _describe_draws(test: PermutationTest) -> str:
     """Say how many draws the test of one level had, and of which kind."""
+    restrictions = list(test.restrictions)
+    subjects = counted(test.n_subjects, "subjects") if test.n_subjects else "subjects"
     if test.exact:
-        return f"all {test.permutations + 1:,} arrangements of {test.level}"
-    if "permuted" in test.extra and test.level == "sites":
-        return f"{counted(test.permutations, 'draws')}, between and within subjects"
-    return f"{counted(test.permutations, test.kind_of_draws)} of {test.level}"
+        text = f"all {test.permutations + 1:,} arrangements of {test.level}"
+    elif "permuted" in test.extra and test.level == "sites":
+        text = f"{counted(test.permutations, 'draws')}, between and within {subjects}"
+        restrictions = [name for name in restrictions if name != "subjects"]
+    else:
+        text = f"{counted(test.permutations, test.kind_of_draws)} of {test.level}"
+    names = [subjects if name == "subjects" else name for name in restrictions]
+    return f"{text} (allowing for {' and '.join(names)})" if names else text
 
 
 def _levels_of(test: PermutationTest) -> dict[str, PermutationTest]:
@@ -359,6 +369,7 @@ def concatenate_tests(tests: list[PermutationTest]) -> PermutationTest:
         rows=first.rows.append([test.rows for test in tests[1:]]),
         permutations=max(test.permutations for test in tests),
         exact=all(test.exact for test in tests),
+        n_subjects=first.n_subjects if len({test.n_subjects for test in tests}) == 1 else None,
         extra=extra,
         **fields,
     )

@@ -61,6 +61,13 @@ def warn_of_no_p_value(names: list[str], reason: str, plan: Plan) -> None:
             "straight line across the map from anything else that does."
         )
         return
+    if reason == SATURATED and plan.subjects is not None:
+        warn(
+            f"There is no p-value for {a_few(names)}: the model leaves no degree of freedom for "
+            "the error of that stratum.",
+            "Keep the subjects themselves out of the formula, since `subjects=` allows for them.",
+        )
+        return
     if reason == SATURATED or plan.is_unrestricted:
         warn(f"There are too few {plan.level} in {a_few(names)}, so there is no p-value.")
         return

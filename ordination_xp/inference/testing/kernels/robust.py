@@ -114,13 +114,10 @@ class Similarities(Record):
     def between(self, left: Array, right: Array) -> Array:
         """Return the trace (batch,) of left · similarities · rightᵀ, for rows (batch, k, n)."""
         xp = namespace(left)
-        if isinstance(self.table, Table):
-            times_left = self.table.premultiply(left)
-            times_right = times_left if right is left else self.table.premultiply(right)
-            total = xp.vecdot(times_left, times_right)
-        else:
-            images = self.table.gram_times(xp.reshape(left, (-1, left.shape[-1])).mT)
-            total = xp.vecdot(xp.reshape(images.mT, left.shape), right)
+        assert isinstance(self.table, Table)  # for distances, a `FactoredForm` never pays
+        times_left = self.table.premultiply(left)
+        times_right = times_left if right is left else self.table.premultiply(right)
+        total = xp.vecdot(times_left, times_right)
         total = total - xp.vecdot(left @ self.covariates, right @ self.offsets)
         total = total - xp.vecdot(right @ self.covariates, left @ self.offsets)
         return xp.sum(total, axis=1)
