@@ -1,6 +1,6 @@
 """Count the kernel launches and the host reads of each main job on CuPy, without a GPU.
 
-Run `python -m bench.launches`. It prints the table in docs/backends.md.
+Run `python -m bench.launches`. It prints the table in docs/architecture.md.
 """
 
 import functools

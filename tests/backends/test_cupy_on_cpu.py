@@ -195,7 +195,7 @@ def test_the_fused_kernels_equal_their_definitions():
 
 
 def test_the_manual_has_the_launches_and_reads_of_each_job():
-    manual = (ROOT / "docs/backends.md").read_text("utf-8")
+    manual = (ROOT / "docs/architecture.md").read_text("utf-8")
     for name, (launches, reads) in count_all().items():
         stated = re.search(rf"\| {re.escape(name)} \| ([\d,]+) \| (\d+) \|", manual)
         assert 0.8 < launches / int(stated[1].replace(",", "")) < 1.1, name
