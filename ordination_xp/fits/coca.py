@@ -117,6 +117,12 @@ class CocaFit(Fit):
 class PredictiveCocaFit(CocaFit, CommunityPlsFit):
     """A predictive CO-CA: a PLS regression of one community on another."""
 
+    def _details(self) -> list[str]:
+        return [
+            *super()._details(),
+            "Eigenvalues are squared covariances; percentages are of each community's inertia",
+        ]
+
     def coefficients(self, n_axes: int | None = None) -> Any:
         """Return the regression coefficients of the response species on the predictor species.
 

@@ -196,6 +196,14 @@ def effect_sizes(
     return ax
 
 
+def _what_was_drawn(test: PermutationTest) -> str:
+    """Say in two or three words how the null of one level was made."""
+    if "subjects" in test.restrictions or "permuted" in test.extra:
+        return "subjects randomised"  # they are exchanged, or their signs are flipped, or both
+    verbs = {"permutations": "permuted", "sign flips": "flipped"}
+    return f"{test.level} {verbs.get(test.kind_of_draws, 'randomised')}"
+
+
 @public_method
 @literal_text
 def null_distribution(test: PermutationTest, *, ax: Axes | None = None, row: Any = 0) -> Axes:
@@ -254,10 +262,7 @@ def null_distribution(test: PermutationTest, *, ax: Axes | None = None, row: Any
     ax = axes_for(ax)
     colours = (BLUE, VERMILION)
     for level, position, null, colour in zip(levels, positions, nulls, colours, strict=False):
-        verb = {"permutations": "permuted", "sign flips": "flipped"}.get(
-            level.kind_of_draws, "randomised"
-        )
-        label = f"{level.level} {verb}, p = {level.p_value[position]:.2g}"
+        label = f"{_what_was_drawn(level)}, p = {level.p_value[position]:.2g}"
         ax.hist(null, bins.tolist(), color=colour, alpha=0.65, label=label, histtype="stepfilled")
     # The top quarter of the axes is kept free for the legend.
     ax.axvline(observed, 0, 0.76, color=INK, lw=1.5, label=f"observed, {observed:.3g}")

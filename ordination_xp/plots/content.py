@@ -54,7 +54,7 @@ def choose_panels(fit: Fit, options: PlotOptions) -> list[Panel]:
         # Unless a scaling was asked for, traits and variables share the singular values equally.
         has_scaling = options.get("scaling") or settings.alpha is not None
         scaling = view.scaling if has_scaling else {"scaling": "symmetric"}
-        panels = split_quadriplot(panels[0], view, scaling)
+        panels = split_quadriplot(panels[0], view, scaling, settings.site_scores)
     if settings.species is not None:
         panels = with_named_species(panels, settings.species)
     if settings.titles is not None:

@@ -215,7 +215,8 @@ def _finish_panel(canvas: Canvas, panel: Panel) -> float:
     if canvas.ax.child_axes:  # there is a colour bar
         width -= 0.7
     aspect = canvas.set_frame(panel.axis_labels)
-    if [name for _, name in canvas.legend] == panel.title.lower().split()[-1:] and not canvas.notes:
+    subject = panel.title.partition(",")[0].lower().split()[-1:]
+    if [name for _, name in canvas.legend] == subject and not canvas.notes:
         canvas.legend.clear()  # it would only repeat the title
     legend_height = canvas.add_legend()
     height = aspect * width + legend_height + 0.65

@@ -203,7 +203,9 @@ def _panels(fit: Fit, view: View, site_scores: str | None) -> list[Panel]:
     return [Panel(layers, view.axis_labels(), species=species)]
 
 
-def split_quadriplot(whole: Panel, view: View, scaling: dict[str, Any]) -> list[Panel]:
+def split_quadriplot(
+    whole: Panel, view: View, scaling: dict[str, Any], site_scores: str | None
+) -> list[Panel]:
     """Return three panels in place of one with sites, species, variables and traits.
 
     The first sets the traits against the environment, in a `scaling` of its own. The product of two
@@ -215,10 +217,15 @@ def split_quadriplot(whole: Panel, view: View, scaling: dict[str, Any]) -> list[
     sites, species = (
         [one for one in whole.layers if one.role == role] for role in ("sites", "species")
     )
+    # A species that is placed by its traits can lie far from where it is found, so say that it is.
+    of_sites, of_species = "(b) Sites", "(c) Species"
+    if site_scores != "wa":
+        of_sites += ", placed by their variables"
+        of_species += ", placed by their traits"
     return [
         Panel(variables, whole.axis_labels, "(a) Traits and environment"),
-        Panel(sites, whole.axis_labels, "(b) Sites"),
-        Panel(species, whole.axis_labels, "(c) Species", whole.species),
+        Panel(sites, whole.axis_labels, of_sites),
+        Panel(species, whole.axis_labels, of_species, whole.species),
     ]
 
 

@@ -11,6 +11,7 @@ from ordination_xp.fits.calibration import WaFit
 from ordination_xp.fits.coca import CocaFit
 from ordination_xp.fits.coupled import DcaFit
 from ordination_xp.fits.distance import DispersionFit
+from ordination_xp.fits.double import DoubleConstrainedFit
 from ordination_xp.fits.nmds import NmdsFit
 from ordination_xp.fits.ridge import RidgeFit
 from ordination_xp.inference.bootstrap.intervals import Bootstrap
@@ -49,6 +50,10 @@ _ROWS = {
     "species": ("species", "a response"),
     "fourth_corner": ("pairs of a variable and a trait", "a correlation"),
 }
+#: The subject of the sentence on a test of a whole model.
+_THE_TEST = "The test"
+#: A sentence names at most this many significant rows, and at most as many others.
+_MOST_NAMED = 5
 
 
 def _conjugated(verb: str, n_subjects: int) -> str:
@@ -75,13 +80,20 @@ def finding(results: Results) -> list[str]:
         sentence = _describe_result(result)
         # Each variable that is tested alone has a model of its own, which the sentence says.
         if not belongs_to_fit(result, fit) and getattr(result, "by", None) != "alone":
-            sentence = f"In a separate {name_of_model(result)}, {lower_first(sentence)}"
+            sentence = _of_separate_model(sentence, result)
         sentences.append(sentence)
     if is_compared:
         sentences.append(_compare_validations(results.validations))
     if len(sentences) == 1:
         sentences.append("Nothing was tested.")
     return list(dict.fromkeys(sentences))
+
+
+def _of_separate_model(sentence: str, result: Any) -> str:
+    """Make a sentence say that its result is of another model than the report's."""
+    if sentence.startswith(_THE_TEST):
+        return f"A separate {name_of_model(result)}{sentence.removeprefix(_THE_TEST)}"
+    return f"In a separate {name_of_model(result)}, {lower_first(sentence)}"
 
 
 def _is_overall_test(result: Any) -> bool:
@@ -182,6 +194,9 @@ def _constrained_share(fit: Any) -> str:
     if not traits and not isinstance(fit, RidgeFit) and np.isfinite(float(fit.adjusted_r_squared)):
         # Among few sites any predictors explain much, so the plain share would flatter.
         clause += f" (the adjusted R² is {percent(fit.adjusted_r_squared)})"
+    if variables and traits and isinstance(fit, DoubleConstrainedFit) and fit.is_correspondence:
+        correlation = float(to_numpy(fit.axis_correlations)[0])
+        clause += f", and the first axis has a fourth-corner correlation of {correlation:.2f}"
     return clause
 
 
@@ -288,9 +303,21 @@ def _describe_selection(selection: Selection) -> str:
 @_describe_result.register
 def _describe_test(test: PermutationTest) -> str:
     """Say what a permutation test gives evidence of."""
-    if _is_overall_test(test):
-        return _describe_overall_test(test)
-    return _describe_rows(test)
+    sentence = _describe_overall_test(test) if _is_overall_test(test) else _describe_rows(test)
+    return sentence + _doubt_from_few_draws(test)
+
+
+def _doubt_from_few_draws(test: PermutationTest) -> str:
+    """Return a further sentence if another seed could put a p-value on the other side of 0.05."""
+    if test.fwer_estimates is not None:
+        return ""  # among a whole family of rows, some are always near the limit
+    low, high = test.p_interval.T
+    is_near = (low < LEVEL) & (high > LEVEL)
+    if not is_near.any():
+        return ""
+    names = [name for name, near in zip(row_names(test), is_near, strict=True) if near]
+    which = "That p-value" if _is_overall_test(test) else f"For {listed(names)}, the p-value"
+    return f" {which} is so near {LEVEL} that more draws could put it on the other side."
 
 
 def _describe_overall_test(test: PermutationTest) -> str:
@@ -311,7 +338,7 @@ def _describe_overall_test(test: PermutationTest) -> str:
         draws = f"{of_sites} of sites and {of_species} of species; the larger p-value counts"
     elif test.level == "species":
         draws += " of species"
-    return f"The test gives {evidence} of {claim}: p = {p_text(p_value)}, from {draws}."
+    return f"{_THE_TEST} gives {evidence} of {claim}: p = {p_text(p_value)}, from {draws}."
 
 
 def _describe_rows(test: PermutationTest) -> str:
@@ -330,20 +357,28 @@ def _describe_rows(test: PermutationTest) -> str:
     n_tested = np.count_nonzero(~np.isnan(p_values))
     if not n_tested:
         return f"None of the {noun} has a p-value."
-    order = np.argsort(p_values, kind="stable")[:n_tested]  # NaN is sorted last
+    order = test._from_strongest(p_values)[:n_tested]
     names = row_names(test)
     figures = [f"{p_name} = {p_text(p_value)}" for p_value in np.nan_to_num(p_values)]
-    if test.by == "alone":
-        pairs = zip(test.extra["R2"], figures, strict=True)
+    if "R2" in test.extra and test.by != "axis" and test.sites is None:
+        pairs = zip(np.nan_to_num(test.extra["R2"]), figures, strict=True)
         figures = [f"R² = {percent(share)}, {figure}" for share, figure in pairs]
+    if "direction" in test.extra:
+        pairs = zip(test.extra["direction"], figures, strict=True)
+        figures = [f"{direction}; {figure}" for direction, figure in pairs]
     significant = [f"{names[i]} ({figures[i]})" for i in order if p_values[i] <= LEVEL]
     if test.out_of and test.by != "axis" and test.out_of > len(names):
         # The rows are a selection, so a count of the significant ones would mislead.
-        picked = listed(significant or names, 5)
+        picked = listed(significant or names, _MOST_NAMED)
         return f"Of {test.out_of:,} {noun}, these were picked out: {picked}."
     if significant:
         count = f"{len(significant):,} of {n_tested:,} {_conjugated('give', len(significant))}"
-        sentence = f"Among the {noun}, {count} evidence of {claim}: {listed(significant, 5)}"
+        sentence = (
+            f"Among the {noun}, {count} evidence of {claim}: {listed(significant, _MOST_NAMED)}"
+        )
+        others = [f"{names[i]} ({figures[i]})" for i in order if p_values[i] > LEVEL]
+        if 0 < len(others) <= _MOST_NAMED and test.by != "axis":
+            sentence += f"; there is no clear evidence for {listed(others, _MOST_NAMED)}"
     else:
         smallest = f"{p_name} = {p_text(p_values[order[0]])}"
         sentence = (

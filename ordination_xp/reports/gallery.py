@@ -17,7 +17,7 @@ from ordination_xp.fits.nmds import NmdsFit
 from ordination_xp.inference.envfit import EnvFit
 from ordination_xp.methods.pcoa import pcoa
 from ordination_xp.reports.results import Results
-from ordination_xp.reports.words import lower_first, row_names
+from ordination_xp.reports.words import lower_first, name_of_draws, row_names
 
 #: The captions that are the same for every fit.
 _CAPTIONS = {
@@ -140,12 +140,19 @@ def _describe_diagram(fit: Fit, options: Any, points: pd.DataFrame) -> str:
         sentences.append(_SCALINGS[scaling or "sites"])
     if getattr(fit, "sides", ()) and (points["layer"] == "sites").any():
         is_linear = options.get("site_scores", "lc" if "traits" in fit.kinds else "wa") == "lc"
-        if is_linear:
+        if is_linear and "species_lc" in fit.kinds and has_species:
+            sentences.append(
+                "Sites are placed by their variables and species by their traits (LC scores), so "
+                "a species can lie far from the sites where it is found"
+            )
+        elif is_linear:
             sentences.append("Sites are placed by their variables (LC scores)")
         else:
             sentences.append("Sites are placed by their communities (WA scores)")
     if getattr(fit, "sides", ()) and fit.n_axes == 1:
-        sentences.append("The model has one axis, so the vertical one is of what it leaves")
+        sentences.append(
+            "The model has only one axis, so the vertical one is the first residual axis"
+        )
     if has_species and options.get("species") is None:
         sentences += _describe_choice_of_species(fit, points)
     if has_species and isinstance(fit, DbrdaFit):
@@ -194,6 +201,8 @@ def _describe_scree(fit: Fit) -> str:
 
     axes = counted(fit.n_axes, "constrained axes" if getattr(fit, "sides", ()) else "axes")
     which = f"the {axes}" if fit.n_axes <= MOST_BARS else f"the first {MOST_BARS} of the {axes}"
+    if has_eigenvalues_as_bars(fit) and fit.n_axes == 1:
+        return "The eigenvalue of the only axis, with its share of the total inertia."
     if has_eigenvalues_as_bars(fit):
         return f"The eigenvalues of {which}, with their shares of the total inertia."
     return f"The response's inertia that is fitted by each of {which}, and its share of the total."
@@ -211,7 +220,7 @@ def _figures_of_results(results: Results) -> list[Figure]:
         if test.null is not None and test.by != "alone" and not np.isnan(test.p_value[0]):
             row = "the whole model" if test.by is None else row_names(test)[0]
             caption = (
-                f"The test statistic for {row}, as observed and under the {test.kind_of_draws}."
+                f"The test statistic for {row}, as observed and under the {name_of_draws(test)}."
             )
             if test.sites is not None:
                 caption = f"The test statistic for {row}, as observed and in each of its two tests."

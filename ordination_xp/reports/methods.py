@@ -22,7 +22,7 @@ from ordination_xp.reports.procedures import (
     describe_procedure,
     what_was_tested,
 )
-from ordination_xp.reports.repeats import without_repeats
+from ordination_xp.reports.repeats import undefined_names, without_repeats
 from ordination_xp.reports.results import Results
 from ordination_xp.reports.words import (
     counted_rows,
@@ -315,4 +315,8 @@ def script(results: Results) -> str:
             lines.append(f"{name} = {call.replace(fit_call, 'fit')}")
         else:
             lines.append(f"# The call that made {name} was not recorded.")
-    return without_repeats(with_names("\n".join(lines)))
+    text = without_repeats(with_names("\n".join(lines)))
+    missing = undefined_names(text)
+    if not missing:
+        return text
+    return f"# First define {listed(missing, MOST_TERMS)}, whose making was not recorded.\n{text}"

@@ -2,13 +2,16 @@
 
 from typing import Any
 
-from ordination_xp.fits.coca import PredictiveCocaFit
 from ordination_xp.inference.testing.results import PermutationTest
 
 _OF_SUBJECTS = (
     "A term that is constant within subjects is tested by exchanging whole subjects, and one that "
     "changes within them by flipping the signs of those changes. Each F is measured against the "
     "residual of that stratum alone. A whole model's inertia is the sum of its two strata's"
+)
+_OF_ADJUSTED_SHARE = (
+    "This adjusted R² takes away what the draws explain on average, and so allows for any design. "
+    "The fit's own adjusted R² comes from a formula, which takes the sites as independent"
 )
 _OF_SPECIES = (
     "R² is the share that is fitted of a species' inertia, after any covariates. The direction is "
@@ -20,24 +23,19 @@ _OF_VARIABLES_ALONE = (
     "any negative eigenvalues, which a PCoA leaves out"
 )
 _OF_COCA_AXES = (
-    "Each row is of the first axis of what the earlier ones leave, so its inertia can differ a "
-    "little from that of the fit's axis. No axis gets a smaller p than the one before it"
-)
-_OF_PREDICTIVE_COCA = (
-    "An eigenvalue is a squared covariance between the communities. The percentages are those of "
-    "each community's inertia that the axis fits"
+    "To test an axis, the earlier ones are removed and the rest is fitted again, so its inertia "
+    "can differ a little from that in the fit. No axis gets a smaller p than the one before it"
 )
 
 
 def notes_on(part: Any) -> list[str]:
     """Return the notes on the tables of a fit or another result, without their full stops."""
-    if isinstance(part, PredictiveCocaFit):
-        return [_OF_PREDICTIVE_COCA]
     if not isinstance(part, PermutationTest):
         return []
     method = part.about[0] if part.about else ""
     applies = {
         _OF_SUBJECTS: "permuted" in part.extra,
+        _OF_ADJUSTED_SHARE: "adjusted_r2" in part.extra,
         _OF_SPECIES: "direction" in part.extra,
         _OF_VARIABLES_ALONE: part.by == "alone" and method == "dbrda",
         _OF_COCA_AXES: method == "coca" and len(part.rows) > 1,

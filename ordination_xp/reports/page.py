@@ -31,7 +31,13 @@ from ordination_xp.reports.gallery import figures_of
 from ordination_xp.reports.methods import paragraph, script
 from ordination_xp.reports.notes import notes_on
 from ordination_xp.reports.results import Record, Results
-from ordination_xp.reports.words import caption_in_words, lower_first, name_of_model, table_in_words
+from ordination_xp.reports.words import (
+    caption_in_words,
+    is_of_dispersion,
+    lower_first,
+    name_of_model,
+    table_in_words,
+)
 from ordination_xp.version import VERSION
 
 #: This text, near the start of a file, shows that the file is a report and may be replaced.
@@ -124,7 +130,9 @@ def _collect_results(fit: Fit, tests: Any, options: PlotOptions) -> Results:
         elif isinstance(result, Selection):
             results.selections[_unused("selection", results.selections, "{}_{}")] = result
         elif isinstance(result, PermutationTest):
-            name = "envfit" if isinstance(result, EnvFit) else result.by or "overall"
+            name = result.by or ("dispersion" if is_of_dispersion(result) else "overall")
+            if isinstance(result, EnvFit):
+                name = "envfit"
             results.tests[_unused(name, results.tests, "{}_{}")] = result
         else:
             raise InputTypeError(
@@ -208,7 +216,7 @@ def _section(part: Any, results: Results) -> tuple[list[str], dict[str, str]]:
     if isinstance(part, PermutationTest):
         details = [caption_in_words(line) for line in details]
     if not _is_of_own_fit(part, results):
-        details.insert(0, f"Of a separate {name_of_model(part)}")
+        details.insert(0, f"This is from a separate {name_of_model(part)}")
     tables = {
         caption_in_words(caption): _as_html(table, caption)
         for caption, table in part.summary().items()

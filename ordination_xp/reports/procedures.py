@@ -93,7 +93,7 @@ def describe_procedure(test: PermutationTest, result: Any) -> list[str]:
             "similarities in the response and in the predictors (Székely & Rizzo 2014)"
         )
     elif method == "dbrda":
-        sentences.append("This is a PERMANOVA (Anderson 2001)")
+        sentences.append("The method of testing was PERMANOVA (Anderson 2001)")
     elif method in ("cca", "dc_ca") and test.scheme != "spectral" and "permuted" not in test.extra:
         sentences.append(
             "The predictors' residuals were permuted, and each site kept its weight "
@@ -175,7 +175,7 @@ def _describe_design(
         if n_subjects:
             opening += f" of {counted(n_subjects, 'subjects')}"
         if column:
-            opening += f" (subjects in the column {column})"
+            opening += f" (the column {column})"
         if only_flips:
             sentences.append(f"{opening}, the signs of whole subjects were flipped")
         else:

@@ -1,6 +1,7 @@
-"""Gives a name to each table that a script would otherwise make more than once."""
+"""The names in a report's script: those of repeated steps, and those that the user must supply."""
 
 import ast
+import builtins
 import itertools
 
 #: What the result of each step of preparation is called.
@@ -36,3 +37,13 @@ def _longest_repeat(script: str) -> str | None:
     ]
     repeats = [call for call in calls if call.startswith("ox.") and calls.count(call) > 1]
     return max(repeats, key=len, default=None)
+
+
+def undefined_names(script: str) -> list[str]:
+    """Return the names that a script uses but never sets, which stand for the user's own tables."""
+    try:
+        names = [node for node in ast.walk(ast.parse(script)) if isinstance(node, ast.Name)]
+    except SyntaxError:
+        return []
+    defined = {"ox", *(name.id for name in names if isinstance(name.ctx, ast.Store))}
+    return sorted({name.id for name in names} - defined - set(dir(builtins)))

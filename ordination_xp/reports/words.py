@@ -9,6 +9,7 @@ import pandas as pd
 
 from ordination_xp.errors import counted
 from ordination_xp.fits.base import Fit
+from ordination_xp.inference.testing import strata
 from ordination_xp.inference.testing.results import PermutationTest
 from ordination_xp.provenance import Provenance
 from ordination_xp.tables.predictors import Model
@@ -46,6 +47,13 @@ _INERTIAS = {
     "conditional": "covariates",
     "env": "variables alone",
     "traits": "traits alone",
+}
+#: The same for what was drawn with repeated measures.
+_DRAWN = {
+    strata.AMONG: "whole subjects were exchanged",
+    strata.WITHIN: "signs of each subject's changes",
+    strata.REBUILT: "its part between subjects was exchanged",
+    strata.MIXED: "both between and within subjects",
 }
 #: The methods whose names a sentence cannot take from their functions.
 _METHODS = {
@@ -170,6 +178,8 @@ def table_in_words(table: pd.DataFrame, caption: str) -> pd.DataFrame:
             return f"change with {name.removeprefix('change_')}"
         return _COLUMNS.get(name, name)
 
+    if "permuted" in table:
+        table = table.replace({"permuted": _DRAWN})
     table = table.rename(columns=column)
     if caption == "Inertia":
         return table.rename(index=_INERTIAS)

@@ -154,7 +154,7 @@ def test_the_page_in_a_browser(browser, dune, tmp_path, width):
 def test_the_results_of_other_fits_are_named_as_such(dune):
     distances = ox.distances(dune.community, "hellinger")
     test = ox.permanova(distances, dune.env, "management", 99, seed=1)
-    assert "In a separate PERMANOVA of management, the test gives" in said(ox.pcoa(distances), test)
+    assert "A separate PERMANOVA of management gives" in said(ox.pcoa(distances), test)
     assert "separate" not in said(ox.dbrda(distances, dune.env, "management", n_axes=2), test)
     fit = ox.cca(dune.community, dune.env)
     other = ox.cross_validate(ox.wa(dune.community, dune.env, "moisture"))

@@ -198,9 +198,14 @@ def _warn_of_close_axes(result: Bootstrap) -> None:
     """
     last = result.n_axes
     if (last, last + 1) in result.close_axes:
+        # The axes up to a gap span a space that is well determined, even if they mix within it.
+        gaps = [axis for axis in range(1, last) if (axis, axis + 1) not in result.close_axes]
         hint = ""
-        if last > 1:
-            hint = f"Interpret only the axes before it, as with `n_axes={last - 1}`."
+        if gaps:
+            which = "the first axis" if gaps[-1] == 1 else f"the first {gaps[-1]} axes"
+            hint = f"Interpret only {which}, as with `n_axes={gaps[-1]}`."
+        elif last > 1:
+            hint = "No earlier axis stands clear of the next one either."
         warn(
             f"Axes {last} and {last + 1} are too close to be told apart, so axis {last} may be "
             "partly noise. The intervals of the scores and of the eigenvalues then cover the truth "

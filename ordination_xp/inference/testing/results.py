@@ -152,6 +152,13 @@ class PermutationTest(Displayed):
             )
         return {"p_fwer": self.fwer_estimates, "p_fdr": false_discovery_rates(self.estimates)}
 
+    def _from_strongest(self, p_values: np.ndarray) -> np.ndarray:
+        """Return the rows' positions in the order of some of their p-values, with NaN last."""
+        # Many species, or pairs of a trait and a variable, can share the smallest possible p-value.
+        # Their correlations are on one scale, and so can settle the tie.
+        correlations = self.extra.get("r2", self.extra.get("r", np.zeros(len(self.rows))))
+        return np.lexsort((-np.abs(correlations), self.p_value, p_values))
+
     def to_frame(self) -> pd.DataFrame:
         """Return the table of the test.
 
@@ -237,7 +244,7 @@ class PermutationTest(Displayed):
             table = table.loc[:, ~table.columns.str.startswith("change_")]
         if len(table) <= _LONGEST_SUMMARY and self.by not in ("species", "fourth_corner"):
             return {"Tests (p_fwer: adjusted by Holm's method)": table}
-        table = table.sort_values(["p_fwer", "p"])
+        table = table.iloc[self._from_strongest(self.p_fwer)]
         shown = min(len(table), _LONGEST_SUMMARY)
         if shown == len(table):
             return {"Tests, from the strongest": table}

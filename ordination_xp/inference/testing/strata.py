@@ -38,7 +38,11 @@ from ordination_xp_backends import placement_of, to_numpy
 
 #: The positions of some columns among a side's variables.
 Columns = tuple[int, ...]
-#: What the table's column "permuted" says of a row that spans both strata.
+#: What the table's column "permuted" says of a row between subjects, of one within them, of an
+#: interaction of both kinds, and of a row that spans both strata.
+AMONG = "values, among subjects"
+WITHIN = "signs, within subjects"
+REBUILT = "values, among subjects; columns rebuilt"
 MIXED = "means, among subjects; signs, within"
 
 
@@ -231,7 +235,7 @@ class Strata:
             residual_df=whole.residual_df - df_within,
             tested=self._subject_means(columns),
             subject_draws=self._draws_among_subjects(values, self.root_weights),
-            manner="values, among subjects",
+            manner=AMONG,
         )
 
     def _row_within(self, response: Any, tested: Columns, given: Columns, term: Term | None) -> Row:
@@ -249,7 +253,7 @@ class Strata:
             residual,
             residual_df,
             subject_draws=SubjectDraws(subjects, moves=False, flips=True),
-            manner="signs, within subjects",
+            manner=WITHIN,
             changing_subjects=self._count_changing(changes),
         )
         if term is None:
@@ -294,7 +298,7 @@ class Strata:
             row,
             tested=self._subject_residuals(between, []),
             subject_draws=self._draws_among_subjects(values, changes),
-            manner="values, among subjects; columns rebuilt",
+            manner=REBUILT,
             changing_subjects=None,
         )
 

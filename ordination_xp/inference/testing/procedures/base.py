@@ -143,7 +143,7 @@ class Procedures(Generic[F]):
             raise InputError("A permutation test cannot be traced or batched; run it on one fit.")
         if not self.has_test():
             reason = self.fit.method_info.why_untested or "it has no predictors to permute"
-            raise InputError(f"A {method} fit has no permutation test: {reason}.")
+            raise InputError(f"This {method} fit has no permutation test: {reason}.")
         sides = self.sides()
         # Under jit, shapes cannot change, so empty rows stay in the fit with a weight of 0.
         if not all(np.all(to_numpy(weights)) for weights in sides.values()):
