@@ -73,7 +73,7 @@ WARNINGS = {"depth": "deep", "masking": "mask", "spread": "dispersion differs"}
 def rates(name, cell, effect, studies, seed=1):
     """Return the percentages of studies with a finding, a silent finding, and each warning."""
     rng = np.random.default_rng([seed, zlib.crc32(f"{name} {cell} {effect}".encode())])
-    seen = collections.Counter(found=0, silent=0, depth=0, masking=0, spread=0)
+    seen = collections.Counter(found=0, silent=0, warned=0, depth=0, masking=0, spread=0)
     for _ in range(studies):
         with warnings.catch_warnings(record=True, action="always") as caught:
             try:
@@ -86,6 +86,7 @@ def rates(name, cell, effect, studies, seed=1):
             key: any(part in str(w.message) for w in caught) for key, part in WARNINGS.items()
         }
         seen.update({key: int(value) for key, value in warned.items()})
+        seen.update(warned=int(any(warned.values())))
         seen.update(found=int(found), silent=int(found and not warned["depth"]))
     return {key: 100 * count / studies for key, count in seen.items()}
 
@@ -102,9 +103,8 @@ def summary(name, results):
     worst = max(quiet, key=lambda cell: quiet[cell]["found"])
     levels = [null["found"] for null in quiet.values()]
     warned = [null for cell, (null, _) in results.items() if cell not in quiet]
-    needless = max(
-        null["masking"] + (null["spread"] + null["depth"]) * (cell.effort in NEEDLESS)
-        for cell, null in quiet.items()
+    needless = np.mean(
+        [null["warned"] for cell, (null, _) in results.items() if cell.effort in NEEDLESS]
     )
     power = np.mean([effect["found"] for _, effect in results.values()])
     silent = f"{len(warned)}: {max(null['silent'] for null in warned):.1f}" if warned else ""
@@ -193,7 +193,7 @@ def main():
             print(line, flush=True)
         print(
             "\n| test | false positives (%) | worst cell | cells that warn: most silent false "
-            "positives (%) | power (%) | most needless warnings (%) |\n|" + " --- |" * 6
+            "positives (%) | power (%) | needless warnings (%) |\n|" + " --- |" * 6
         )
         for name in chosen(TESTS):
             tasks = [(name, cell, options.studies) for cell in GRID]
