@@ -61,7 +61,8 @@ def on_cluster(
         threads = 1
     # A task is cut to keep every worker busy, whatever batch would suit the device of the fit.
     task_size = max(
-        math.ceil(starts.stop / threads / _TASKS_A_THREAD), planner.batch_size or planner.smallest
+        math.ceil(starts.stop / threads / _TASKS_A_THREAD),
+        planner.batch_size or job.kernel.smallest_batch,
     )
     tasks = range(starts.start, starts.stop, min(task_size, starts.step * _MOST_BATCHES_A_TASK))
 
@@ -155,6 +156,6 @@ def _evaluate(
             )
             _unpacked[portable] = host.on(Placement(worker.backend, worker.device, portable.dtype))
         job = _unpacked[portable]
-    size, _ = portable.planner.plan(job.placement, length)
+    size, _ = portable.planner.plan(job, length)
     # Workers are most often killed for their memory, so each new attempt halves the batch.
     return job.evaluate(first, stop, max(1, size >> attempt))

@@ -18,11 +18,6 @@ from ordination_xp.engine.progress import progress_bar
 from ordination_xp.errors import InputError, check_count
 from ordination_xp_backends import Placement, choose_placement
 
-#: Beyond what the kernel needs, drawing an item takes this many numbers for each of its rows.
-_NUMBERS_TO_DRAW_A_ROW = 3
-#: Counting the results of an item takes this many more.
-_NUMBERS_TO_COUNT_AN_ITEM = 32
-
 
 class RunOptions(TypedDict, total=False):
     """The keywords that say how to run; see `permutation_test`."""
@@ -90,16 +85,10 @@ class Runner:
         if len(on_devices) == 1:
             placement = on_devices[0].placement
             threads = placement.backend.threads(placement.device)
-        overhead = _NUMBERS_TO_DRAW_A_ROW * length + _NUMBERS_TO_COUNT_AN_ITEM
-        self.planner = BatchPlanner(
-            job.kernel.numbers_per_item() + overhead,
-            job.kernel.smallest_batch,
-            execution.memory,
-            execution.batch_size,
-        )
+        self.planner = BatchPlanner(length, execution.memory, execution.batch_size)
         # All devices get the batch size of the one that has least room.
         self.size, threads = min(
-            self.planner.plan(on_device.placement, total, threads, len(on_devices))
+            self.planner.plan(on_device, total, threads, len(on_devices))
             for on_device in on_devices
         )
         #: The job of each thread. The threads of one device share the same object.

@@ -19,6 +19,7 @@ from bench.launches import count_all
 from ordination_xp.cli import main
 from ordination_xp.engine import jobs
 from ordination_xp.engine.batches import BatchPlanner
+from ordination_xp.engine.jobs import Job
 from ordination_xp.inference.testing.kernels.coca import coca_statistics
 from ordination_xp_backends import Backend, load_backend
 from tests.support import ROOT, assert_close, survey
@@ -148,8 +149,8 @@ def test_a_bootstrap_uploads_its_counts_and_waits_once_a_batch(make):
 def test_a_batch_of_the_weighted_coca_test_is_large():
     fit = coca(**THERE)
     kernel = coca_statistics(fit.on_host().pair, 1, reweight=True)[0]
-    planner = BatchPlanner(kernel.numbers_per_item(), kernel.smallest_batch, None, None)
-    assert planner.plan(fit.placement, 40_000) == (40_000, 1)
+    planner = BatchPlanner(len(fit.sites), None, None)
+    assert planner.plan(Job(fit.placement, None, kernel), 40_000) == (40_000, 1)
 
 
 def test_device_0_is_current_and_cannot_reach_device_1():

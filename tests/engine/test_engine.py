@@ -33,6 +33,23 @@ def peak_of(call):
     return peak
 
 
+def test_a_batch_is_planned_for_the_backend_that_runs_it(backend, monkeypatch):
+    """A test is set up with NumPy, but only NumPy spares a copy of the rows for each draw."""
+    sizes, evaluate = [], jobs.Job.evaluate
+
+    def spy(job, first, stop, size):
+        sizes.append(size)
+        return evaluate(job, first, stop, size)
+
+    monkeypatch.setattr(jobs.Job, "evaluate", spy)
+    rng, memory = np.random.default_rng(0), 1_000_000
+    community, env, traits = (rng.random(shape) for shape in ((300, 30), (300, 2), (30, 12)))
+    fit = ox.dc_ca(community, env, traits, backend=backend)
+    ox.permutation_test(fit, 199, level="sites", scheme="weighted", memory=memory)
+    rows_held = 4 if backend == "numpy" else 4 + 12  # the draw and the weights; and the traits
+    assert max(sizes) * 300 * rows_held * 8 <= memory
+
+
 def test_memory_stays_within_the_budget_however_many_permutations():
     fit = ox.cca(*survey(sites=12, species=4, variables=1)[:2])
     assert peak_of(lambda: ox.permutation_test(fit, 1_000_001, memory=4e6)) < 4e6
