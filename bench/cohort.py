@@ -182,6 +182,8 @@ def main():
         for name, job in JOBS.items():
             if not any(part in name for part in options.names or [""]):
                 continue
+            if options.microbiome and "visit" in name:
+                continue  # that workload has no visits
             ours = measure(name, "", folder)
             peers = []
             for peer in () if options.alone else job.peers:
