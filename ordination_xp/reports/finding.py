@@ -341,6 +341,15 @@ def _describe_overall_test(test: PermutationTest) -> str:
     return f"{_THE_TEST} gives {evidence} of {claim}: p = {p_text(p_value)}, from {draws}."
 
 
+def _deciding_p_values(test: PermutationTest) -> tuple[str, np.ndarray]:
+    """Return the name and the values (rows,) of the p-values by which a test's rows are judged."""
+    if test.fwer_estimates is None:
+        return "p", test.p_value
+    if test.by == "alone":
+        return "false-discovery p", test.p_fdr
+    return "family-wise p", test.p_fwer
+
+
 def _describe_rows(test: PermutationTest) -> str:
     """Name the significant rows of a test of terms, axes, pairs or species, smallest p first."""
     fitted = "traits" if test.level == "species" else "variables"
@@ -348,12 +357,7 @@ def _describe_rows(test: PermutationTest) -> str:
     noun += of_factor(test)
     if is_of_dispersion(test):
         claim = "a difference in spread"
-    if test.fwer_estimates is None:
-        p_name, p_values = "p", test.p_value
-    elif test.by == "alone":
-        p_name, p_values = "false-discovery p", test.p_fdr
-    else:
-        p_name, p_values = "family-wise p", test.p_fwer
+    p_name, p_values = _deciding_p_values(test)
     n_tested = np.count_nonzero(~np.isnan(p_values))
     if not n_tested:
         return f"None of the {noun} has a p-value."
@@ -363,9 +367,6 @@ def _describe_rows(test: PermutationTest) -> str:
     if "R2" in test.extra and test.by != "axis" and test.sites is None:
         pairs = zip(np.nan_to_num(test.extra["R2"]), figures, strict=True)
         figures = [f"R² = {percent(share)}, {figure}" for share, figure in pairs]
-    if "direction" in test.extra:
-        pairs = zip(test.extra["direction"], figures, strict=True)
-        figures = [f"{direction}; {figure}" for direction, figure in pairs]
     significant = [f"{names[i]} ({figures[i]})" for i in order if p_values[i] <= LEVEL]
     if test.out_of and test.by != "axis" and test.out_of > len(names):
         # The rows are a selection, so a count of the significant ones would mislead.
@@ -376,9 +377,6 @@ def _describe_rows(test: PermutationTest) -> str:
         sentence = (
             f"Among the {noun}, {count} evidence of {claim}: {listed(significant, _MOST_NAMED)}"
         )
-        others = [f"{names[i]} ({figures[i]})" for i in order if p_values[i] > LEVEL]
-        if 0 < len(others) <= _MOST_NAMED and test.by != "axis":
-            sentence += f"; there is no clear evidence for {listed(others, _MOST_NAMED)}"
     else:
         smallest = f"{p_name} = {p_text(p_values[order[0]])}"
         sentence = (
@@ -388,3 +386,32 @@ def _describe_rows(test: PermutationTest) -> str:
     if untested and "tested" not in test.extra:  # axes after the first that failed need no word
         sentence += f"; there is no p-value for {listed(untested, 4)}"
     return sentence + "."
+
+
+# The paragraph after the finding, which keeps the finding itself short enough for a phone's screen.
+
+
+def particulars(results: Results) -> list[str]:
+    """Say which way the strongest species respond, and name the rows that give no evidence."""
+    sentences = []
+    for test in results.tests.values():
+        if _is_overall_test(test) or test.by == "axis":
+            continue
+        p_name, p_values = _deciding_p_values(test)
+        names, order = row_names(test), test._from_strongest(p_values)
+        significant = [row for row in order if p_values[row] <= LEVEL]
+        others = [row for row in order if p_values[row] > LEVEL]
+        if not significant:
+            continue  # the finding has said that there is no evidence for any row
+        said = []
+        if "direction" in test.extra:
+            directions = test.extra["direction"]
+            responses = [f"{names[row]} ({directions[row]})" for row in significant[:_MOST_NAMED]]
+            said.append(f"The clearest responses are those of {listed(responses)}.")
+        if 0 < len(others) <= _MOST_NAMED:
+            rows = [f"{names[row]} ({p_name} = {p_text(p_values[row])})" for row in others]
+            said.append(f"There is no clear evidence for {listed(rows)}.")
+        if not belongs_to_fit(test, results.fit) and test.by != "alone":
+            said = [_of_separate_model(sentence, test) for sentence in said]
+        sentences += said
+    return list(dict.fromkeys(sentences))

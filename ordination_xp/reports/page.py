@@ -26,7 +26,7 @@ from ordination_xp.inference.validation.cross_validation import CrossValidation
 from ordination_xp.inference.varpart import Partition
 from ordination_xp.provenance import Provenance, collecting_warnings
 from ordination_xp.reports.figures import as_svg, drawn
-from ordination_xp.reports.finding import finding
+from ordination_xp.reports.finding import finding, particulars
 from ordination_xp.reports.gallery import figures_of
 from ordination_xp.reports.methods import paragraph, script
 from ordination_xp.reports.notes import notes_on
@@ -168,6 +168,7 @@ def render_report(results: Results, keep: Callable[[str, Any], None] | None = No
     return template.render(
         title=title,
         finding=finding(results),
+        particulars=particulars(results),
         main_figures=figures[: 2 if results.is_permanova else 1],
         more_figures=figures[2 if results.is_permanova else 1 :],
         warnings=warnings,

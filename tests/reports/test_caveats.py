@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ordination_xp as ox
-from ordination_xp.reports.finding import finding
+from ordination_xp.reports.finding import finding, particulars
 from ordination_xp.reports.methods import script
 from ordination_xp.reports.page import _collect_results
 
@@ -16,7 +16,8 @@ ARAVO, DUNE, GUT = ox.datasets.aravo(), ox.datasets.dune(), ox.datasets.gut()
 
 
 def said(fit, *tests):
-    return " ".join(finding(_collect_results(fit, tests, {})))
+    results = _collect_results(fit, tests, {})
+    return " ".join(finding(results) + particulars(results))
 
 
 @pytest.mark.parametrize(("site_scores", "kind"), [(None, "species_lc"), ("wa", "species")])
@@ -40,7 +41,7 @@ def test_species_with_the_same_p_value_are_named_from_the_best_fitted():
     assert (table["p_fwer"] == 0.01).sum() > 5
     best = table.nlargest(4, "r2")
     assert re.findall(r"(\w+\.\w+) \(", said(fit, test))[:4] == list(best.index)
-    assert f"{best.index[0]} ({best['direction'].iloc[0]};" in said(fit, test)
+    assert f"{best.index[0]} ({best['direction'].iloc[0]})" in said(fit, test)
     (printed,) = test.summary().values()
     assert list(printed.index[:4]) == list(best.index)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import ordination_xp as ox
-from ordination_xp.reports.finding import finding
+from ordination_xp.reports.finding import finding, particulars
 from ordination_xp.reports.methods import paragraph, script
 from ordination_xp.reports.results import Record, Results
 from ordination_xp.reports.words import p_text
@@ -74,12 +74,11 @@ def test_every_number_and_step_is_that_of_the_objects(method, step, design, opti
         allowed |= {f"{100 * abs(float(share)):.{digits}f}" for digits in (0, 1)}
     if any(low < 0.05 < high for low, high in test.p_interval):
         allowed.add("0.05")  # the level that such a p-value is said to be near
-    assert numbers_in(" ".join(opening)) <= allowed
+    assert numbers_in(" ".join(opening + particulars(results))) <= allowed
     assert p_text(np.nanmin(p_values)) in opening[1]
-    denies = "gives no clear" in opening[1] or "none gives" in opening[1]
-    assert denies == (np.nanmin(p_values) > 0.05)
+    assert ("no clear" in opening[1] or "none gives" in opening[1]) == (np.nanmin(p_values) > 0.05)
     is_mixed = np.nanmin(p_values) <= 0.05 < np.nanmax(p_values) and test.by != "axis"
-    assert ("no clear evidence for" in opening[1]) == is_mixed
+    assert ("no clear evidence for" in " ".join(particulars(results))) == is_mixed
 
     # The methods name what was done, and nothing else of its kind.
     assert METHODS[method][1] in methods
